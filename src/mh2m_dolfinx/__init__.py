@@ -1,0 +1,1 @@
+"""The Multiscale Hybrid-Hybrid-Mixed method for FEniCSx."""
