@@ -1,0 +1,1 @@
+"""Darcy flow through a medium read from a permeability file."""

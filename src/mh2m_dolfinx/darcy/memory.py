@@ -1,0 +1,88 @@
+"""Refuse work that cannot fit in memory before it starts."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from mh2m_dolfinx.errors import InputError
+
+__all__ = ["require_memory"]
+
+# Mount point, limit, usage, and the entry of memory.stat for cache that can be reclaimed.
+_CGROUP_V1 = (
+    "sys/fs/cgroup/memory",
+    "memory.limit_in_bytes",
+    "memory.usage_in_bytes",
+    "total_inactive_file",
+)
+_CGROUP_V2 = ("sys/fs/cgroup", "memory.max", "memory.current", "inactive_file")
+
+
+def require_memory(num_bytes: float, what: str, advice: str) -> None:
+    """Check that an allocation fits in the memory available to this process.
+
+    Args:
+        num_bytes: The estimate.
+        what: What needs the memory. It starts the message: "<what> needs about ...".
+        advice: A sentence that says what to change. It ends the message.
+
+    Raises:
+        InputError: The estimate exceeds the free memory of the machine or the container.
+    """
+    available = _available_memory()
+    if num_bytes > available:
+        raise InputError(
+            f"{what} needs about {_format_bytes(num_bytes)} of memory, "
+            f"but {_format_bytes(available)} is available. {advice}"
+        )
+
+
+def _available_memory(root: Path = Path("/")) -> float:
+    return min([_machine_memory(root), *_cgroup_headroom(root)])
+
+
+def _machine_memory(root: Path) -> float:
+    with suppress(OSError, KeyError, ValueError):
+        return 1024 * _entries(root / "proc/meminfo")["MemAvailable:"]
+    with suppress(OSError, AttributeError, ValueError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return math.inf
+
+
+def _cgroup_headroom(root: Path) -> Iterator[int]:
+    """Yield the room left in each control group that holds this process."""
+    try:
+        memberships = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for membership in memberships:
+        _, controllers, group = membership.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, limit, usage, cache = _CGROUP_V1 if controllers else _CGROUP_V2
+        # Limits of ancestors apply too, and a container sees its own group at the mount point.
+        leaf = Path(group.lstrip("/"))
+        for folder in (root / mount / part for part in (leaf, *leaf.parents)):
+            try:
+                room = int((folder / limit).read_text()) - int((folder / usage).read_text())
+            except (OSError, ValueError):  # Not mounted, or the limit is "max".
+                continue
+            with suppress(OSError, KeyError, ValueError):
+                room += _entries(folder / "memory.stat")[cache]
+            yield max(room, 0)
+
+
+def _entries(path: Path) -> dict[str, int]:
+    return {name: int(value) for name, value, *_ in map(str.split, path.read_text().splitlines())}
+
+
+def _format_bytes(num_bytes: float) -> str:
+    if num_bytes >= 1e300:  # Python integers can be too large to convert.
+        return "1e+300 bytes or more"
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if num_bytes < 999.5:
+            return f"{num_bytes:.3g} {unit}"
+        num_bytes /= 1000
+    return f"{num_bytes:.3g} TB"

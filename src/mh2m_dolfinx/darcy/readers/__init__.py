@@ -1,0 +1,73 @@
+"""Read a permeability file in any of the formats described in ``docs/formats.md``."""
+
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mh2m_dolfinx.darcy.medium import Medium, Shape
+from mh2m_dolfinx.darcy.readers.arrays import is_numpy, read_numpy
+from mh2m_dolfinx.darcy.readers.eclipse import is_deck, read_deck
+from mh2m_dolfinx.darcy.readers.files import decode, read_bytes
+from mh2m_dolfinx.darcy.readers.table import read_table
+from mh2m_dolfinx.errors import InputError
+
+__all__ = ["read_permeability"]
+
+
+def read_permeability(
+    path: str | os.PathLike[str],
+    *,
+    shape: Sequence[int] | None = None,
+    spacing: Sequence[float] | None = None,
+) -> Medium:
+    """Read a table of numbers, a NumPy file, or an Eclipse deck or GRDECL file.
+
+    The format is recognised from the content, and the file may be gzipped. Whatever is
+    ignored although it would change the flow is reported with ``warnings.warn``.
+
+    Args:
+        path: The file.
+        shape: The numbers of cells, ``(nx, ny)`` or ``(nx, ny, nz)``. Needed when the file
+            does not give them; checked against the file when it does.
+        spacing: The cell widths, ``(dx, dy)`` or ``(dx, dy, dz)``. They replace those of the
+            file. The default is 20 x 10 x 2 for SPE10, and otherwise 1.
+
+    Raises:
+        InputError: The file is missing, invalid, ambiguous, unsupported or too large.
+    """
+    file = Path(path)
+    cells = None if shape is None else _checked_shape(shape)
+    widths = None if spacing is None else _checked_spacing(spacing)
+    try:
+        data = read_bytes(file)
+        if is_numpy(data):
+            return read_numpy(data, cells, widths)
+        text = decode(data)
+        del data
+        if is_deck(text):
+            return read_deck(file, text, cells, widths)
+        return read_table(text, cells, widths)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+
+
+def _checked_shape(shape: Sequence[int]) -> Shape:
+    counts = list(shape) if np.iterable(shape) else []
+    if len(counts) not in (2, 3) or not all(
+        isinstance(n, int | np.integer) and n > 0 for n in counts
+    ):
+        raise InputError(f"The shape must be 2 or 3 positive whole numbers, not {shape!r}.")
+    nx, ny, nz = map(int, [*counts, 1][:3])
+    return nx, ny, nz
+
+
+def _checked_spacing(spacing: Sequence[float]) -> tuple[float, ...]:
+    widths = list(spacing) if np.iterable(spacing) else []
+    if len(widths) not in (2, 3) or not all(
+        isinstance(h, int | float | np.integer | np.floating) and 0 < h < math.inf for h in widths
+    ):
+        raise InputError(f"The spacing must be 2 or 3 positive numbers, not {spacing!r}.")
+    return tuple(map(float, widths))

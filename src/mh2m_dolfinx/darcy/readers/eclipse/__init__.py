@@ -1,0 +1,10 @@
+"""Eclipse decks and GRDECL files on Cartesian grids.
+
+``scanner`` turns files into keywords and records, ``deck`` applies them to a ``grid``, and
+``keywords`` lists what is refused, warned about or skipped.
+"""
+
+from mh2m_dolfinx.darcy.readers.eclipse.deck import read_deck
+from mh2m_dolfinx.darcy.readers.eclipse.scanner import is_deck
+
+__all__ = ["is_deck", "read_deck"]

@@ -1,0 +1,83 @@
+"""What the reader does with each keyword of a deck."""
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+def _by_name(groups: dict[str, str]) -> dict[str, str]:
+    return {name: meaning for meaning, names in groups.items() for name in names.split()}
+
+
+PERMEABILITIES = ("PERMX", "PERMY", "PERMZ")
+WIDTHS = ("DX", "DY", "DZ")
+WIDTH_VECTORS = ("DXV", "DYV", "DZV")
+# PORO and TOPS are kept only to tell whether ignoring them changes the flow.
+ARRAYS = frozenset({*PERMEABILITIES, *WIDTHS, "ACTNUM", "PORO", "TOPS"})
+OPERATIONS = _names("ADD COPY EQUALS MAXVALUE MINVALUE MULTIPLY")
+# Each is refused when it writes to one of ARRAYS. The number is the position of its target.
+OTHER_OPERATIONS = {
+    "ADDREG": 0,
+    "COPYBOX": 0,
+    "COPYREG": 1,
+    "EQUALREG": 0,
+    "MULTIREG": 0,
+    "OPERATE": 0,
+    "OPERATER": 0,
+}
+# The grid is complete when one of these starts.
+LATER_SECTIONS = _names("PROPS REGIONS SOLUTION SUMMARY SCHEDULE")
+
+# Refused, unless the caller supplies a Cartesian spacing in their place.
+CORNER_POINT = _names("COORD ZCORN")
+REFUSED = _by_name(
+    {
+        "radial grids": "RADIAL SPIDER DR DRV DTHETA DTHETAV INRAD OUTRAD PERMR PERMTHT",
+        "binary grid files": "GDFILE IMPORT",
+        "local grid refinement": "CARFIN RADFIN RADFIN4 REFINE",
+        "dual porosity": "DUALPORO DUALPERM",
+        "input by script": "PYINPUT",
+    }
+)
+WARNED = _by_name(
+    {
+        "transmissibility multipliers": "MULTX MULTY MULTZ MULTX- MULTY- MULTZ- MULTREGT",
+        "fault multipliers": "MULTFLT",
+        "faults": "FAULTS",
+        "transmissibilities": "TRANX TRANY TRANZ",
+        "non-neighbour connections": "NNC EDITNNC EDITNNCR PINCH PINCHREG PINCHXY",
+        "net thickness": "NTG DZNET",
+        "off-diagonal permeability": "PERMXY PERMYZ PERMZX PERMXZ PERMYX PERMZY",
+        "pore volumes, which can deactivate cells": "MINPV MINPVV MINPORV MULTPV PORV",
+        "cell depths": "DEPTH DEPTHZ MIDS",
+        "numerical aquifers": "AQUNUM AQUCON",
+        "coarsening": "COARSEN",
+    }
+)
+
+# These have no effect on steady single-phase flow. The first group takes no data.
+FLAGS = _names(
+    """
+    ECHO NOECHO INIT NEWTRAN OLDTRAN NOGGF NONNC WARN NOWARN SKIP300 ENDSKIP
+    METRIC FIELD LAB CART OIL WATER GAS DISGAS VAPOIL UNIFIN UNIFOUT FMTIN FMTOUT NOSIM
+    """
+)
+HARMLESS = _names(
+    """
+    MAPAXES MAPUNITS GRIDUNIT GRIDFILE GDORIENT FILEUNIT COORDSYS MESSAGES START
+    FIPNUM SATNUM PVTNUM EQLNUM IMBNUM ROCKNUM FLUXNUM MULTNUM OPERNUM PINCHNUM ENDNUM
+    SWATINIT SWAT SGAS SOIL SWL SWCR SWU SGL SGCR SGU SOWCR SOGCR PRESSURE FACIES
+    JFUNC THCONR THCROCK HEATCR THPRESFT TABDIMS WELLDIMS EQLDIMS REGDIMS FAULTDIM GRIDOPTS
+    """
+)
+
+# Keywords that are not names of arrays.
+COMMANDS = frozenset().union(
+    OPERATIONS,
+    OTHER_OPERATIONS,
+    LATER_SECTIONS,
+    _names("RUNSPEC GRID EDIT END TITLE DIMENS SPECGRID BOX ENDBOX"),
+    _names("INCLUDE ENDINC PATHS SKIP SKIP100 RPTGRID RPTGRIDL RPTINIT"),
+)
+# Names that start a keyword even among the data of one that is being skipped.
+SIGNIFICANT = COMMANDS.union(ARRAYS, WIDTH_VECTORS, CORNER_POINT, REFUSED, WARNED)
