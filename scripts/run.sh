@@ -14,27 +14,18 @@ pip_install() {
     (cd "$root" && "$1" -m pip install --quiet --disable-pip-version-check "${@:2}" >&2)
 }
 
-# Add what is missing in a layer of our own: the active environment may be shared or read-only.
+# No [solver] and no constraints.txt: DOLFINx keeps the packages that it was built with.
 extend_active() {
-    local host
-    env=$root/build/venv
-    host=$(python3 -c 'import site; print(site.getsitepackages())')
-    if [[ -f $env/host && $(<"$env/host") == "$host" ]] && passes "$env/bin/python" package; then
-        return
+    say "Installing this checkout beside the DOLFINx of $(command -v python3)."
+    if ! pip_install python3 --editable '.[test,lint]'; then
+        say "If pip may not write there, activate a layer on top and run this command again:"
+        say "    python3 -m venv --system-site-packages build/venv && . build/venv/bin/activate"
+        exit 1
     fi
-    say "Using the DOLFINx of $(command -v python3); installing the rest in build/venv."
-    python3 -m venv --clear --without-pip "$env"
-    # Unlike --system-site-packages, this also sees a host that is itself a venv.
-    echo "import site; [site.addsitedir(folder) for folder in $host]" \
-        >"$("$env/bin/python" -c 'import site; print(site.getsitepackages()[0])')/host.pth"
-    "$env/bin/python" -m pip --version >/dev/null 2>&1 || "$env/bin/python" -m ensurepip >&2
-    pip_install "$env/bin/python" --editable '.[test,lint]'
-    echo "$host" >"$env/host"
 }
 
 build_venv() {
-    local python
-    env=$root/.venv
+    local python env=$root/.venv
     if [[ -e $env/unfinished ]] || ! passes "$env/bin/python" python; then
         python=$(bash "$root/scripts/find-python.sh")
         check "$python" platform
@@ -63,13 +54,12 @@ if (($# == 0)); then
     exit 2
 fi
 
-env=
 if [[ $(command -v python3) == "$root"/.venv/* ]] || ! passes python3 dolfinx; then
     build_venv
+    export PATH=$root/.venv/bin:$PATH
 elif ! passes python3 package; then
     extend_active
 fi
-export PATH=${env:+$env/bin:}$PATH
 
 check python3 compiler
 # Only remeshing needs Gmsh, so its absence is reported and stops nothing.
