@@ -133,6 +133,11 @@ def test_heading_settles_three_columns(read, heading, expected):
     np.testing.assert_array_equal(medium.permeability.reshape(3, 2), expected)
 
 
+def test_named_columns_are_never_read_as_one_list(read):
+    with pytest.raises(InputError, match="Kx, Ky and Kz for 2 cells"):
+        read("kx ky kz\n1 2 3\n4 5 6", shape=(3, 2))
+
+
 def test_doubtful_layouts_are_warned_about(read):
     with pytest.warns(UserWarning, match="use the shape 4 x 2"):
         read(TABLE, shape=(2, 4))
@@ -163,6 +168,10 @@ def test_doubtful_layouts_are_warned_about(read):
         ("1.250,5;2\n3;4", "thousands separator"),
         ('"1,250.5",2\n3,4', "thousands separator"),
         ("1 2 3\n4 5 6\n7 8 9\n1 2 3", "three columns.*'kx ky kz'"),
+        ("Kx, then Ky, then Kz\n1 2 3\n4 5 6\n7 8 9\n1 2 3", "three columns"),
+        ("kx,ky,kz\nn/a,2.5,3.5\n4,5,6", "Line 2 has 'n/a'"),
+        ("1.5,2,3\n4,5,\n6,7,8", "Line 2 has 2 values, where others have 3"),
+        ("1 250,5;2\n3;4", "Line 1 .* spaces as thousands separators"),
         ("x y k\n0 0 3\n1 0 6\n0 1 9\n1 1 3", "three columns"),
     ],
 )

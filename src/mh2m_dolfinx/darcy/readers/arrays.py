@@ -33,6 +33,7 @@ _DAMAGE = (
     OSError,
     RuntimeError,
     SyntaxError,
+    SystemError,  # From the tokenizer of early Python 3.12, on a header with a zero byte.
     TokenError,
     zlib.error,
     zipfile.BadZipFile,

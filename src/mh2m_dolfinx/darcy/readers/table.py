@@ -4,6 +4,7 @@ import math
 import re
 import warnings
 from array import array
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -23,14 +24,16 @@ _SPE10_SHAPE = (60, 220, 85)
 _SPE10_SPACING = (20.0, 10.0, 2.0)
 
 # A "#" that starts a spreadsheet error such as #N/A stands for a value, not for a comment.
-_COMMENT = re.compile(r"(?:^|(?<=[\s,;]))(?:#(?!N/A|[A-Z/0]+[!?])|%|!|--|//).*")
+_COMMENT = re.compile(r"(?:^|(?<=[\s,;]))(?:#(?!N/A|[A-Z/0]+[!?])|%|!|--|//|```).*")
 _SEPARATORS = str.maketrans(",;\"'", "    ")
 _EMPTY_FIELD = re.compile(r"[^\s,;]\s*[,;](?:\s*[,;])+\s*[^\s,;]")
 _QUOTED = re.compile(r'"[^"]*"')
 _UNQUOTED = re.compile(r"[^\s;]+")
 _SPACE_BETWEEN_NUMBERS = re.compile(r"[\d.] +[-+.\d]")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_COMPONENT = re.compile(r"(?<![a-z])(?:k|perm|permeability)[_ ]?([xyz])\1?(?![a-z])", re.IGNORECASE)
+_SPACE_IN_THOUSANDS = re.compile(r"\d[^\S\t]\d{3}\b")
+_UNIT = re.compile(r"\(.*?\)|\[.*?\]|[_ ]md\b")
+_COMPONENT = re.compile(r"(?:k|perm|permeability)_?([xyz])\1?")
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class _Table:
     values: FloatArray
     columns: int | None  # None when the rows differ in length.
     heading: list[str]  # The lines above the numbers.
-    has_commas: bool = False  # Whether a comma between digits was taken as a separator.
+    hint: str = ""  # A likely cause, should the count of values be wrong.
 
 
 def read_table(text: str, shape: Shape | None, spacing: tuple[float, ...] | None) -> Medium:
@@ -57,6 +60,11 @@ def read_table(text: str, shape: Shape | None, spacing: tuple[float, ...] | None
         spacing += _SPE10_SPACING[len(spacing) :]
 
     cells = math.prod(shape)
+    if table.columns == 3 and _column_names(table) and count != 3 * cells:
+        raise InputError(
+            f"The table has Kx, Ky and Kz for {count // 3:,} cells, but a grid of "
+            f"{format_shape(shape)} has {cells:,}. Check the shape and the file."
+        )
     if count == cells:
         _warn_if_transposed(table, shape)
         permeability = table.values.reshape(shape, order="F")
@@ -82,7 +90,7 @@ def _parse(text: str) -> _Table:
     body = {n: _COMMENT.sub("", line) for n, line in enumerate(lines[start:], start + 1)}
     body = _resolve_commas(body)
     values = array("d")
-    lengths = set()
+    lengths: dict[int, int] = {}
     for number, line in body.items():
         if _EMPTY_FIELD.search(line.replace('""', "")):
             raise InputError(
@@ -97,21 +105,33 @@ def _parse(text: str) -> _Table:
                 )
             values.append(value)
         if words:
-            lengths.add(len(words))
-    return _Table(
-        np.array(values),
-        lengths.pop() if len(lengths) == 1 else None,
-        heading,
-        any(map(COMMA_BETWEEN_DIGITS.search, body.values())),
-    )
+            lengths[number] = len(words)
+    distinct = set(lengths.values())
+    columns = distinct.pop() if len(distinct) == 1 else None
+    return _Table(np.array(values), columns, heading, _likely_cause(body, lengths))
 
 
 def _starts_data(line: str) -> bool:
     """Tell numbers from a title. A line of mostly numbers is data with a mistake in it."""
-    numeric = [
-        to_number(w) is not None for w in _COMMENT.sub("", line).translate(_SEPARATORS).split()
-    ]
-    return sum(numeric) > (2 / 3) * len(numeric)
+    words = _COMMENT.sub("", line).translate(_SEPARATORS).split()
+    numbers = [word for word in words if to_number(word) is not None]
+    # Titles such as "60 x 220" have whole numbers in them.
+    share = 2 / 3 if all(map(str.isdigit, numbers)) else 1 / 2
+    return len(numbers) > share * len(words)
+
+
+def _likely_cause(body: dict[int, str], lengths: dict[int, int]) -> str:
+    for number, line in body.items():
+        if (";" in line or "," in line) and _SPACE_IN_THOUSANDS.search(line):
+            return f"Line {number} seems to have spaces as thousands separators. Remove them."
+    [(usual, _)] = Counter(lengths.values()).most_common(1)
+    odd = [number for number, length in lengths.items() if length != usual]
+    causes = [f"Line {n} has {lengths[n]} values, where others have {usual}." for n in odd[:1]]
+    if any(map(COMMA_BETWEEN_DIGITS.search, body.values())) and (
+        max(lengths.values()) == 2 or not any("." in line for line in body.values())
+    ):
+        causes.append(COMMA_ADVICE)
+    return " ".join(causes)
 
 
 def _resolve_commas(body: dict[int, str]) -> dict[int, str]:
@@ -151,10 +171,8 @@ def _components(table: _Table, shape: Shape) -> FloatArray:
     if table.columns != 3 or any(h.strip('#,;" \t').lower() == "blocks" for h in table.heading):
         return blocks
     columns = table.values.reshape(-1, 3).T
-    for line in reversed(table.heading):
-        names = [name.lower() for name in _COMPONENT.findall(line)]
-        if sorted(names) == ["x", "y", "z"] and "then" not in line.lower():
-            return columns[[names.index(name) for name in "xyz"]]
+    if names := _column_names(table):
+        return columns[[names.index(name) for name in "xyz"]]
     if np.array_equal(blocks, columns, equal_nan=True):
         return blocks
     advice = (
@@ -165,6 +183,16 @@ def _components(table: _Table, shape: Shape) -> FloatArray:
         raise InputError(f"The table has three columns, which can be read in two ways. {advice}")
     warnings.warn(f"The three columns are read as the three cells along x. {advice}", stacklevel=2)
     return blocks
+
+
+def _column_names(table: _Table) -> list[str]:
+    """Return the axes of the columns, if a heading line has Kx, Ky, Kz and at most their units."""
+    for line in table.heading:
+        words = _UNIT.sub("", line.lower()).lstrip("#%!-/ ").translate(_SEPARATORS).split()
+        names = [match[1] if (match := _COMPONENT.fullmatch(word)) else "" for word in words]
+        if sorted(names) == ["x", "y", "z"]:
+            return names
+    return []
 
 
 def _warn_if_transposed(table: _Table, shape: Shape) -> None:
@@ -185,8 +213,8 @@ def _wrong_count(table: _Table, shape: Shape) -> str:
         f"The table has {count:,} values{layout}, but a grid of {format_shape(shape)} cells needs "
         f"{cells:,}, or {3 * cells:,} for Kx, Ky and Kz. Check the shape and the file."
     )
-    if table.has_commas and count > cells:
-        message += f" {COMMA_ADVICE}"
+    if table.hint:
+        message += f" {table.hint}"
     titles = [line for line in table.heading if _COMMENT.sub("", line).strip()]
     if titles and count < 3 * cells:
         message += f" The line {quote(titles[-1].strip())} was skipped as a title."
