@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 
-from mh2m_dolfinx.darcy import memory
+from mh2m_dolfinx import memory
 from mh2m_dolfinx.darcy.medium import Medium, flow_region
 from mh2m_dolfinx.errors import InputError
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mh2m_dolfinx.darcy import memory
+from mh2m_dolfinx import memory
 from mh2m_dolfinx.darcy.readers import read_permeability
 from mh2m_dolfinx.errors import InputError
 

@@ -1,5 +1,6 @@
 """The exceptions of the package. Collective calls raise them on every rank."""
 
+from numbers import Integral, Real
 from typing import Any
 
 
@@ -15,3 +16,17 @@ class ConvergenceError(RuntimeError):
     """
 
     solution: Any = None
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    """The value as an ``int``, if it is an integer of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def fraction(value: Any, name: str) -> float:
+    """The value as a ``float``, if it lies strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} must be a number between 0 and 1, not {value!r}.")
+    return float(value)

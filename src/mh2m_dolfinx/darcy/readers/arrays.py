@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from mh2m_dolfinx.darcy.medium import Medium, Shape, Spacing
-from mh2m_dolfinx.darcy.memory import require_memory
+from mh2m_dolfinx.memory import require_memory
 from mh2m_dolfinx.darcy.readers.words import format_shape
 from mh2m_dolfinx.errors import InputError
 

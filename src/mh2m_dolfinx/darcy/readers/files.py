@@ -6,7 +6,7 @@ import io
 import zlib
 from pathlib import Path
 
-from mh2m_dolfinx.darcy.memory import require_memory
+from mh2m_dolfinx.memory import require_memory
 from mh2m_dolfinx.errors import InputError
 
 _CHUNK = 1 << 24

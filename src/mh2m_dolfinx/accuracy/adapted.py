@@ -1,0 +1,153 @@
+"""MH²M with a trace space that is built from the coefficient."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from mh2m_dolfinx.accuracy.globs import Globs
+from mh2m_dolfinx.accuracy.patches import Patches
+from mh2m_dolfinx.accuracy.subspace import Modes, Subspace
+from mh2m_dolfinx.arrays import Floats, Ints, Keys, flatten, scramble
+from mh2m_dolfinx.global_solvers import residual
+from mh2m_dolfinx.local.solver import LocalSolver
+from mh2m_dolfinx.parallel.collective import shared_errors
+from mh2m_dolfinx.parallel.route import Route
+from mh2m_dolfinx.parallel.shared_index import SharedIndex
+from mh2m_dolfinx.parallel.threads import run_tasks
+from mh2m_dolfinx.skeleton.skeleton import Skeleton
+from mh2m_dolfinx.skeleton.spaces import AdaptedTrace
+from mh2m_dolfinx.trace_system import SolverOptions, TraceSystem, multigrid_options
+
+
+class AdaptedSolver:
+    """The global solver for ``Trace.adapted``. Collective."""
+
+    system: TraceSystem
+
+    def __init__(self, skeleton: Skeleton, trace: AdaptedTrace, options: SolverOptions):
+        self._globs, self._trace, self._options = Globs(skeleton), trace, options
+
+    def assemble(self, local: LocalSolver, floating: bool) -> None:
+        self._space = AdaptedSpace(self._globs, local.matrices, self._trace)
+        options = (multigrid_options(), self._options)
+        self._subspace = Subspace(
+            self._globs.skeleton, local.matrices, self._space.modes, options, floating
+        )
+        self.system = self._subspace.system
+
+    def solve(self, local: LocalSolver, loads: list[Floats], boundary: Floats) -> Floats:
+        lift = self._space.lift(loads, boundary)
+        return lift + self._subspace.correction(residual(self._globs.skeleton, local, loads, lift))
+
+    def reaction_map(self) -> Callable[[Floats], Floats]:
+        return self._space.reactions
+
+
+class _Entries:
+    """Blocks of a sparse matrix whose columns may be keys."""
+
+    def __init__(self) -> None:
+        self._blocks: list[tuple[Ints, Ints, Floats]] = []
+
+    def add(self, rows: Ints, columns: Ints, values: Floats) -> None:
+        self._blocks.append((np.repeat(rows, len(columns)), np.tile(columns, len(rows)), values))
+
+    def arrays(self) -> tuple[Ints, Keys, Floats]:
+        rows, columns, values = ([block[i] for block in self._blocks] for i in range(3))
+        return (
+            flatten(rows, np.int64),
+            flatten([c.astype(np.uint64) for c in columns], np.uint64),
+            flatten(values, float),
+        )
+
+    def shared(self, index: SharedIndex, holders: sparse.csr_array) -> tuple[Ints, Keys, Floats]:
+        """The entries of these owned rows, and those of the ghost rows from their owners."""
+        rows, columns, values = self.arrays()
+        copies = holders[rows].tocoo()
+        route = Route(index.comm, copies.col)
+        ghost_rows = _find(index.keys, route.send(index.keys[rows[copies.row]]))
+        return (
+            np.concatenate([rows, ghost_rows]),
+            np.concatenate([columns, route.send(columns[copies.row])]),
+            np.concatenate([values, route.send(values[copies.row])]),
+        )
+
+
+def _find(keys: Keys, wanted: Keys) -> Ints:
+    order = np.argsort(keys)
+    return order[np.searchsorted(keys[order], wanted)]
+
+
+class AdaptedSpace:
+    """The modes, and the part of the trace that the data give without solving. Collective.
+
+    A vertex is one mode. An edge or a face takes its rim's values with the least energy, and
+    adds its own modes and its patch's response to the load.
+    """
+
+    def __init__(self, globs: Globs, matrices: list[Floats], trace: AdaptedTrace):
+        self._skeleton, index = globs.skeleton, globs.skeleton.index
+        patches = Patches(globs, matrices)
+        self._lookup = patches.lookup
+        own, inherited, given, constant = _Entries(), _Entries(), _Entries(), _Entries()
+
+        def work(dofs: Ints) -> None:
+            modes, share = np.ones((1, 1)), np.ones(1)
+            if len(dofs) > 1:
+                shapes = patches.shapes(patches.numbers[dofs])
+                free = patches.free[shapes.rim]
+                inherited.add(dofs, patches.keys[shapes.rim[free]], shapes.extension[:, free])
+                given.add(dofs, shapes.rim[~free], shapes.extension[:, ~free])
+                given.add(dofs, shapes.inside, shapes.response)
+                count = (
+                    np.count_nonzero(shapes.weights > trace.threshold)
+                    if trace.modes is None
+                    else trace.modes
+                )
+                count = max(int(count), not len(shapes.rim))
+                modes, share = shapes.modes[:, :count], shapes.constant[:count]
+            keys = scramble(globs.names[dofs[:1]] + scramble(np.arange(len(share))))
+            own.add(dofs, keys, modes)
+            constant.add(dofs[:1], keys, share)
+
+        with shared_errors(index.comm):
+            run_tasks(work, list(globs.owned()), "Adapted trace")
+        holders = index.other_holders()
+        rows, keys, values = inherited.shared(index, holders)
+        step = sparse.csr_array((values, (rows, _find(index.keys, keys))), (index.size,) * 2)
+        self._steps = step
+        rows, keys, values = own.shared(index, holders)
+        distinct, columns = np.unique(keys, return_inverse=True)
+        basis = sparse.csr_array((values, (rows, columns)), (index.size, len(distinct)))
+        _, keys, values = constant.shared(index, holders)
+        self.modes = Modes(_passed_on(step, basis).tocsr(), distinct, values[np.argsort(keys)])
+        rows, columns, values = given.arrays()
+        shape = (index.num_owned, len(patches.keys))
+        self._given = sparse.csr_array((values, (rows, columns.astype(np.int64))), shape)
+
+    def lift(self, loads: list[Floats], boundary: Floats) -> Floats:
+        """The local trace that goes with zero for all modes."""
+        index = self._skeleton.index
+        owned = slice(index.num_owned)
+        data = np.where(self._skeleton.free[owned], index.sum(loads), boundary[owned])
+        return boundary + _passed_on(
+            self._steps, index.spread(self._given @ self._lookup.fetch(data))
+        )
+
+    def reactions(self, residual: Floats) -> Floats:
+        """A fixed dof's test function is its lift, so this is the transpose of :meth:`lift`."""
+        index = self._skeleton.index
+        local = np.pad(residual, (0, index.size - index.num_owned))
+        returned = self._given.T @ index.collect(_passed_on(self._steps.T, local))
+        return -residual - np.bincount(
+            self._lookup.asked, self._lookup.route.send(returned), len(residual)
+        )
+
+
+def _passed_on[T: (Floats, sparse.csr_array)](step: sparse.csr_array, values: T) -> T:
+    """Add what vertices pass to edges, and edges to faces."""
+    total = values
+    while abs(values := step @ values).sum() > 0:
+        total = total + values
+    return total

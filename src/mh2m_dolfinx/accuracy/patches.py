@@ -1,0 +1,131 @@
+"""The elements around a glob, and the shapes that A-harmonic functions there take on it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+
+from mh2m_dolfinx.accuracy.globs import Globs
+from mh2m_dolfinx.arrays import Bools, Floats, Ints, flatten, unflatten
+from mh2m_dolfinx.parallel.route import Lookup
+
+
+@dataclass(frozen=True)
+class GlobShapes:
+    """On a glob: u = extension @ u[rim] + modes @ unknowns + response @ load[inside].
+
+    Attributes:
+        rim: The dofs of the lower-dimensional globs that bound it, and nearby fixed dofs.
+        inside: The free dofs that no element beyond the patch holds.
+        weights: For each mode, the largest share of the patch's energy norm that it can hold.
+        constant: The part of the constant that the extension leaves to each mode.
+    """
+
+    rim: Ints
+    extension: Floats
+    inside: Ints
+    response: Floats
+    modes: Floats
+    weights: Floats
+    constant: Floats
+
+
+class Patches:
+    """This rank's elements, and a copy of each other element that touches one. Collective.
+
+    Dofs are numbered over all these elements.
+
+    Attributes:
+        lookup: Fetches owned values of the skeleton into this numbering.
+        numbers: The number here of each local dof of the skeleton.
+    """
+
+    def __init__(self, globs: Globs, matrices: list[Floats]):
+        index = globs.skeleton.index
+        holders = index.other_holders()
+        elements, outgoing = [], [[] for _ in range(index.comm.size)]  # type: ignore[var-annotated]
+        for group, all_dofs in zip(matrices, index.local, strict=True):
+            shared = (np.diff(holders.indptr) > 0)[all_dofs].any(axis=1)
+            for S, dofs, is_shared in zip(group, all_dofs, shared, strict=True):
+                elements.append((index.global_indices[dofs], S))
+                for rank in np.unique(holders[dofs].indices) if is_shared else ():
+                    outgoing[rank].append(elements[-1])
+        elements += [element for arrived in index.comm.alltoall(outgoing) for element in arrived]
+
+        dofs, self._matrices = [e[0] for e in elements], [e[1] for e in elements]
+        known, numbers = np.unique(flatten(dofs, np.int64), return_inverse=True)
+        self._dofs = unflatten(numbers, dofs)
+        self.numbers = np.searchsorted(known, index.global_indices)
+        self.lookup = Lookup(index.comm, index.num_owned, known)
+        self.keys, self.free = self.lookup.fetch(index.keys), self.lookup.fetch(globs.skeleton.free)
+        self._exterior, self._counts = (
+            self.lookup.fetch(globs.exterior),
+            self.lookup.fetch(index.counts()),
+        )
+        owners = np.repeat(np.arange(len(dofs)), [len(d) for d in dofs])
+        self._holders = sparse.csr_array(
+            (np.ones(len(owners)), (numbers, owners)), (len(known), len(dofs))
+        )
+
+    def _elements_at(self, dofs: Ints) -> Ints:
+        starts, elements = self._holders.indptr, self._holders.indices
+        return np.unique(np.concatenate([elements[starts[d] : starts[d + 1]] for d in dofs]))
+
+    def _union(self, elements: Ints) -> tuple[Ints, Ints]:
+        return np.unique(np.concatenate([self._dofs[e] for e in elements]), return_counts=True)
+
+    def shapes(self, glob: Ints) -> GlobShapes:
+        sharers = self._elements_at(glob[:1])
+        dofs, counts = self._union(sharers)
+        bounding = (counts == len(sharers)) & (self._exterior[dofs] | ~self._exterior[glob[0]])
+        closure = dofs[bounding]
+        patch = self._elements_at(closure)
+        dofs, counts = self._union(patch)
+        inside = self.free[dofs] & (counts == self._counts[dofs])
+        # Outer dofs of a single element are eliminated there, which keeps the patch small.
+        kept = inside | ~self.free[dofs] | (counts > 1)
+        dofs, inside = dofs[kept], inside[kept]
+        clamped, loose = self._assemble(patch, dofs)
+
+        own = np.searchsorted(dofs, glob)
+        rim = ~self.free[dofs]
+        rim[np.searchsorted(dofs, np.setdiff1d(closure, glob))] = True
+        pick = np.zeros((len(dofs), len(glob)))
+        pick[own, np.arange(len(glob))] = 1
+        green = _solve(loose, ~rim, pick, floating=not rim.any())
+        extension = -green.T @ loose[np.ix_(~rim, rim)]
+        covariance = pick[~rim].T @ green
+        pick[rim] = -extension.T
+        response = _solve(clamped, inside, pick, floating=bool(inside.all())).T
+        # The Neumann less the Dirichlet Green's function spans the harmonic functions.
+        covariance -= response @ pick[inside]
+        lower = np.linalg.cholesky(_shifted(clamped[np.ix_(own, own)]))
+        squares, vectors = np.linalg.eigh(lower.T @ (covariance + covariance.T) @ lower / 2)
+        order = np.argsort(-np.abs(squares))
+        modes = scipy.linalg.solve_triangular(lower.T, vectors[:, order])
+        constant = (1 - extension.sum(axis=1)) @ lower @ vectors[:, order]
+        weights = np.sqrt(np.abs(squares[order]))
+        return GlobShapes(dofs[rim], extension, dofs[inside], response, modes, weights, constant)
+
+    def _assemble(self, patch: Ints, dofs: Ints) -> tuple[Floats, Floats]:
+        """The patch's matrix on these dofs, with its other dofs held at zero, and left free."""
+        clamped, relief = np.zeros((2, len(dofs), len(dofs)))
+        for element in patch:
+            S, own = self._matrices[element], self._dofs[element]
+            at = np.minimum(np.searchsorted(dofs, own), len(dofs) - 1)
+            kept = dofs[at] == own
+            block = np.ix_(at[kept], at[kept])
+            clamped[block] += S[np.ix_(kept, kept)]
+            if not kept.all():
+                relief[block] += S[np.ix_(kept, ~kept)] @ _solve(S, ~kept, S[:, kept], False)
+        return clamped, clamped - relief
+
+
+def _shifted(matrix: Floats) -> Floats:
+    return matrix + np.diag(1e-12 * np.diag(matrix))
+
+
+def _solve(matrix: Floats, chosen: Bools, loads: Floats, floating: bool) -> Floats:
+    block = matrix[np.ix_(chosen, chosen)]
+    return np.linalg.solve(_shifted(block) if floating else block, loads[chosen])

@@ -1,0 +1,1 @@
+"""The user's forms on the submeshes: assembly, batched factorisation and condensation."""

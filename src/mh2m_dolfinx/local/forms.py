@@ -1,0 +1,232 @@
+"""A UFL form, compiled once by FFCx and run on any batch of submeshes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from mh2m_dolfinx.arrays import Bools, Floats, Ints
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.local.fine_field import FineField
+from mh2m_dolfinx.native import Record, contiguous, library
+from mh2m_dolfinx.parallel.collective import any_rank
+from mh2m_dolfinx.reference_cells import tabulate
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.meshes import facet_bits, num_owned_cells, pair_bits
+from mh2m_dolfinx.submeshes.submeshes import Layout
+
+CELLS_PER_CHUNK = 2**16
+
+
+@dataclass(frozen=True)
+class Compiler:
+    """The user's options for FFCx and its JIT."""
+
+    form_options: dict[str, Any] = field(default_factory=dict)
+    jit_options: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if np.dtype(self.form_options.get("scalar_type", np.float64)) != np.float64:
+            raise InputError("scalar_type is complex or single precision. Leave it at float64.")
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A choice of integrals: those over cells, and those over all or some boundary facets."""
+
+    cells: bool
+    facets: bool | Bools
+
+
+ALL_TERMS, CELL_TERMS = Terms(True, True), Terms(True, False)
+
+
+@dataclass(frozen=True)
+class _Integral:
+    """A kernel. ``active`` has bits by parent; without it, it runs on all cells or on ``ds``."""
+
+    address: int
+    on_facets: bool
+    active: list[Ints] | None
+
+
+class LocalForm:
+    """The kernels of a form, and where each one runs. Collective."""
+
+    def __init__(self, form: ufl.Form, layout: Layout, compiler: Compiler):
+        self.layout = layout
+        self.integrals: list[_Integral] = []
+        self.coefficients: list[Any] = []
+        self.constants: list[fem.Constant] = []
+        if form.empty():
+            return
+        options = {**compiler.form_options, "scalar_type": np.float64}
+        self._compiled = fem.compile_form(layout.comm, form, options, dict(compiler.jit_options))
+        ufcx, ffi = self._compiled.ufcx_form, self._compiled.module.ffi
+        positions = [ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients)]
+        self.coefficients = [form.coefficients()[position] for position in positions]
+        self.constants = list(form.constants())
+        for coefficient in self.coefficients:
+            _check_coefficient(coefficient, layout)
+        for number, kind in enumerate((fem.IntegralType.cell, fem.IntegralType.exterior_facet)):
+            for i in range(*(ufcx.form_integral_offsets[number + side] for side in (0, 1))):
+                address = ffi.cast("uintptr_t", ufcx.form_integrals[i].tabulate_tensor_float64)
+                active = self._subdomain(form, kind, ufcx.form_integral_ids[i])
+                self.integrals.append(_Integral(int(address), number == 1, active))
+
+    def _subdomain(self, form: ufl.Form, kind: fem.IntegralType, tag: int) -> list[Ints] | None:
+        if tag == -1:
+            return None
+        domain, on_cells = self.layout.mesh, kind == fem.IntegralType.cell
+        given = [
+            data for data in form.subdomain_data()[form.ufl_domain()][kind.name] if data is not None
+        ]
+        measure = f"{'dx' if on_cells else 'ds'}({tag})"
+        if not given or any(data is not given[0] for data in given):
+            raise InputError(f"{measure} needs one set of tags: ufl.Measure(subdomain_data=tags).")
+        if isinstance(given[0], list):
+            entities = np.asarray(dict(given[0]).get(tag, []), np.int64)
+            pairs = np.column_stack([entities, 0 * entities]) if on_cells else entities
+            return self.layout.from_parents(pair_bits(domain, pairs))
+        if given[0].dim != self.layout.dim - (not on_cells):
+            raise InputError(f"The tags of {measure} mark entities of dimension {given[0].dim}.")
+        entities = given[0].find(tag)
+        if on_cells:
+            return self.layout.from_parents(
+                pair_bits(domain, np.column_stack([entities, 0 * entities]))
+            )
+        return self.layout.from_parents(facet_bits(domain, entities))
+
+    def snapshot(self) -> "FormData":
+        """The form with today's constants and coefficients. Collective."""
+        return FormData(self)
+
+    def _state(self) -> list[Any]:
+        fields = [c._arrays if isinstance(c, FineField) else c.x.array for c in self.coefficients]
+        return [*(constant.value for constant in self.constants), *fields]
+
+
+def _check_coefficient(coefficient: Any, layout: Layout) -> None:
+    if isinstance(coefficient, FineField):
+        if coefficient._layout is not layout:
+            raise InputError("A FineField belongs to other submeshes. Build it from these.")
+        return
+    if not isinstance(coefficient, fem.Function):
+        raise InputError("A coefficient has no values. Use a fem.Function or a FineField.")
+    element = coefficient.ufl_element()
+    usable = not coefficient.function_space.element.needs_dof_transformations
+    if usable and not layout.agglomerated:
+        usable = not (element.is_mixed or element.is_quadrature)
+        usable = usable and element.map_type == basix.MapType.identity
+        usable = usable and element.basix_element.interpolation_is_identity
+    if not usable:
+        raise InputError(
+            f"The coefficient '{coefficient.name}' uses {element}, which the submeshes cannot "
+            "take. Interpolate it into a Lagrange or a DG space."
+        )
+
+
+class FormData:
+    """A form with its data copied, so that later changes do not reach it. Collective."""
+
+    def __init__(self, form: LocalForm):
+        self.form = form
+        self._state = [s if isinstance(s, list) else s.copy() for s in form._state()]
+        self._constants = contiguous(
+            np.concatenate([[], *map(np.ravel, self._state[: len(form.constants)])]), np.float64
+        )
+        self._packers = [_packer(coefficient, form.layout) for coefficient in form.coefficients]
+
+    def is_stale(self) -> bool:
+        """Whether the form's data have changed on some rank. Collective."""
+        same = (
+            old is new if isinstance(old, list) else np.array_equal(old, new)
+            for old, new in zip(self._state, self.form._state(), strict=True)
+        )
+        return any_rank(self.form.layout.comm, not all(same))
+
+    def record(self, batch: Batch, terms: Terms = ALL_TERMS) -> Record:
+        """The ``Form`` of ``assemble.c``."""
+        template = batch.template
+        packed = [np.empty((len(batch), template.num_cells, 0))]
+        packed += [packer(batch) for packer in self._packers]
+        coefficients = packed[1] if len(packed) == 2 else np.concatenate(packed, axis=2)
+        integrals = [
+            (integral.address, integral.on_facets, _active(integral, batch, terms))
+            for integral in self.form.integrals
+            if (np.any(terms.facets) if integral.on_facets else terms.cells)
+        ]
+        return Record(
+            len(batch),
+            *template.cells.shape,
+            template.num_vertices,
+            batch.anchors.shape[1],
+            coefficients.shape[2],
+            len(integrals),
+            template.cells,
+            contiguous(batch.anchor_x, np.float64),
+            template.weights,
+            contiguous(coefficients, np.float64),
+            self._constants,
+            Record(*(item for integral in integrals for item in integral)),
+        )
+
+    def assemble(
+        self, batch: Batch, positions: Ints, size: int, terms: Terms = ALL_TERMS
+    ) -> Floats:
+        """For each element, the sum of its cells' tensors, each at its row of ``positions``."""
+        out = np.zeros((len(batch), size))
+        if self.form.integrals:
+            record, at = self.record(batch, terms), contiguous(positions, np.int32)
+            library().call("assemble", record, at.shape[1], at, size, out)
+        return out
+
+    def cell_tensors(self, batch: Batch, size: int, terms: Terms) -> Floats:
+        """The flat tensor of each cell, shaped ``(element, cell, size)``."""
+        positions = np.arange(batch.template.num_cells * size).reshape(-1, size)
+        flat = self.assemble(batch, positions, positions.size, terms)
+        return flat.reshape(len(batch), -1, size)
+
+    def integral(self) -> float:
+        """The value of a functional. Collective."""
+        total = 0.0
+        for batch in self.form.layout.batches:
+            positions = np.zeros((batch.template.num_cells, 1), np.int32)
+            for _, part in batch.chunks(1 + CELLS_PER_CHUNK // len(positions)):
+                total += self.assemble(part, positions, 1).sum()
+        return self.form.layout.comm.allreduce(total)
+
+
+def _active(integral: _Integral, batch: Batch, terms: Terms) -> Ints | None:
+    if integral.active is None:
+        return batch.cell_bits(batch.exterior & terms.facets) if integral.on_facets else None
+    bits = integral.active[batch.number][batch.rows]
+    if integral.on_facets:
+        return batch.cell_bits(batch.boundary_bits(bits) & terms.facets)
+    return contiguous(np.broadcast_to(bits, (len(batch), batch.template.num_cells)), np.uint8)
+
+
+def _packer(coefficient: Any, layout: Layout) -> Callable[[Batch], Floats]:
+    """A function that gives the coefficient's dofs in each fine cell of a batch. Collective."""
+    if isinstance(coefficient, FineField):
+        arrays = coefficient._arrays
+        return lambda batch: arrays[batch.number][batch.rows]
+    dofmap = coefficient.function_space.dofmap
+    values = coefficient.x.array.reshape(-1, dofmap.bs)
+    by_parent = layout.from_parents(np.take(values, dofmap.list[: num_owned_cells(layout.mesh)], 0))
+    restrictions = []
+    for batch in [] if layout.agglomerated else layout.batches:
+        element = coefficient.ufl_element().basix_element
+        points = batch.template.cell_sites(element.points).points
+        restrictions.append(tabulate(element, points).reshape(-1, element.dim))
+
+    def pack(batch: Batch) -> Floats:
+        dofs = by_parent[batch.number][batch.rows]
+        fine = restrictions[batch.number] @ dofs[:, 0] if restrictions else dofs
+        return fine.reshape(len(batch), batch.template.num_cells, -1)
+
+    return pack

@@ -1,0 +1,62 @@
+"""The right-hand side on the submeshes: a linear form and point sources."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import numpy.typing as npt
+from basix.finite_element import FiniteElement
+from dolfinx import fem
+
+from mh2m_dolfinx.arrays import Floats
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.local.forms import ALL_TERMS, FormData, Terms
+from mh2m_dolfinx.parallel.collective import shared_errors
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.locate import Hits, locate
+from mh2m_dolfinx.submeshes.submeshes import Layout
+from mh2m_dolfinx.submeshes.template import Nodes
+
+type PointSource = tuple[npt.ArrayLike, float | fem.Constant]
+
+
+class PointSources:
+    """Wells. One on the skeleton is shared equally by the elements that meet there. Collective."""
+
+    def __init__(self, layout: Layout, element: FiniteElement, sources: Sequence[PointSource]):
+        with shared_errors(layout.comm):
+            try:
+                points, self._rates = [point for point, _ in sources], [rate for _, rate in sources]
+                self.rates()
+            except (TypeError, ValueError):
+                raise InputError(
+                    "point_sources must be a list of (point, rate), each rate a real number or a "
+                    "scalar fem.Constant."
+                ) from None
+        self.hits: list[Hits] = []
+        if layout.comm.allreduce(len(points)):
+            self.hits = locate(layout, element, points)[1]
+
+    def rates(self) -> Floats:
+        """Today's rates."""
+        return np.array([float(rate) for rate in self._rates])
+
+
+@dataclass(frozen=True)
+class Load:
+    """The right-hand side at the time of one solve."""
+
+    data: FormData
+    hits: list[Hits]
+    rates: Floats
+
+    def vectors(self, batch: Batch, nodes: Nodes, terms: Terms = ALL_TERMS) -> Floats:
+        """The vector F of each element. Point sources count as cell terms."""
+        F = self.data.assemble(batch, nodes.dofmap, nodes.size, terms)
+        if self.hits and terms.cells:
+            hits = self.hits[batch.number]
+            here = np.isin(hits.rows, batch.rows)
+            rows = np.searchsorted(batch.rows, hits.rows[here])
+            amounts = hits.weights[here] * self.rates[hits.points[here], None]
+            np.add.at(F, (rows[:, None], hits.nodes[here]), amounts)
+        return F

@@ -1,0 +1,1 @@
+"""MPI and thread utilities. Nothing here knows about finite elements."""

@@ -1,0 +1,96 @@
+"""A distributed numbering of things that several ranks know by the same key."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+from mpi4py import MPI
+from scipy import sparse
+
+from mh2m_dolfinx.arrays import Floats, Ints, Keys, flatten, scramble, unflatten
+from mh2m_dolfinx.parallel.collective import first_index
+from mh2m_dolfinx.parallel.route import Route
+
+
+class SharedIndex:
+    """Numbers the distinct keys in a list of arrays. All methods are collective.
+
+    As in a DOLFINx index map, each key is owned by one of the ranks that hold it, and the
+    owned keys come first in the local numbering.
+
+    Attributes:
+        local: The local number of each given key, in arrays shaped like the given ones.
+        keys: The key of each local number.
+        owners: The owning rank of each local number.
+        global_indices: The global number of each local number.
+    """
+
+    def __init__(self, comm: MPI.Comm, keys: list[Keys]):
+        self.comm = comm
+        distinct, inverse = np.unique(flatten(keys, np.uint64), return_inverse=True)
+        owners = _choose_owners(comm, distinct)
+        order = np.argsort(owners != comm.rank, kind="stable")
+        self._flat = np.argsort(order).astype(np.int32)[inverse]
+        self.local = unflatten(self._flat, keys)
+        self.keys, self.owners = distinct[order], owners[order]
+        self.size = len(distinct)
+        self.num_owned = n = int(np.count_nonzero(owners == comm.rank))
+        self.size_global: int = comm.allreduce(n)
+        self._to_owner = Route(comm, self.owners[n:])
+        self._ghosted = np.searchsorted(self.keys[:n], self._to_owner.send(self.keys[n:]))
+        self.global_indices = self.spread(first_index(comm, n) + np.arange(n))
+
+    def spread(self, owned: npt.NDArray[Any]) -> npt.NDArray[Any]:
+        """Extend values of the owned keys to all local keys."""
+        return np.concatenate([owned, self._to_owner.reply(owned[self._ghosted])])
+
+    def collect(self, values: npt.NDArray[Any], op: np.ufunc = np.add) -> npt.NDArray[Any]:
+        """Combine all ranks' values for each owned key."""
+        owned = values[: self.num_owned].copy()
+        op.at(owned, self._ghosted, self._to_owner.send(values[self.num_owned :]))
+        return owned
+
+    def sum(self, values: list[Floats]) -> Floats:
+        """For each owned key, the sum of the values over all its occurrences."""
+        sums = np.bincount(self._flat, flatten(values, np.float64), self.size)
+        return self.collect(sums.astype(np.float64, copy=False))
+
+    def reduce(self, values: list[Any], op: np.ufunc, start: np.generic) -> npt.NDArray[Any]:
+        """For each local key, ``op`` over ``start`` and the values at all its occurrences."""
+        shaped = [np.broadcast_to(v, at.shape) for v, at in zip(values, self.local, strict=True)]
+        combined = np.full(self.size, start)
+        op.at(combined, self._flat, flatten(shaped, combined.dtype))
+        return self.spread(self.collect(combined, op))
+
+    def counts(self) -> Ints:
+        """How often each local key occurs on all ranks together."""
+        return self.spread(self.collect(np.bincount(self._flat, minlength=self.size)))
+
+    def at_occurrences(self, values: npt.NDArray[Any]) -> list[npt.NDArray[Any]]:
+        """Values of the local keys, in arrays shaped like the given keys."""
+        return [values[at] for at in self.local]
+
+    def other_holders(self) -> sparse.csr_array:
+        """A matrix of local keys by ranks, non-zero where another rank holds the key."""
+        rank, n = self.comm.rank, self.num_owned
+        shared = np.unique(self._ghosted)
+        keys = np.concatenate([self._ghosted, shared])
+        ranks = np.concatenate([self._to_owner.sources, np.full(len(shared), rank)])
+        shape = (self.size, self.comm.size)
+        holders = sparse.csr_array((np.ones(len(keys)), (keys, ranks)), shape)
+        pairs = holders[self._ghosted].tocoo()
+        ghost = self._to_owner.send(np.arange(n, self.size))[pairs.row]
+        back = Route(self.comm, self._to_owner.sources[pairs.row])
+        keys = np.concatenate([keys, back.send(ghost)])
+        ranks = np.concatenate([ranks, back.send(pairs.col.astype(np.int64))])
+        other = ranks != rank
+        return sparse.csr_array((np.ones(other.sum()), (keys[other], ranks[other])), shape)
+
+
+def _choose_owners(comm: MPI.Comm, keys: Keys) -> Ints:
+    """Let a rank picked by hash name the lowest holder of each key."""
+    if comm.size == 1:
+        return np.zeros(len(keys), np.int64)
+    route = Route(comm, (scramble(keys) % np.uint64(comm.size)).astype(np.int64))
+    _, first, inverse = np.unique(route.send(keys), return_index=True, return_inverse=True)
+    return route.reply(route.sources[first][inverse])

@@ -1,0 +1,66 @@
+"""Using idle cores without oversubscribing busy ones."""
+
+import functools
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+from mpi4py import MPI
+from threadpoolctl import ThreadpoolController
+
+
+def num_threads() -> int:
+    """``OMP_NUM_THREADS`` if set; else all cores in a serial run, and one under ``mpirun``."""
+    requested = os.environ.get("OMP_NUM_THREADS", "")
+    if requested.isdigit() and int(requested) > 0:
+        return int(requested)
+    if MPI.COMM_WORLD.size > 1:
+        return 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def serial_blas() -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread: the matrices are small, and the cores are taken."""
+    return _controller().limit(limits=1)
+
+
+def run_tasks[T, R](function: Callable[[T], R], tasks: Sequence[T], label: str) -> list[R]:
+    """Map over tasks on the idle cores. A long stage shows its progress on a terminal."""
+    workers = min(num_threads(), len(tasks))
+    if workers <= 1:
+        return list(with_progress(map(function, tasks), len(tasks), label))
+    pool = ThreadPoolExecutor(workers)
+    try:
+        return list(with_progress(pool.map(function, tasks), len(tasks), label))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def with_progress[T](items: Iterator[T], total: int, label: str) -> Iterator[T]:
+    """Pass items through a progress bar."""
+    with progress_bar(label, total) as advance:
+        for item in items:
+            yield item
+            advance()
+
+
+@contextmanager
+def progress_bar(label: str, total: int | None = None) -> Iterator[Callable[[], object]]:
+    """A function to call after each step. Rank 0 draws on a terminal, after the first second."""
+    if MPI.COMM_WORLD.rank > 0 or sys.stderr is None or not sys.stderr.isatty():
+        yield lambda: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=label, total=total, leave=False, delay=1.0) as bar:
+        yield bar.update

@@ -1,0 +1,1 @@
+"""Reading a solution: DOLFINx functions, fluxes, errors and files."""

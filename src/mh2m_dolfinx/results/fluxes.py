@@ -1,0 +1,153 @@
+"""Velocity, flux, flow and balance, all from the cell matrices of the user's own form."""
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from mh2m_dolfinx.arrays import Bools, Floats, Ints, selection
+from mh2m_dolfinx.global_solvers import residual
+from mh2m_dolfinx.local.forms import CELL_TERMS, CELLS_PER_CHUNK, Terms
+from mh2m_dolfinx.reference_cells import SIMPLICES, jacobians, vertex_weights
+from mh2m_dolfinx.results.state import State
+from mh2m_dolfinx.skeleton.boundary import (
+    BoundarySpace,
+    facet_normals,
+    fine_values,
+    outward_normals,
+)
+from mh2m_dolfinx.skeleton.group import Group
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.meshes import facet_bits
+
+
+@dataclass(frozen=True)
+class CellTerms:
+    """What the ``dx`` terms of a solution give on some elements.
+
+    Attributes:
+        velocity: The mean of -A grad u in each fine cell.
+        residual: a(u, v) - L(v) at each node. On the boundary this is <λ, v>.
+    """
+
+    velocity: Floats
+    residual: Floats
+
+
+def cell_terms(state: State, batch: Batch) -> CellTerms:
+    template, element = batch.template, state.u.element
+    nodes, dim = template.nodes(element), template.dim
+    scatter = selection(nodes.dofmap.ravel(), nodes.size).T.tocsr()
+    weights = vertex_weights(template.cell_type, np.asarray(element.points))
+    points, measure = basix.make_quadrature(
+        template.cell_type, 0 if template.cell_type in SIMPLICES else 2
+    )
+    velocity, residuals = (
+        np.empty((len(batch), template.num_cells, dim)),
+        np.empty((len(batch), nodes.size)),
+    )
+    for rows, part in batch.chunks(1 + 4 * CELLS_PER_CHUNK // nodes.dofmap.size):
+        forces = _cell_forces(state, part, CELL_TERMS)
+        F = state.condensed.load.vectors(part, nodes, CELL_TERMS)
+        residuals[rows] = (scatter @ forces.reshape(len(part), -1).T).T - F
+        # Testing with x gives the integral of A grad u. Centring x cancels a reaction term.
+        corners = np.take(part.vertices()[..., :dim], template.cells, axis=1)
+        corners -= corners.mean(axis=2, keepdims=True)
+        volumes = (
+            np.abs(
+                np.linalg.det(
+                    jacobians(template.cell_type, corners[:, :, None], np.asarray(points))
+                )
+            )
+            @ measure
+        )
+        velocity[rows] = -np.einsum("ecv,ecvi->eci", forces @ weights, corners) / volumes[..., None]
+    return CellTerms(velocity, residuals)
+
+
+def _cell_forces(state: State, batch: Batch, terms: Terms) -> Floats:
+    """Each cell's matrix times its part of u."""
+    u = state.u.by_cell(batch)
+    matrices = state.local.a.cell_tensors(batch, u.shape[2] ** 2, terms).reshape(*u.shape, -1)
+    return np.einsum("ecij,ecj->eci", matrices, u)
+
+
+def _facet_fluxes(batch: Batch, velocity: Floats) -> Floats:
+    """The integral of A grad u . n over each boundary facet, by the velocity of its cell."""
+    normals = outward_normals(batch)[..., : batch.template.dim]
+    return -np.einsum("efi,efi->ef", normals, velocity[:, batch.template.boundary[0]])
+
+
+def fit_flux(state: State, group: Group) -> tuple[BoundarySpace, Floats, Floats, Floats]:
+    """Solve Bλ = Ku - F: the space, the dofs, the factor of each flux cell, and the imbalance.
+
+    The exact flux has more dofs than the boundary has nodes. It is then the solution closest
+    to the normal velocity of the cells, which keeps its jumps at the corners.
+    """
+    batch, space = group.batch, group.flux_space()
+    rule, terms = space.rule, cell_terms(state, batch)
+    fine = fine_values(batch.template, group.nodes, rule.facets, rule.points)
+    B, mass = rule.products(fine, space.values), rule.products(space.values, space.values)
+    facets = selection(rule.facets, len(batch.template.parent_facets))
+    densities = _facet_fluxes(batch, terms.velocity) / (rule.weights @ facets)
+    dofs = splu(mass.tocsc()).solve(rule.products(space.values, facets) @ densities.T)
+    spread = sparse.diags_array(1 / mass.diagonal()) @ B.T
+    normal_equations = splu((B @ spread + 1e-9 * rule.products(fine, fine)).tocsc())
+    for _ in range(3):
+        dofs += spread @ normal_equations.solve(
+            terms.residual[:, group.nodes.boundary].T - B @ dofs
+        )
+    areas = np.linalg.norm(
+        facet_normals(batch.template.cell_type, batch.positions(space.corners)), axis=-1
+    )
+    imbalance = (rule.weights @ space.values) @ dofs - terms.residual.sum(axis=1)
+    return space, dofs.T, np.bincount(space.cells, rule.weights) / areas, imbalance
+
+
+def boundary_flow(state: State, facets: Ints) -> float:
+    """The flow out through exterior facets of the user's mesh. Collective.
+
+    On Dirichlet facets it comes from the reactions, which conserve mass to round-off and
+    converge as the energy does. Elsewhere it is what the ``ds`` terms prescribe.
+    """
+    skeleton, layout = state.skeleton, state.model.layout
+    index, bits = skeleton.index, layout.from_parents(facet_bits(layout.mesh, facets))
+    shares, inflow = [], 0.0
+    for group, dofs in zip(skeleton.groups, index.local, strict=True):
+        shares.append(np.zeros((4, *dofs.shape)))
+        rows = np.flatnonzero(group.batch.exterior.any(axis=1))
+        if len(rows):
+            batch = group.batch[rows]
+            chosen = batch.boundary_bits(bits[batch.number][batch.rows])
+            prescribed = Terms(False, chosen)
+            inflow += state.condensed.load.vectors(batch, group.nodes, prescribed).sum()
+            inflow -= _cell_forces(state, batch, prescribed).sum()
+            shares[-1][:, rows] = _shares(state, group, batch, chosen, skeleton.free[dofs[rows]])
+    flux, chosen_flux, weight, chosen_weight = (index.sum([s[i] for s in shares]) for i in range(4))
+    reactions = state.reactions(
+        residual(skeleton, state.local, state.condensed.vectors, state.trace)
+    )
+    on = chosen_weight > 0
+    inflow += (chosen_flux + (reactions - flux) * chosen_weight / np.where(on, weight, 1))[on].sum()
+    return -layout.comm.allreduce(float(inflow))
+
+
+def _shares(state: State, group: Group, batch: Batch, chosen: Bools, free: Bools) -> Floats:
+    """By dof, the cells' flux and a weight: over all Dirichlet facets, and over the chosen.
+
+    They split the reaction of a dof that lies between chosen facets and others.
+    """
+    space = group.trace_space()
+    facets = selection(space.rule.facets, chosen.shape[1])
+    to_means = sparse.diags_array(1 / (space.rule.weights @ facets))
+    means = to_means @ space.rule.products(facets, space.values)
+    squares = to_means @ space.rule.products(facets, space.values.power(2))
+    dirichlet = batch.exterior & (free @ squares.T < 1e-20)
+    fluxes = _facet_fluxes(batch, cell_terms(state, batch).velocity)
+    areas = np.linalg.norm(outward_normals(batch), axis=-1)
+    parts = (dirichlet, dirichlet & chosen)
+    return np.stack(
+        [*((fluxes * on) @ means for on in parts), *((areas * on) @ squares for on in parts)]
+    )

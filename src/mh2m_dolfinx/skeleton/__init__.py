@@ -1,0 +1,1 @@
+"""The trace and flux spaces, and how they tie each submesh to the skeleton."""

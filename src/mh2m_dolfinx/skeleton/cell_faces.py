@@ -1,0 +1,155 @@
+"""Trace and flux spaces on the faces of a coarse cell, for ``subdivide`` and ``remesh``."""
+
+from dataclasses import replace
+
+import basix
+import numpy as np
+from basix import CellType
+from scipy import sparse
+
+from mh2m_dolfinx.arrays import Floats, Ints, equal_rows, point_keys, quantise, selection
+from mh2m_dolfinx.reference_cells import area_normals, facets_of, jacobians, vertex_weights
+from mh2m_dolfinx.skeleton.boundary import BoundarySpace, Rule, boundary_rule, fine_values
+from mh2m_dolfinx.skeleton.coupling import (
+    UnstableSpaces,
+    flux_too_rich,
+    nullity,
+    solve_constraint,
+    tolerates_null_mode,
+    trace_too_rich,
+)
+from mh2m_dolfinx.skeleton.group import Group
+from mh2m_dolfinx.skeleton.lattice import Lattice, lattice, line_families
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.template import Nodes, Sites, Template
+
+
+class FaceLattices:
+    """The same lattice on every face of the reference cell, joined if it is continuous."""
+
+    def __init__(self, cell_type: CellType, degree: int, segments: int, discontinuous: bool):
+        self.faces = facets_of(cell_type)
+        self.lattice: Lattice = lattice(self.faces.cell, degree, segments, discontinuous)
+        points = self._in_cell(self.lattice.nodes).reshape(-1, self.faces.corners.shape[2])
+        weights = vertex_weights(cell_type, points)
+        keys = point_keys(np.arange(weights.shape[1]), weights)
+        _, first, dofs = np.unique(keys, return_index=True, return_inverse=True)
+        self.sites = _sites(points[first])
+        self._join = selection(dofs, len(first))
+
+    def _in_cell(self, points: Floats) -> Floats:
+        """The same face coordinates on each face, in the reference cell."""
+        return np.einsum(
+            "...v,fvi->f...i", vertex_weights(self.faces.cell, points), self.faces.corners
+        )
+
+    def basis(self, faces: Ints, points: Floats) -> sparse.csr_array:
+        """The basis at points given by their face and their coordinates in it."""
+        on_face = self.lattice.basis(points).tocoo()
+        columns = on_face.col + faces[on_face.row] * self.lattice.size
+        shape = (len(points), self._join.shape[0])
+        return sparse.csr_array((on_face.data, (on_face.row, columns)), shape) @ self._join
+
+    def space(self, template: Template, rule: Rule) -> BoundarySpace:
+        faces, points = face_coordinates(template, rule.facets, rule.points)
+        pieces, dofmap = self.lattice.corners, self.lattice.dofmap
+        corners = self._in_cell(pieces).reshape(-1, pieces.shape[1], template.dim)
+        offsets = np.arange(len(self.faces.vertices))[:, None] * self.lattice.size
+        return BoundarySpace(
+            rule,
+            self.basis(faces, points),
+            _sites(corners),
+            faces * len(pieces) + self.lattice.locate(points),
+            self.lattice.element.degree,
+            self._join[(offsets + dofmap.ravel()).ravel()],
+        )
+
+
+def _sites(points: Floats) -> Sites:
+    return Sites(np.zeros(points.shape[:-1], np.int64), points)
+
+
+def face_coordinates(template: Template, facets: Ints, points: Floats) -> tuple[Ints, Floats]:
+    """The coarse face of points on fine boundary facets, and their coordinates in that face."""
+    sites = template.in_parent(template.boundary[0][facets], template.on_boundary(facets, points))
+    faces = template.parent_facets[facets]
+    return faces, _in_face(template, faces, sites.points)
+
+
+def _in_face(template: Template, faces: Ints, points: Floats) -> Floats:
+    corners = facets_of(template.cell_type).corners
+    inverse = np.linalg.pinv(corners[:, 1 : template.dim] - corners[:, :1])
+    return ((points - corners[faces, 0])[..., None, :] @ inverse[faces])[..., 0, :]
+
+
+def like_shapes(batch: Batch) -> list[Batch]:
+    """Split a batch where the area element varies differently over a face.
+
+    B and C depend on the shape through nothing else, so only distorted hexahedra differ.
+    """
+    faces = facets_of(batch.template.cell_type)
+    if faces.cell != CellType.quadrilateral:
+        return [batch]
+    points = np.asarray(basix.geometry(faces.cell), np.float64)
+    tangents = jacobians(faces.cell, batch.anchor_x[:, faces.vertices, None], points)
+    areas = np.linalg.norm(area_normals(tangents), axis=-1)
+    return [batch[rows] for rows in equal_rows(quantise(areas / areas[..., :1], 1e9))]
+
+
+def face_rule(batch: Batch, nodes: Nodes, spaces: list[FaceLattices]) -> Rule:
+    """A rule that is exact for products of the spaces, with each coarse face of area one."""
+    template, cell = batch.template, spaces[0].faces.cell
+    facets = np.arange(len(template.parent_facets))[:, None]
+    corners = face_coordinates(template, facets, np.asarray(basix.geometry(cell), np.float64))[1]
+    cuts = [corners @ line_families(cell) * space.lattice.segments for space in spaces]
+    degree = max(nodes.element.degree, *(space.lattice.element.degree for space in spaces))
+    rule = boundary_rule(batch, 2 * degree, cuts)
+    faces = template.parent_facets[rule.facets]
+    return replace(rule, weights=rule.weights / np.bincount(faces, rule.weights)[faces])
+
+
+def weakly_tied(
+    batch: Batch, nodes: Nodes, trace: FaceLattices, flux: FaceLattices, description: str
+) -> Group:
+    """The group for a polynomial flux."""
+    template = batch.template
+    if len(trace.sites.cells) > len(nodes.boundary):
+        raise trace_too_rich(description)
+    if len(flux.sites.cells) > len(nodes.boundary):
+        raise flux_too_rich(description)
+    rule = face_rule(batch, nodes, [trace, flux])
+    trace_space, flux_space = trace.space(template, rule), flux.space(template, rule)
+    B = rule.products(fine_values(template, nodes, rule.facets, rule.points), flux_space.values)
+    C = rule.products(flux_space.values, trace_space.values)
+    extension, slack, rank = solve_constraint(B, C)
+    if rank < B.shape[1]:
+        raise flux_too_rich(description)
+    missed = tolerates_null_mode(C, template.cell_type == CellType.triangle, description)
+    spaces = (trace_space, flux_space)
+    return Group(batch, nodes, nodes.boundary, trace.sites, extension, slack, *spaces, missed)
+
+
+def exactly_tied(
+    batch: Batch, nodes: Nodes, trace: FaceLattices, matching: bool, description: str
+) -> Group:
+    """The group for the exact flux: u takes the trace's values at the boundary nodes."""
+    template = batch.template
+    if len(trace.sites.cells) > len(nodes.boundary):
+        raise trace_too_rich(description)
+    faces = np.empty(len(nodes.boundary), np.int64)
+    faces[nodes.on_facet] = template.parent_facets[:, None]
+    extension = trace.basis(faces, _in_face(template, faces, nodes.sites.points[nodes.boundary]))
+    if nullity(extension):
+        raise trace_too_rich(description)
+    rule = face_rule(batch, nodes, [trace])
+    space = trace.space(template, rule)
+    interpolated = fine_values(template, nodes, rule.facets, rule.points) @ extension
+    nested = abs(interpolated - space.values).max() < 1e-9
+    if not nested and not matching:
+        raise UnstableSpaces(
+            f"{description}: these submeshes do not match, and do not contain the trace space, so "
+            "u cannot equal the trace. Use a polynomial flux, or leave the flux out."
+        )
+    return Group(
+        batch, nodes, nodes.boundary, trace.sites, extension, trace=space if nested else None
+    )

@@ -1,0 +1,182 @@
+"""The three fields of a solve, and what can be read from them."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem, mesh
+
+from mh2m_dolfinx.accuracy.estimate import ErrorEstimate, estimate_error
+from mh2m_dolfinx.accuracy.iteration import FineSolvers
+from mh2m_dolfinx.arrays import Floats, flatten
+from mh2m_dolfinx.errors import InputError, whole_number
+from mh2m_dolfinx.model import step
+from mh2m_dolfinx.parallel.collective import any_rank, require, shared_errors
+from mh2m_dolfinx.results import fluxes, functions, norms, paraview
+from mh2m_dolfinx.results.state import State
+from mh2m_dolfinx.submeshes.meshes import facet_bits
+from mh2m_dolfinx.submeshes.nodal_field import NodalField
+
+
+class Solution:
+    """What ``solve`` returns. Later solves and later changes of the data leave it as it is.
+
+    Fields are built on first use. Everything but the three attributes is collective.
+
+    Attributes:
+        num_global_dofs: The size of the global system; with ``rtol``, of its coarse level.
+        iterations: The Krylov iterations of this solve.
+        error_bound: With ``rtol``, the bound that was reached on the relative energy error.
+    """
+
+    def __init__(
+        self,
+        state: State,
+        fine_solvers: FineSolvers,
+        num_global_dofs: int,
+        iterations: int,
+        error_bound: float | None = None,
+    ):
+        self._state, self._fine_solvers = state, fine_solvers
+        self._layout = state.model.layout
+        self.num_global_dofs, self.iterations = num_global_dofs, iterations
+        self.error_bound = error_bound
+
+    def _nodal_field(self) -> NodalField:
+        return self._state.u
+
+    @cached_property
+    def u(self) -> fem.Function:
+        """The solution on the broken fine mesh, which has all submeshes side by side."""
+        values = self._state.u
+        with step("solution.u"):
+            domain = functions.broken_mesh(self._layout)
+            return functions.broken_function(values, domain, self._state.model.V)
+
+    @cached_property
+    def trace(self) -> fem.Function:
+        """ρ, on a facet mesh of the skeleton."""
+        if not self._state.skeleton.trace_degree:
+            raise InputError("MHM has no trace. Read solution.u or solution.flux.")
+        return functions.trace_function(self._state)
+
+    @cached_property
+    def flux(self) -> fem.Function:
+        """λ = A grad(u) . n, outward, on a facet mesh with each element's own boundary."""
+        return functions.flux_function(self._state.skeleton, [fit[:3] for fit in self._flux_fits])
+
+    @cached_property
+    def velocity(self) -> fem.Function:
+        """The mean Darcy velocity -A grad(u) of each fine cell, on the mesh of :attr:`u`."""
+        return paraview.velocity_function(self._state, self.u)
+
+    @cached_property
+    def _flux_fits(self) -> list[Any]:
+        return [fluxes.fit_flux(self._state, group) for group in self._state.skeleton.groups]
+
+    def nodal_values(self) -> Floats:
+        """The values at this rank's fine nodes, without building a mesh. Read-only."""
+        values = self._state.u.values
+        flat = values[0].ravel() if len(values) == 1 else flatten(values, np.float64)
+        flat.flags.writeable = False
+        return flat
+
+    def nodal_coordinates(self) -> Floats:
+        """The points of :meth:`nodal_values`, of shape ``(n, 3)``."""
+        element = self._state.model.conditions.element
+        points = [batch.node_positions(element) for batch in self._layout.batches]
+        return flatten(points, np.float64).reshape(-1, 3)
+
+    def to_function(self, V: fem.FunctionSpace | None = None) -> fem.Function:
+        """The solution on the mesh given to :func:`agglomerate`, averaged where it jumps.
+
+        Args:
+            V: A Lagrange or DG space on that mesh. By default, the space of the forms.
+        """
+        return functions.averaged_function(self._state.u, self._state.model.V if V is None else V)
+
+    def eval(self, points: npt.ArrayLike) -> Floats:
+        """The values at points of shape ``(n, dim)``. All ranks give and get them all.
+
+        On the skeleton, the value is the mean over the elements that meet there.
+        """
+        return self._state.u.at(points)
+
+    def along_line(
+        self, start: npt.ArrayLike, end: npt.ArrayLike, n: int = 200
+    ) -> tuple[Floats, Floats]:
+        """``n`` evenly spaced points from ``start`` to ``end``, and the values there."""
+        points = np.linspace(
+            np.asarray(start, float), np.asarray(end, float), whole_number(n, "n", 2)
+        )
+        return points, self.eval(points)
+
+    def error(
+        self,
+        reference: Any,
+        norm: Literal["energy", "H1", "L2"] = "energy",
+        *,
+        relative: bool = True,
+    ) -> float:
+        """The distance to an exact or a fine solution, taken element by element.
+
+        Args:
+            reference: A UFL expression on the forms' mesh, a solution on the same submeshes, or
+                a ``fem.Function``. One on another mesh is interpolated at the fine nodes.
+            norm: The norm of the form ``a``, the H¹ seminorm, or the L² norm.
+            relative: Divide by the norm of the reference.
+        """
+        if norm not in norms.NORMS:
+            raise InputError(f"norm must be one of {', '.join(norms.NORMS)}, not {norm!r}.")
+        if (
+            isinstance(reference, fem.Function)
+            and reference.function_space.mesh is not self._layout.mesh
+        ):
+            reference = norms.Transferred(self._state, self.u.function_space, reference)
+        error, size = norms.error_norms(self._state, reference, norm)
+        if relative and size == 0:
+            raise InputError("The norm of the reference is zero. Pass relative=False.")
+        return error / size if relative else error
+
+    def estimate(self) -> ErrorEstimate:
+        """Bound the energy error against the fine solution, and show where the error lies."""
+        return estimate_error(self._state, self._fine_solvers)
+
+    def flow(self, facets: mesh.MeshTags | npt.ArrayLike, tag: int | None = None) -> float:
+        """The flow out through a part of the boundary: the integral of -A grad(u) . n.
+
+        Args:
+            facets: Facet tags of the forms' mesh, or an array of its facets.
+            tag: The value to choose among the tags. By default, all of them.
+        """
+        layout = self._layout
+        with shared_errors(layout.comm):
+            if isinstance(facets, mesh.MeshTags):
+                if (
+                    facets.dim != layout.dim - 1
+                    or facets.topology is not layout.mesh.topology._cpp_object
+                ):
+                    raise InputError("flow needs tags of the facets of the forms' mesh.")
+                facets = facets.indices if tag is None else facets.find(tag)
+            elif tag is not None or (np.size(facets) and np.asarray(facets).dtype.kind not in "iu"):
+                raise InputError("flow takes facet tags and a tag, or an array of facet indices.")
+        chosen = np.asarray(facets, np.int32)
+        found = any_rank(layout.comm, facet_bits(layout.mesh, chosen).any())
+        require(layout.comm, found, "None of these facets lies on the boundary. Check the tag.")
+        return fluxes.boundary_flow(self._state, chosen)
+
+    def balance(self) -> Floats:
+        """For each of this rank's elements, inflow plus source less reaction: round-off."""
+        batches = [group.batch for group in self._state.skeleton.groups]
+        return self._layout.by_element(batches, [fit[3] for fit in self._flux_fits])
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write ``pressure``, ``velocity`` and ``coarse_element`` for ParaView.
+
+        Args:
+            path: A name that ends in ``.bp``. An older result stays until the new one is whole.
+        """
+        paraview.write_vtx(self._state, self.u, self.velocity, Path(path))

@@ -1,0 +1,108 @@
+"""Coarse elements that share a template."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from basix.finite_element import FiniteElement
+
+from mh2m_dolfinx.arrays import Bools, Floats, Ints, Keys, point_keys, scramble
+from mh2m_dolfinx.reference_cells import facets_of, vertex_weights
+from mh2m_dolfinx.submeshes.template import Sites, Template
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Every array has one row for each coarse element.
+
+    Attributes:
+        number: The position of the whole batch in ``Submeshes.batches``.
+        rows: The rows of the whole batch that this part of it holds.
+        parents: The global indices of the parents: one, or one for each fine cell.
+        anchors: The global indices of the parents' vertices.
+        anchor_x: Their coordinates, always three.
+        exterior: Which of the template's boundary facets lie on the domain's boundary.
+    """
+
+    template: Template
+    number: int
+    rows: Ints
+    parents: Ints
+    anchors: Ints
+    anchor_x: Floats
+    exterior: Bools
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, index: Any) -> "Batch":
+        arrays = (self.rows, self.parents, self.anchors, self.anchor_x, self.exterior)
+        return Batch(self.template, self.number, *(array[index] for array in arrays))
+
+    def chunks(self, size: int) -> list[tuple[slice, "Batch"]]:
+        """Consecutive parts of at most ``size`` elements, each with its rows in this one."""
+        parts = [slice(start, start + size) for start in range(0, len(self), size)]
+        return [(part, self[part]) for part in parts]
+
+    def parent_of(self, cells: Ints) -> Ints:
+        """The column of ``parents`` for each of these fine cells."""
+        return cells if self.template.reference is None else np.zeros_like(cells)
+
+    def vertices(self, which: Any = slice(None)) -> Floats:
+        """The coordinates of the fine vertices."""
+        if self.template.weights is None:
+            return self.anchor_x[:, which]
+        return self.template.weights[which] @ self.anchor_x
+
+    def boundary_corners(self) -> Floats:
+        """The vertices of the boundary facets, shaped ``(element, facet, vertex, 3)``."""
+        corners = self.template.boundary_vertices
+        return self.vertices(corners.ravel()).reshape(len(self), *corners.shape, 3)
+
+    def keys(self, sites: Sites) -> Keys:
+        """Names for the sites, equal in all coarse elements that share the point."""
+        weights = vertex_weights(self.template.cell_type, sites.points)
+        if self.template.reference is None:
+            return point_keys(self.anchors[:, self.template.cells[sites.cells]], weights)
+        return point_keys(np.expand_dims(self.anchors, tuple(range(1, weights.ndim))), weights)
+
+    def facet_keys(self) -> Keys:
+        """Names for the boundary facets of agglomerated elements."""
+        return scramble(self.anchors[:, self.template.boundary_vertices]).sum(axis=-1)
+
+    def positions(self, sites: Sites) -> Floats:
+        """The coordinates of the sites."""
+        weights = vertex_weights(self.template.cell_type, sites.points)
+        if self.template.reference is None:
+            corners = self.anchor_x[:, self.template.cells[sites.cells]]
+            return np.einsum("...v,e...vi->e...i", weights, corners)
+        x = weights.reshape(-1, weights.shape[-1]) @ self.anchor_x
+        return x.reshape(len(self), *sites.cells.shape, 3)
+
+    def node_positions(self, element: FiniteElement) -> Floats:
+        """The coordinates of the fine nodes."""
+        return self.positions(self.template.nodes(element).sites)
+
+    def boundary_bits(self, parent_bits: Ints) -> Bools:
+        """Which boundary facets lie on the parent facets whose bits are set."""
+        cells = self.parent_of(self.template.boundary[0])
+        return (parent_bits[:, cells] >> self.template.parent_facets & 1).astype(bool)
+
+    def cell_bits(self, on_boundary: Bools) -> Ints:
+        """For each fine cell, a bit for each of its facets among the chosen boundary facets."""
+        cells, facets = self.template.boundary
+        bits = np.zeros((len(self), self.template.num_cells), np.uint8)
+        for facet in range(len(facets_of(self.template.cell_type).vertices)):
+            chosen = facets == facet
+            bits[:, cells[chosen]] |= on_boundary[:, chosen].astype(np.uint8) << facet
+        return bits
+
+    def describe(self, row: int = 0) -> str:
+        """Words that let a user find one of the elements."""
+        return (
+            f"the coarse element near {format_point(self.anchor_x[row].mean(0), self.template.dim)}"
+        )
+
+
+def format_point(x: Floats, dim: int) -> str:
+    return "(" + ", ".join(f"{value:.6g}" for value in x[:dim]) + ")"

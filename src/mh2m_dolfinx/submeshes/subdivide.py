@@ -1,0 +1,76 @@
+"""Uniform submeshes of the cells of a coarse mesh."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dolfinx import mesh
+
+from mh2m_dolfinx.arrays import Floats, Ints
+from mh2m_dolfinx.errors import whole_number
+from mh2m_dolfinx.memory import require_memory
+from mh2m_dolfinx.parallel.collective import shared_errors
+from mh2m_dolfinx.parallel.route import Route
+from mh2m_dolfinx.reference_cells import uniform_cells
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.meshes import check_mesh, facet_bits, global_vertices, num_owned_cells
+from mh2m_dolfinx.submeshes.submeshes import Layout, Submeshes
+from mh2m_dolfinx.submeshes.template import Template
+
+
+def subdivide(coarse: mesh.Mesh, n: int) -> Submeshes:
+    """Give each cell of ``coarse`` a uniform submesh. Collective.
+
+    The forms are written on ``coarse``. No global fine mesh is built.
+
+    Args:
+        coarse: A mesh of triangles, quadrilaterals, tetrahedra or hexahedra.
+        n: The number of fine cells along each coarse edge. With 1, the submesh is the cell.
+    """
+    check_mesh(coarse)
+    with shared_errors(coarse.comm):
+        n = whole_number(n, "n, the number of fine cells along a coarse edge,", 1)
+        require_memory(
+            1000 * n**coarse.topology.dim,
+            f"One submesh with {n} cells along an edge",
+            "Use more coarse cells, each with fewer fine ones.",
+        )
+    cells = CoarseCells.owned_by(coarse)
+    reference, fine_cells = uniform_cells(coarse.basix_cell(), n)
+    template = Template(coarse.basix_cell(), fine_cells, reference)
+    indices = [np.arange(len(cells.indices))] if len(cells.indices) else []
+    batches = [cells.batch(template, 0, rows) for rows in indices]
+    return Submeshes(coarse, Layout(coarse, "subdivide", batches, indices, n))
+
+
+@dataclass(frozen=True)
+class CoarseCells:
+    """Cells of the user's mesh that are coarse elements: global index, vertices, exterior bits."""
+
+    indices: Ints
+    vertices: Ints
+    x: Floats
+    exterior: Ints
+
+    @staticmethod
+    def owned_by(coarse: mesh.Mesh) -> "CoarseCells":
+        """Collective."""
+        topology = coarse.topology
+        nodes = coarse.geometry.dofmaps[0][: num_owned_cells(coarse)]
+        topology.create_connectivity(topology.dim - 1, topology.dim)
+        return CoarseCells(
+            np.arange(*topology.index_map(topology.dim).local_range),
+            global_vertices(coarse)[nodes],
+            coarse.geometry.x[nodes],
+            facet_bits(coarse, mesh.exterior_facet_indices(topology)),
+        )
+
+    def moved(self, route: Route) -> "CoarseCells":
+        """Collective."""
+        return CoarseCells(*map(route.send, (self.indices, self.vertices, self.x, self.exterior)))
+
+    def batch(self, template: Template, number: int, which: Ints) -> Batch:
+        """The chosen cells, all filled with one template."""
+        bits = self.exterior[which, None]
+        arrays = (self.indices[which, None], self.vertices[which], self.x[which], bits)
+        batch = Batch(template, number, np.arange(len(which)), *arrays)
+        return replace(batch, exterior=batch.boundary_bits(bits))

@@ -1,0 +1,1 @@
+from mpi4py import MPI  # noqa: F401  The PyPI build of DOLFINx needs this first.

@@ -1,0 +1,93 @@
+"""Problems that several test files share. All of them run on any number of ranks."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ufl
+from mpi4py import MPI
+
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+
+COMM = MPI.COMM_WORLD
+CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
+TIGHT = {"ksp_rtol": 1e-13}
+
+
+def data_file(name):
+    if not (folder := os.environ.get("MH2M_DATA")):
+        pytest.skip("MH2M_DATA does not name the folder with the real data")
+    return Path(folder) / name
+
+
+def unit_mesh(cell, n):
+    if cell in CELLS[:2]:
+        return mesh.create_unit_square(COMM, n, n, mesh.CellType[cell])
+    return mesh.create_unit_cube(COMM, n, n, n, mesh.CellType[cell])
+
+
+def boundary_facets(domain, where=lambda x: np.full(x.shape[1], True)):
+    return mesh.locate_entities_boundary(domain, domain.topology.dim - 1, where)
+
+
+def side(domain, axis, value):
+    return boundary_facets(domain, lambda x: np.isclose(x[axis], value))
+
+
+def dirichlet(V, values=lambda x: 0 * x[0], facets=None):
+    facets = boundary_facets(V.mesh) if facets is None else facets
+    g = fem.Function(V)
+    g.interpolate(values)
+    return fem.dirichletbc(g, fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, facets))
+
+
+def forms(domain, degree=1, A=1.0, f=1.0, quadrature=None):
+    """Numbers become Constants, so that tests share their compiled forms."""
+    A, f = (
+        fem.Constant(domain, np.asarray(c, float)) if isinstance(c, float | np.ndarray) else c
+        for c in (A, f)
+    )
+    V = fem.functionspace(domain, ("Lagrange", degree))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    dx = ufl.dx(degree=quadrature) if quadrature else ufl.dx
+    return V, ufl.inner(A * ufl.grad(u), ufl.grad(v)) * dx, f * v * dx
+
+
+def rough(domain):
+    """A polynomial coefficient, which every quadrature here integrates exactly."""
+    x = ufl.SpatialCoordinate(domain)
+    return 0.1 + 20 * x[0] * x[1]
+
+
+def plain_solve(a, L, bcs):
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    return LinearProblem(
+        a, L, bcs=bcs, petsc_options_prefix="plain_", petsc_options=options
+    ).solve()
+
+
+def integral(form):
+    return COMM.allreduce(fem.assemble_scalar(fem.form(form)))
+
+
+def largest(values):
+    return COMM.allreduce(np.abs(values).max(initial=0), MPI.MAX)
+
+
+def nodal_error(solution, exact):
+    return largest(solution.nodal_values() - exact(solution.nodal_coordinates().T))
+
+
+def midpoints(domain):
+    dim = domain.topology.dim
+    cells = domain.geometry.dofmaps[0][: domain.topology.index_map(dim).size_local]
+    return domain.geometry.x[cells].mean(axis=1).T
+
+
+def dense(matrix):
+    """The whole of a small PETSc matrix, on every rank."""
+    rows = range(*matrix.getOwnershipRange())
+    local = matrix.getValues(rows, range(matrix.getSize()[1])) if len(rows) else None
+    return np.vstack([part for part in COMM.allgather(local) if part is not None])
