@@ -1,1 +1,6 @@
-"""Darcy flow through a medium read from a permeability file."""
+"""Darcy flow through permeability data on a Cartesian grid."""
+
+from mh2m_dolfinx.darcy.medium import Medium
+from mh2m_dolfinx.darcy.readers import read_permeability
+
+__all__ = ["Medium", "read_permeability"]

@@ -5,7 +5,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from basix import CellType
+
 from mh2m_dolfinx.errors import InputError
+
+# Gmsh's number for each cell type, and its vertices in the order of Basix.
+GMSH_CELLS = {
+    CellType.interval: (1, [0, 1]),
+    CellType.triangle: (2, [0, 1, 2]),
+    CellType.quadrilateral: (3, [0, 1, 3, 2]),
+    CellType.tetrahedron: (4, [0, 1, 2, 3]),
+    CellType.hexahedron: (5, [0, 1, 3, 2, 4, 5, 7, 6]),
+}
 
 
 @contextmanager

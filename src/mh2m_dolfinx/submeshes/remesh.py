@@ -16,19 +16,12 @@ from mh2m_dolfinx.parallel.collective import balanced_ranks, shared_errors
 from mh2m_dolfinx.parallel.route import Route
 from mh2m_dolfinx.parallel.threads import with_progress
 from mh2m_dolfinx.reference_cells import SIMPLICES, facets_of, jacobians, midpoint
-from mh2m_dolfinx.submeshes.gmsh_session import scratch_model
+from mh2m_dolfinx.submeshes.gmsh_session import GMSH_CELLS, scratch_model
 from mh2m_dolfinx.submeshes.meshes import check_mesh
 from mh2m_dolfinx.submeshes.subdivide import CoarseCells
 from mh2m_dolfinx.submeshes.submeshes import Layout, Submeshes
 from mh2m_dolfinx.submeshes.template import Template
 
-# Gmsh's number for each cell type, and its vertices in the order of Basix.
-_GMSH_CELLS = {
-    CellType.triangle: (2, [0, 1, 2]),
-    CellType.quadrilateral: (3, [0, 1, 3, 2]),
-    CellType.tetrahedron: (4, [0, 1, 2, 3]),
-    CellType.hexahedron: (5, [0, 1, 3, 2, 4, 5, 7, 6]),
-}
 _OPTIONS = {
     "General.NumThreads": 1,
     "Mesh.Algorithm": 6,
@@ -106,7 +99,7 @@ def _mesh_cell(gmsh: Any, cell_type: CellType, shape: Floats) -> Template:
     face_type = cell_type if dim == 2 else facets_of(cell_type).cell
     surfaces = []
     for face in basix.topology(cell_type)[2]:
-        ring = [face[i] for i in _GMSH_CELLS[face_type][1]]
+        ring = [face[i] for i in GMSH_CELLS[face_type][1]]
         loop = geo.addCurveLoop([lines[ring[i - 1], ring[i]] for i in range(len(ring))])
         surfaces.append(geo.addPlaneSurface([loop]))
     if dim == 3:
@@ -115,7 +108,7 @@ def _mesh_cell(gmsh: Any, cell_type: CellType, shape: Floats) -> Template:
     gmsh.model.mesh.generate(dim)
 
     tags, x, _ = gmsh.model.mesh.getNodes()
-    kind, order = _GMSH_CELLS[cell_type]
+    kind, order = GMSH_CELLS[cell_type]
     used, cells = np.unique(gmsh.model.mesh.getElementsByType(kind)[1], return_inverse=True)
     by_tag = np.argsort(tags)
     x = x.reshape(-1, 3)[by_tag[np.searchsorted(tags, used, sorter=by_tag)], :dim]
