@@ -1,15 +1,18 @@
 """Problems that several test files share. All of them run on any number of ranks."""
 
+import math
 import os
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
 import ufl
-from mpi4py import MPI
-
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
+from dolfinx.io.gmsh import model_to_mesh
+from scipy.spatial import Voronoi
 
 COMM = MPI.COMM_WORLD
 CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -46,7 +49,7 @@ def dirichlet(V, values=lambda x: 0 * x[0], facets=None):
 def forms(domain, degree=1, A=1.0, f=1.0, quadrature=None):
     """Numbers become Constants, so that tests share their compiled forms."""
     A, f = (
-        fem.Constant(domain, np.asarray(c, float)) if isinstance(c, float | np.ndarray) else c
+        fem.Constant(domain, np.array(c, float)) if isinstance(c, float | np.ndarray) else c
         for c in (A, f)
     )
     V = fem.functionspace(domain, ("Lagrange", degree))
@@ -91,3 +94,53 @@ def dense(matrix):
     rows = range(*matrix.getOwnershipRange())
     local = matrix.getValues(rows, range(matrix.getSize()[1])) if len(rows) else None
     return np.vstack([part for part in COMM.allgather(local) if part is not None])
+
+
+def affine(x):
+    return 1 + 2 * x[0] - 3 * x[1] + 0.5 * x[2]
+
+
+def full_tensor(dim):
+    return np.array([[3.0, 1.0, 0.5], [1.0, 2.0, -0.4], [0.5, -0.4, 1.5]])[:dim, :dim]
+
+
+def sine_problem(domain, degree):
+    """V, a, L and the exact solution, which is zero on the unit square's or cube's boundary."""
+    x = ufl.SpatialCoordinate(domain)
+    exact = math.prod(ufl.sin(ufl.pi * x[i]) for i in range(domain.topology.dim))
+    f = domain.topology.dim * ufl.pi**2 * exact
+    return *forms(domain, degree, f=f, quadrature=2 * degree), exact
+
+
+def voronoi_mesh(n, cells_per_edge=5):
+    """Triangles tagged by n x n jittered Voronoi polygons of the unit square, meshed by Gmsh."""
+    import gmsh
+
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    if COMM.rank == 0:
+        grid = np.indices((n, n)).reshape(2, -1).T
+        seeds = (grid + 0.5 + np.random.default_rng(1).uniform(-0.3, 0.3, grid.shape)) / n
+        mirrors = [
+            seeds * s + t
+            for s, t in [([-1, 1], 0), ([1, -1], 0), ([-1, 1], [2, 0]), ([1, -1], [0, 2])]
+        ]
+        diagram, geo, lines = Voronoi(np.vstack([seeds, *mirrors])), gmsh.model.geo, {}
+        rings = [diagram.regions[region] for region in diagram.point_region[: n * n]]
+        size = 1 / (n * cells_per_edge)
+        points = {
+            v: geo.addPoint(*diagram.vertices[v].round(12), 0, size) for v in set().union(*rings)
+        }
+        for tag, ring in enumerate(rings, 1):
+            sides = list(zip(ring, ring[1:] + ring[:1], strict=True))
+            for a, b in sides:
+                if (a, b) not in lines:
+                    lines[a, b] = geo.addLine(points[a], points[b])
+                    lines[b, a] = -lines[a, b]
+            surface = geo.addPlaneSurface([geo.addCurveLoop([lines[s] for s in sides])])
+            geo.addPhysicalGroup(2, [surface], tag)
+        geo.synchronize()
+        gmsh.model.mesh.generate(2)
+    data = model_to_mesh(gmsh.model, COMM, 0, gdim=2)
+    gmsh.finalize()
+    return data.mesh, data.cell_tags

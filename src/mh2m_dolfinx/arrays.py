@@ -53,6 +53,11 @@ def scramble(numbers: Any) -> Keys:
     return z ^ (z >> np.uint64(31))
 
 
+def numbered(keys: Keys, numbers: Ints) -> Keys:
+    """Names for the numbered parts of named things."""
+    return scramble(scramble(keys) + numbers.astype(np.uint64))
+
+
 def quantise(values: Floats, steps: float) -> Ints:
     """Round to ``steps`` levels a unit. The offset keeps simple fractions off the jumps."""
     return np.floor(values * steps + 0.4142135623).astype(np.int64)
@@ -61,7 +66,7 @@ def quantise(values: Floats, steps: float) -> Ints:
 def point_keys(vertices: Ints, weights: Floats) -> Keys:
     """Name the points ``sum(weights * vertices)``, alike from every cell that holds them."""
     levels = quantise(weights, 16_777_259)
-    factors = np.where(levels == 0, np.uint64(0), scramble(levels) | np.uint64(1))
+    factors = np.where(levels == 0, np.uint64(0), scramble(~levels) | np.uint64(1))
     return (scramble(vertices) * factors).sum(axis=-1, dtype=np.uint64)
 
 

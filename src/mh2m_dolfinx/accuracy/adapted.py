@@ -8,7 +8,7 @@ from scipy import sparse
 from mh2m_dolfinx.accuracy.globs import Globs
 from mh2m_dolfinx.accuracy.patches import Patches
 from mh2m_dolfinx.accuracy.subspace import Modes, Subspace
-from mh2m_dolfinx.arrays import Floats, Ints, Keys, flatten, scramble
+from mh2m_dolfinx.arrays import Floats, Ints, Keys, flatten, numbered
 from mh2m_dolfinx.global_solvers import residual
 from mh2m_dolfinx.local.solver import LocalSolver
 from mh2m_dolfinx.parallel.collective import shared_errors
@@ -107,7 +107,7 @@ class AdaptedSpace:
                 )
                 count = max(int(count), not len(shapes.rim))
                 modes, share = shapes.modes[:, :count], shapes.constant[:count]
-            keys = scramble(globs.names[dofs[:1]] + scramble(np.arange(len(share))))
+            keys = numbered(globs.names[dofs[:1]], np.arange(len(share)))
             own.add(dofs, keys, modes)
             constant.add(dofs[:1], keys, share)
 

@@ -6,14 +6,15 @@ globs. The sum of N_g over all globs is at most the energy. So if the coarse spa
 eigenvector of N_g v = λ S_g v with λ < τ, then deflated block Jacobi has no eigenvalue below τ.
 """
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
 from mh2m_dolfinx.accuracy.globs import Globs
 from mh2m_dolfinx.accuracy.subspace import Modes
-from mh2m_dolfinx.arrays import Floats, Ints, flatten, scramble
+from mh2m_dolfinx.arrays import Floats, Ints, flatten, numbered
 from mh2m_dolfinx.parallel.collective import shared_errors
 from mh2m_dolfinx.parallel.shared_index import SharedIndex
 from mh2m_dolfinx.parallel.threads import run_tasks
@@ -55,7 +56,7 @@ class SpectralSplit:
             most = comm.allreduce(counts.max(initial=0), MPI.MAX)
             glob, mode = np.nonzero(np.arange(most) < counts[:, None])
             vectors, constant = shared.spread(vectors[..., :most]), shared.spread(constant)
-            keys = scramble(shared.keys[glob] + scramble(mode))
+            keys = numbered(shared.keys[glob], mode)
             parts.append((dofs[glob], vectors[glob, :, mode], keys, constant[glob, mode]))
         self.lower_bound: float = comm.allreduce(lowest, MPI.MIN)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from mh2m_dolfinx.arrays import Bools, Floats, Keys, scramble, selection
+from mh2m_dolfinx.arrays import Bools, Floats, Keys, numbered, scramble, selection
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.parallel.collective import shared_errors
 from mh2m_dolfinx.parallel.shared_index import SharedIndex
@@ -83,9 +83,7 @@ def _on_polytope(shape: Polytope, degree: int, segments: int) -> tuple[Group, Ke
     space, faces = polytope_faces.flux_space(shape, degree, segments, np.ones(count, bool))
     names = np.zeros((count, len(batch)), np.uint64)
     np.add.at(names, shape.faces, scramble(batch.facet_keys()).T)
-    keys = scramble(
-        names.T[:, faces] + scramble(np.arange(len(faces)) - np.searchsorted(faces, faces))
-    )
+    keys = numbered(names.T[:, faces], np.arange(len(faces)) - np.searchsorted(faces, faces))
     if np.delete(shape.fixed, nodes.boundary).any():
         raise InputError("MHM takes Dirichlet conditions on boundary facets only.")
     held = batch.exterior[0] & shape.fixed[nodes.boundary[nodes.on_facet]].all(axis=1)

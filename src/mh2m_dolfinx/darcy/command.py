@@ -9,8 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from mh2m_dolfinx.darcy.flow import Flow
 from mh2m_dolfinx.darcy.generated import channelised

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
-from mpi4py import MPI
 
 from mh2m_dolfinx.arrays import Floats, Ints
 from mh2m_dolfinx.darcy.grid import Grid

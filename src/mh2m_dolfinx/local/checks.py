@@ -16,7 +16,7 @@ _MEASURES = {"interior_facet": "dS", "vertex": "dP", "ridge": "dr"}
 def trial_space(a: Any, layout: Layout) -> fem.FunctionSpace:
     """The space of the bilinear form ``a``."""
     check_form(a, "a", 2, layout)
-    if a.empty():
+    if is_zero(a):
         raise InputError("a is zero. It must hold a term such as inner(A * grad(u), grad(v)) * dx.")
     test, trial = (argument.ufl_function_space() for argument in a.arguments())
     element = trial.ufl_element()
@@ -33,12 +33,19 @@ def trial_space(a: Any, layout: Layout) -> fem.FunctionSpace:
 
 def check_load(L: Any, V: fem.FunctionSpace, layout: Layout) -> None:
     check_form(L, "L", 1, layout)
-    if not L.empty() and L.arguments()[0].ufl_element() != V.ufl_element():
+    if not is_zero(L) and L.arguments()[0].ufl_element() != V.ufl_element():
         raise InputError("L has another test space than a. Use the same test function in both.")
 
 
+def is_zero(form: Any) -> bool:
+    """UFL simplifies ``0 * v * dx`` to a form without a test function."""
+    if not isinstance(form, ufl.Form):
+        return isinstance(form, ufl.ZeroBaseForm)
+    return all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals())
+
+
 def check_form(form: Any, name: str, rank: int, layout: Layout) -> None:
-    if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty()):
+    if is_zero(form):
         return
     if not isinstance(form, ufl.Form):
         raise InputError(

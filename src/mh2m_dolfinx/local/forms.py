@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from mh2m_dolfinx.arrays import Bools, Floats, Ints
 from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.local.checks import is_zero
 from mh2m_dolfinx.local.fine_field import FineField
 from mh2m_dolfinx.native import Record, contiguous, library
 from mh2m_dolfinx.parallel.collective import any_rank
@@ -62,7 +63,7 @@ class LocalForm:
         self.integrals: list[_Integral] = []
         self.coefficients: list[Any] = []
         self.constants: list[fem.Constant] = []
-        if form.empty():
+        if is_zero(form):
             return
         options = {**compiler.form_options, "scalar_type": np.float64}
         self._compiled = fem.compile_form(layout.comm, form, options, dict(compiler.jit_options))

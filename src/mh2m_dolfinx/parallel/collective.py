@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from mh2m_dolfinx.arrays import Floats, Ints
 from mh2m_dolfinx.errors import InputError

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
-from mpi4py import MPI
 
 from mh2m_dolfinx.arrays import Ints
 

@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from mpi4py import MPI
+
 from threadpoolctl import ThreadpoolController
 
 

@@ -121,10 +121,10 @@ def boundary_flow(state: State, facets: Ints) -> float:
         if len(rows):
             batch = group.batch[rows]
             chosen = batch.boundary_bits(bits[batch.number][batch.rows])
-            prescribed = Terms(False, chosen)
-            inflow += state.condensed.load.vectors(batch, group.nodes, prescribed).sum()
-            inflow -= _cell_forces(state, batch, prescribed).sum()
-            shares[-1][:, rows] = _shares(state, group, batch, chosen, skeleton.free[dofs[rows]])
+            prescribed = _prescribed_fluxes(state, batch)
+            inflow += prescribed[chosen].sum()
+            rest = _facet_fluxes(batch, cell_terms(state, batch).velocity) - prescribed
+            shares[-1][:, rows] = _shares(group, batch, rest, chosen, skeleton.free[dofs[rows]])
     flux, chosen_flux, weight, chosen_weight = (index.sum([s[i] for s in shares]) for i in range(4))
     reactions = state.reactions(
         residual(skeleton, state.local, state.condensed.vectors, state.trace)
@@ -134,7 +134,20 @@ def boundary_flow(state: State, facets: Ints) -> float:
     return -layout.comm.allreduce(float(inflow))
 
 
-def _shares(state: State, group: Group, batch: Batch, chosen: Bools, free: Bools) -> Floats:
+def _prescribed_fluxes(state: State, batch: Batch) -> Floats:
+    """The inflow that the ``ds`` terms give on each boundary facet."""
+    cells, numbers = batch.template.boundary
+    fluxes = np.zeros(batch.exterior.shape)
+    load, size = state.condensed.load.data, state.u.element.dim
+    if any(i.on_facets for data in (load, state.local.a) for i in data.form.integrals):
+        for number in np.unique(numbers):
+            terms = Terms(False, on := numbers == number)
+            forces = load.cell_tensors(batch, size, terms) - _cell_forces(state, batch, terms)
+            fluxes[:, on] = forces[:, cells[on]].sum(axis=2)
+    return fluxes
+
+
+def _shares(group: Group, batch: Batch, fluxes: Floats, chosen: Bools, free: Bools) -> Floats:
     """By dof, the cells' flux and a weight: over all Dirichlet facets, and over the chosen.
 
     They split the reaction of a dof that lies between chosen facets and others.
@@ -145,7 +158,6 @@ def _shares(state: State, group: Group, batch: Batch, chosen: Bools, free: Bools
     means = to_means @ space.rule.products(facets, space.values)
     squares = to_means @ space.rule.products(facets, space.values.power(2))
     dirichlet = batch.exterior & (free @ squares.T < 1e-20)
-    fluxes = _facet_fluxes(batch, cell_terms(state, batch).velocity)
     areas = np.linalg.norm(outward_normals(batch), axis=-1)
     parts = (dirichlet, dirichlet & chosen)
     return np.stack(

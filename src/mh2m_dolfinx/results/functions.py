@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 from basix import CellType
 from dolfinx import fem, la, mesh
-from mpi4py import MPI
 
 from mh2m_dolfinx.arrays import Floats, Ints, flatten, scramble
 from mh2m_dolfinx.errors import InputError

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import estimate_total_polynomial_degree
 
 from mh2m_dolfinx.arrays import Floats
 from mh2m_dolfinx.errors import InputError
@@ -67,7 +68,10 @@ def _norm(state: State, w: ufl.core.expr.Expr, norm: str) -> float:
         a = state.model.bilinear_form
         form = ufl.replace(a, dict.fromkeys(a.arguments(), w))
     else:
-        form = (w**2 if norm == "L2" else ufl.inner(ufl.grad(w), ufl.grad(w))) * ufl.dx(domain)
+        square = w**2 if norm == "L2" else ufl.inner(ufl.grad(w), ufl.grad(w))
+        # UFL's estimate is far too high for a reference with sines or quotients.
+        degree = min(estimate_total_polynomial_degree(square), 2 * state.u.element.degree + 6)
+        form = square * ufl.dx(domain, degree=degree)
     return float(np.sqrt(abs(_integral(state, ufl.algorithms.expand_derivatives(form)))))
 
 

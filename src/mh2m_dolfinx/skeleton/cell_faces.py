@@ -15,6 +15,7 @@ from mh2m_dolfinx.skeleton.coupling import (
     flux_too_rich,
     nullity,
     solve_constraint,
+    sparsify,
     tolerates_null_mode,
     trace_too_rich,
 )
@@ -91,7 +92,7 @@ def like_shapes(batch: Batch) -> list[Batch]:
     if faces.cell != CellType.quadrilateral:
         return [batch]
     points = np.asarray(basix.geometry(faces.cell), np.float64)
-    tangents = jacobians(faces.cell, batch.anchor_x[:, faces.vertices, None], points)
+    tangents = jacobians(faces.cell, batch.anchor_x[:, faces.vertices[:, None]], points)
     areas = np.linalg.norm(area_normals(tangents), axis=-1)
     return [batch[rows] for rows in equal_rows(quantise(areas / areas[..., :1], 1e9))]
 
@@ -108,6 +109,24 @@ def face_rule(batch: Batch, nodes: Nodes, spaces: list[FaceLattices]) -> Rule:
     return replace(rule, weights=rule.weights / np.bincount(faces, rule.weights)[faces])
 
 
+def _with_exact_means(
+    batch: Batch, nodes: Nodes, lattices: FaceLattices, space: BoundarySpace
+) -> BoundarySpace:
+    """Shift the basis on each face by its quadrature error.
+
+    Cuts through distorted quadrilaterals are only approximate. Both sides of a face must still
+    give each trace function the same integral, or a constant flux would not cancel.
+    """
+    corners = np.asarray(basix.geometry(batch.template.cell_type), np.float64)
+    whole = Template(batch.template.cell_type, np.arange(len(corners))[None], corners)
+    exact = lattices.space(whole, face_rule(replace(batch, template=whole), nodes, [lattices]))
+    means = []
+    for template, basis in ((whole, exact), (batch.template, space)):
+        faces = selection(template.parent_facets[basis.rule.facets], len(whole.parent_facets))
+        means.append(basis.rule.products(faces, basis.values).toarray())
+    return replace(space, values=space.values + faces @ sparsify(means[0] - means[1]))
+
+
 def weakly_tied(
     batch: Batch, nodes: Nodes, trace: FaceLattices, flux: FaceLattices, description: str
 ) -> Group:
@@ -119,6 +138,8 @@ def weakly_tied(
         raise flux_too_rich(description)
     rule = face_rule(batch, nodes, [trace, flux])
     trace_space, flux_space = trace.space(template, rule), flux.space(template, rule)
+    if template.cell_type == CellType.hexahedron:
+        trace_space = _with_exact_means(batch, nodes, trace, trace_space)
     B = rule.products(fine_values(template, nodes, rule.facets, rule.points), flux_space.values)
     C = rule.products(flux_space.values, trace_space.values)
     extension, slack, rank = solve_constraint(B, C)

@@ -129,6 +129,8 @@ def weakly_tied(
     tied = np.arange(len(exact.ports)) >= len(nodes.boundary)
     tied[nodes.on_facet[~carrying[shape.faces]]] = True
     loose = np.flatnonzero(~tied)
+    if not len(loose):
+        raise flux_too_rich(description)
     B = flux.rule.products(fine, flux.values[:, : len(faces)])[loose]
     C = (B.T @ exact.extension[loose]).tocsr()
     extension, slack, rank = solve_constraint(B, C)

@@ -73,7 +73,9 @@ class _Cells:
 def _gather_cells(fine: mesh.Mesh, labels: Ints) -> _Cells:
     comm, topology, size = fine.comm, fine.topology, len(labels)
     indices = np.arange(*topology.index_map(topology.dim).local_range)
-    by_cell = (labels, indices, topology.original_cell_index[:size])
+    # A mesh from create_submesh has no original indices.
+    (original,) = topology._cpp_object.original_cell_indices or (indices,)
+    by_cell = (labels, indices, original[:size])
     vertices, anchors, x = fine.geometry.dofmaps[0][:size], global_vertices(fine), fine.geometry.x
     if comm.size == 1:
         return _Cells(*by_cell, vertices, anchors, x)

@@ -8,12 +8,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 from basix import CellType
 from dolfinx import graph, io, mesh
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
-from mpi4py import MPI
 
 from mh2m_dolfinx.arrays import Floats, Ints
 from mh2m_dolfinx.errors import InputError

@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import graph, mesh
-from mpi4py import MPI
 from scipy import sparse
 
 from mh2m_dolfinx.arrays import Floats, Ints

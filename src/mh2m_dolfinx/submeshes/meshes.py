@@ -1,11 +1,12 @@
 """Checking the user's mesh, and making DOLFINx meshes from cells that are already in place."""
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import ufl
 from basix import CellType
 from dolfinx import cpp, fem, graph, mesh
-from mpi4py import MPI
 
 from mh2m_dolfinx.arrays import Floats, Ints
 from mh2m_dolfinx.errors import InputError

@@ -3,18 +3,22 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from basix import CellType
 from dolfinx import mesh
 
-from mh2m_dolfinx.arrays import Floats, Ints
+from mh2m_dolfinx.arrays import Floats, Ints, positions_by_label
 from mh2m_dolfinx.errors import whole_number
 from mh2m_dolfinx.memory import require_memory
 from mh2m_dolfinx.parallel.collective import shared_errors
 from mh2m_dolfinx.parallel.route import Route
-from mh2m_dolfinx.reference_cells import uniform_cells
+from mh2m_dolfinx.reference_cells import uniform_cells, vertex_weights
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.meshes import check_mesh, facet_bits, global_vertices, num_owned_cells
 from mh2m_dolfinx.submeshes.submeshes import Layout, Submeshes
 from mh2m_dolfinx.submeshes.template import Template
+
+# Orders of a tetrahedron's vertices, each its own inverse. Edge 0-2 pairs with edge 1-3.
+_PAIRINGS = np.array([[0, 1, 2, 3], [0, 2, 1, 3], [0, 1, 3, 2]])
 
 
 def subdivide(coarse: mesh.Mesh, n: int) -> Submeshes:
@@ -35,11 +39,29 @@ def subdivide(coarse: mesh.Mesh, n: int) -> Submeshes:
             "Use more coarse cells, each with fewer fine ones.",
         )
     cells = CoarseCells.owned_by(coarse)
-    reference, fine_cells = uniform_cells(coarse.basix_cell(), n)
-    template = Template(coarse.basix_cell(), fine_cells, reference)
-    indices = [np.arange(len(cells.indices))] if len(cells.indices) else []
-    batches = [cells.batch(template, 0, rows) for rows in indices]
+    cell_type = coarse.basix_cell()
+    reference, fine_cells = uniform_cells(cell_type, n)
+    is_tetrahedral = cell_type == CellType.tetrahedron
+    choices = _inner_diagonals(cells.x) if is_tetrahedral else np.zeros(len(cells.x), int)
+    batches, indices = [], positions_by_label(choices)
+    for number, rows in enumerate(indices):
+        points = reference
+        if is_tetrahedral:
+            points = vertex_weights(cell_type, reference)[:, _PAIRINGS[choices[rows[0]]][1:]]
+        batches.append(cells.batch(Template(cell_type, fine_cells, points), number, rows))
     return Submeshes(coarse, Layout(coarse, "subdivide", batches, indices, n))
+
+
+def _inner_diagonals(x: Floats) -> Ints:
+    """For each tetrahedron, the pairing of opposite edges whose midpoints are closest.
+
+    Inner fine edges run that way, which gives the best cells. A tie goes to the pairing that
+    makes the submeshes of ``create_box`` the cells of a finer ``create_box``.
+    """
+    sides = x[:, _PAIRINGS]
+    lengths = np.linalg.norm(sides[:, :, ::2].sum(axis=2) - sides[:, :, 1::2].sum(axis=2), axis=-1)
+    parity = np.argsort(np.argsort(x.sum(axis=2), axis=1), axis=1)[:, _PAIRINGS] % 2
+    return np.argmin(lengths * (1 + 1e-6 * (parity[..., 0] != parity[..., 2])), axis=1)
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,11 @@ import operator
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 from dolfinx import mesh
-from mpi4py import MPI
 
 from mh2m_dolfinx.arrays import Floats, Ints, flatten, unflatten
 from mh2m_dolfinx.parallel.collective import first_index, lasting, require

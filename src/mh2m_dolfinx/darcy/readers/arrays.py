@@ -12,9 +12,9 @@ import numpy as np
 from numpy.lib import format as npy
 
 from mh2m_dolfinx.darcy.medium import Medium, Shape, Spacing
-from mh2m_dolfinx.memory import require_memory
 from mh2m_dolfinx.darcy.readers.words import format_shape
 from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.memory import require_memory
 
 # The array as stored, and the three float64 components of the medium with their temporaries.
 _BYTES_PER_VALUE = 64

@@ -6,8 +6,8 @@ import io
 import zlib
 from pathlib import Path
 
-from mh2m_dolfinx.memory import require_memory
 from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.memory import require_memory
 
 _CHUNK = 1 << 24
 # Peak memory for each byte of a file: its text, its lines and the arrays made from them.

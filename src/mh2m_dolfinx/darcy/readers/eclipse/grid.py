@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mh2m_dolfinx.darcy.medium import FloatArray, Medium, Shape, first_cell
-from mh2m_dolfinx.memory import require_memory
 from mh2m_dolfinx.darcy.readers.eclipse.keywords import PERMEABILITIES, WIDTHS
 from mh2m_dolfinx.darcy.readers.words import format_shape
 from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.memory import require_memory
 
 type Box = tuple[slice, ...]
 type Mask = NDArray[np.bool_]

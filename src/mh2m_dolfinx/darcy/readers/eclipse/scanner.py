@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mh2m_dolfinx.darcy.medium import FloatArray
-from mh2m_dolfinx.memory import require_memory
 from mh2m_dolfinx.darcy.readers.eclipse import keywords
 from mh2m_dolfinx.darcy.readers.files import decode, read_bytes
 from mh2m_dolfinx.darcy.readers.words import COMMA_ADVICE, COMMA_BETWEEN_DIGITS, quote, to_number
 from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.memory import require_memory
 
 _DECK_KEYWORD = re.compile(
     r"""^[ \t]*(?:RUNSPEC|DIMENS|SPECGRID|INCLUDE|EQUALS|PERM[XYZ]|D[XYZ]V?|ACTNUM|PORO|COORD|ZCORN)
