@@ -140,7 +140,7 @@ def slope_guide(axes, sizes, errors, order):
     """A dotted line of this order, a little below the curve."""
     guide = 0.6 * errors[-1] * (sizes[-2:] / sizes[-1]) ** order
     axes.loglog(sizes[-2:], guide, ":", color="gray")
-    axes.text(np.sqrt(sizes[-2:].prod()), np.sqrt(guide.prod()), f" order {order}", va="top")
+    axes.text(np.sqrt(sizes[-2:].prod()), np.sqrt(guide.prod()), f"   order {order}", va="top")
 
 
 def size_ticks(axes, divisors):

@@ -1,5 +1,6 @@
 """The oscillatory coefficient: fields, and profiles along y = 1/2 at equal global sizes."""
 
+import functools
 import itertools
 
 import common
@@ -10,7 +11,7 @@ QUADRATURE = 10
 METHODS = [("MHM", 1), ("MH2M", 1), ("MH2M*", 1), ("MHM", 8), ("MH2M", 8)]
 
 args = common.arguments(__doc__)
-budgets, cells, pixels = ([150], 64, 32) if args.small else ([1000, 4000], 512, 160)
+budgets, cells, pixels = ([60], 48, 32) if args.small else ([1000, 4000], 512, 160)
 
 
 def largest_mesh(method, segments, budget):
@@ -24,8 +25,14 @@ def largest_mesh(method, segments, budget):
             return n - 1
 
 
+@functools.lru_cache(len(METHODS) * len(budgets))
+def solve(method, segments, n, cuts):
+    return common.Oscillatory(n, cuts, quadrature=QUADRATURE).solve(method, segments)
+
+
 def record(case, name, n, cuts, solution):
-    energy = solution.error(0.0, "energy", relative=False) ** 2
+    # a(u, u), which is the integral of f u for the conforming solutions.
+    energy = solution.error(0.0, relative=False) ** 2 if case == "field" else ""
     largest = common.COMM.allreduce(solution.nodal_values().max(initial=0), max)
     rows.append(
         {
@@ -47,7 +54,7 @@ def record(case, name, n, cuts, solution):
 paper = common.Oscillatory(16, 8, quadrature=QUADRATURE).fine()
 best = paper if args.small else common.Oscillatory(32, 8, 3, QUADRATURE).fine()
 best_profile, best_name = common.profile(best), "FEM P1" if args.small else "FEM P3"
-shown = common.Oscillatory(31, 4, quadrature=QUADRATURE).solve("MH2M", 2)
+shown = solve("MH2M", 2, 31, 4)
 rows = []
 record("field", "FEM P1", 16, 8, paper)
 if not args.small:
@@ -62,25 +69,24 @@ for axes, (title, solution) in zip(panels[:, 0], fields.items(), strict=True):
     values = solution.eval(points).reshape(pixels, pixels)
     bands = axes.contourf(ticks, ticks, values, np.linspace(0, 0.018, 19), extend="both")
     axes.set(title=title, xlabel="x", ylabel="y", aspect="equal")
-    picture.colorbar(bands, label="u")
+    picture.colorbar(bands).ax.set_title("u")
 
-for case, pair in zip(["paper h", "fine h"], panels[:, 1:], strict=True):
+for case, pair in zip(["coarse h", "fine h"], panels[:, 1:], strict=True):
     for axes in pair:
         axes.plot(common.PROFILE_X, best_profile, color="black", label=best_name)
     for (method, segments), budget in itertools.product(METHODS, budgets):
         n, name = largest_mesh(method, segments, budget), common.label(method, segments)
         # Eight flux segments are unstable on the paper's h = H/4 and H/8, so they get H/16.
-        paper_cuts = 16 if segments == 8 or method == "MH2M*" else 4
-        cuts = paper_cuts if case == "paper h" else common.resolving_cuts(n, cells)
-        solution = common.Oscillatory(n, cuts, quadrature=QUADRATURE).solve(method, segments)
+        coarse_cuts = 16 if segments == 8 or method == "MH2M*" else 4
+        cuts = coarse_cuts if case == "coarse h" else common.resolving_cuts(n, cells)
+        solution = solve(method, segments, n, cuts)
         record(case, name, n, cuts, solution)
         if budget == budgets[0]:
             text = f"{name}: n = {n}, h = H/{cuts}, N = {solution.num_global_dofs}"
             values, color = common.profile(solution), common.COLORS[method]
             pair[int(segments > 1)].plot(common.PROFILE_X, values, color=color, lw=1, label=text)
-    submesh = "coarse submeshes" if case == "paper h" else "fine submeshes"
     for axes, faces in zip(pair, ["One segment", "Eight segments"], strict=True):
-        axes.set(title=f"{faces}, {submesh}", xlabel="x", ylabel="u(x, 1/2)")
+        axes.set(title=f"{faces}, {case}", xlabel="x", ylabel="u(x, 1/2)", ylim=(-0.001, 0.021))
         axes.legend(loc="lower center", fontsize=9)
 
 compared = [row for row in rows if row["case"] != "field"]

@@ -8,16 +8,15 @@ METHODS = ["MHM", "MsFEM", "MH2M", "MH2M*"]
 
 args = common.arguments(__doc__)
 if args.small:
-    # Experiment 4's quadrature, so that a quick check of both compiles one form.
-    sizes, drawn, cells, quadrature = [4, 7], [4, 7], 112, 10
+    sizes, drawn, cells = [7, 14], [7, 14], 112
 else:
-    sizes = [2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 48, 64]
-    drawn, cells, quadrature = [4, 7, 14, 32], 512, 4
+    sizes = [2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 28, 40]
+    drawn, cells = [4, 7, 14, 40], 224
 
 rows, profiles = {method: [] for method in METHODS}, {}
 for n in sizes:
     cuts = common.resolving_cuts(n, cells)
-    square = common.Oscillatory(n, cuts, quadrature=quadrature)
+    square = common.Oscillatory(n, cuts, quadrature=4)
     # The reference has the same fine cells, so the error is that of the skeleton's spaces.
     fine = square.fine()
     reference = common.profile(fine)
@@ -46,13 +45,13 @@ for axes, (norm, name) in zip(top, names.items(), strict=True):
         axes.loglog(*points, ".-", color=common.COLORS[method], label=group[0]["method"])
     axes.axvline(math.sqrt(common.EPSILON), color="gray", ls="--", label="H = √ε")
     axes.axvline(math.sqrt(2) * common.EPSILON, color="gray", ls=":", label="H = √2 ε")
-    common.size_ticks(axes, [n for n in sizes if args.small or n.bit_count() == 1])
-    axes.set(xlabel="H", ylabel=name)
+    common.size_ticks(axes, sorted({sizes[0], *drawn}))
+    axes.set(xlabel="H", ylabel=name, yscale="linear", ylim=(0, None))
 picture.legend(*top[0].get_legend_handles_labels(), loc="outside right upper")
 for axes, method in zip(bottom, ["MHM", "MH2M*"], strict=True):
     axes.plot(common.PROFILE_X, reference, color="black", label="fine FEM")
     for n, color in zip(drawn, ["C4", "C9", "C6", "C8"], strict=False):
         axes.plot(common.PROFILE_X, profiles[method, n], color=color, lw=1, label=f"H = √2/{n}")
-    axes.set(title=common.label(method, 1), xlabel="x", ylabel="u(x, 1/2)")
+    axes.set(title=common.label(method, 1), xlabel="x", ylabel="u(x, 1/2)", ylim=(-0.001, 0.021))
     axes.legend(loc="lower center", ncols=2, fontsize=9)
 common.report(args.output, __file__, table, picture)
