@@ -32,11 +32,12 @@ def bilinear(domain, A):
 
 
 def poisson(A, n):
-    """A form with a unit source on a distorted mesh, so that no two elements are alike."""
+    """A problem on a distorted mesh, so that no two elements are alike."""
     coarse = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
     coarse.geometry.x[:, :2] += np.random.default_rng(0).uniform(-0.2, 0.2, ((n + 1) ** 2, 2)) / n
     V, a = bilinear(coarse, A(coarse))
-    L = fem.Constant(coarse, 1.0) * ufl.TestFunction(V) * ufl.dx
+    x, y = ufl.SpatialCoordinate(coarse)
+    L = (-2 * x * (x - 1) - 2 * y * (y - 1)) * ufl.TestFunction(V) * ufl.dx
     facets = mesh.locate_entities_boundary(coarse, 1, lambda x: np.full(x.shape[1], True))
     return V, a, L, fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 1, facets), V)
 
@@ -51,7 +52,7 @@ def test_constant_coefficient_gives_the_coarse_fem_trace(flux):
     points = trace.function_space.tabulate_dof_coordinates()
     nearest = np.linalg.norm(points[:, None] - V.tabulate_dof_coordinates(), axis=2).argmin(axis=1)
     assert sorted(nearest) == list(range(25))
-    assert expected.max() > 0.02
+    assert expected.max() > 0.01
     assert trace.x.array == pytest.approx(expected[nearest], abs=1e-13)
 
 
@@ -140,21 +141,21 @@ def test_convergence_in_the_coarse_mesh(experiment):
         assert errors[1] == pytest.approx(errors[0], rel=0.15)
 
 
-def test_trace_refinement_gains_half_an_order(experiment):
-    column = experiment(2)
+def test_trace_refinement_gains_half_an_order_under_mpirun(tmp_path):
+    mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or shutil.which("mpirun")
+    if mpirun is None:
+        pytest.skip("mpirun is not installed")
+    command = [mpirun, "-n", "2", sys.executable, script(2), "--small", "-o", tmp_path]
+    done = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("H1_rate") == 1
+    column = results(tmp_path, 2)
     assert column("H1_rate") == pytest.approx([1.55, 1.55], abs=0.15)
     assert column("L2_rate") == pytest.approx([2.75, 2.75], abs=0.25)
 
 
-def test_error_against_unknowns_under_mpirun(tmp_path):
-    mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or shutil.which("mpirun")
-    if mpirun is None:
-        pytest.skip("mpirun is not installed")
-    command = [mpirun, "-n", "2", sys.executable, script(3), "--small", "-o", tmp_path]
-    done = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=300)
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.count("H1_rate") == 1
-    column = results(tmp_path, 3)
+def test_error_against_unknowns(experiment):
+    column = experiment(3)
     # The rows n = 4 and 8 of the reference table, over the norm of the exact solution.
     fem_errors = np.array([5.8777201242e-02, 3.0161178118e-02]) * np.sqrt(45)
     for method in ("FEM", "MsFEM"):

@@ -6,7 +6,7 @@ METHODS = [("FEM", 1), ("MsFEM", 1), ("MHM", 1), ("MHM", 2), ("MH2M", 1), ("MH2M
 FIXED_N = 4
 
 args = common.arguments(__doc__)
-sizes, cuts = ([4, 8], 8) if args.small else ([2, 4, 8, 16, 32], 16)
+sizes, cuts = ([4, 8], 4) if args.small else ([2, 4, 8, 16, 32], 16)
 segments, fixed_cuts = ([1, 2], 16) if args.small else ([1, 2, 4, 8], 128)
 
 
