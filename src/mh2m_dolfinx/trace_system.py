@@ -8,8 +8,9 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
-from mh2m_dolfinx.arrays import Bools, Floats, flatten
+from mh2m_dolfinx.arrays import Bools, Floats, Ints
 from mh2m_dolfinx.errors import ConvergenceError, InputError
 from mh2m_dolfinx.parallel.collective import first_index
 from mh2m_dolfinx.parallel.shared_index import SharedIndex
@@ -22,13 +23,11 @@ def multigrid_options() -> dict[str, Any]:
         return options | {"pc_type": "hypre", "pc_hypre_type": "boomeramg"}
     return options | {
         "pc_type": "gamg",
-        "pc_gamg_threshold": 0.02,
+        # Each element couples all its dofs, so plain aggregates are large enough. A strength
+        # threshold would break them up, and the coarse levels would fill in.
         "pc_gamg_aggressive_coarsening": 0,
         "pc_gamg_reuse_interpolation": False,
-        "pc_gamg_coarse_eq_limit": 400,
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "sor",
+        "pc_gamg_coarse_eq_limit": 800,
         # The default is an absolute size, which would make the answer depend on the units.
         "mg_coarse_sub_pc_factor_zeropivot": 0.0,
     }
@@ -47,6 +46,25 @@ class SolverOptions:
 
     options: dict[str, Any] = field(default_factory=dict)
     prefix: str | None = None
+
+
+def _banded_order(holds: sparse.csr_array, dofs: Ints) -> Ints:
+    """The dofs in the order of their elements.
+
+    Those of one face end up side by side, and PETSc multiplies rows of equal pattern together.
+    """
+    elements = holds.T.tocsr()[dofs]
+    starts, ends = elements.indptr[:-1], elements.indptr[1:]
+    return dofs[np.lexsort((ends - starts, elements.indices[ends - 1], elements.indices[starts]))]
+
+
+def _row_lengths(index: SharedIndex, holds: sparse.csr_array, free: Bools) -> Ints:
+    """For each owned dof, at most how many free dofs it meets: of this rank, and of others."""
+    pattern = holds.T.tocsr() @ holds
+    owned = np.arange(index.size) < index.num_owned
+    counts = pattern @ np.column_stack([free & owned, free & ~owned]).astype(np.int32)
+    counts[~owned] = counts[~owned].sum(axis=1, keepdims=True)
+    return index.collect(counts)
 
 
 class TraceSystem:
@@ -69,18 +87,21 @@ class TraceSystem:
         self.index, comm = index, index.comm
         # petsc4py puts off destroying parallel objects until someone asks for this.
         PETSc.garbage_cleanup(comm)
-        self._owned = free[: index.num_owned]
-        size = int(self._owned.sum())
-        numbers = np.where(self._owned, first_index(comm, size) + np.cumsum(self._owned) - 1, -1)
-        dofs = index.at_occurrences(index.spread(numbers.astype(PETSc.IntType)))
-        self.A = PETSc.Mat().createAIJ(((size, None), (size, None)), comm=comm)
-        self.A.setPreallocationCOO(
-            flatten([np.repeat(d, d.shape[1], axis=1) for d in dofs], PETSc.IntType),
-            flatten([np.tile(d, d.shape[1]) for d in dofs], PETSc.IntType),
+        holds = index.incidence()
+        self._owned = _banded_order(holds, np.flatnonzero(free[: index.num_owned]))
+        size = len(self._owned)
+        numbers = np.full(index.num_owned, -1)
+        numbers[self._owned] = first_index(comm, size) + np.arange(size)
+        self._dofs = index.at_occurrences(index.spread(numbers.astype(PETSc.IntType)))
+        counts = _row_lengths(index, holds, free)[self._owned]
+        limits = [size, comm.allreduce(size) - size]
+        nonzeros = tuple(np.minimum(counts, limits).T.astype(PETSc.IntType, order="C"))
+        self.A = PETSc.Mat().createAIJ(
+            ((size, None), (size, None)), nnz=nonzeros if size else 0, comm=comm
         )
         self._x, self._b = self.A.createVecs()
         self.size: int = self.A.getSize()[0]
-        self._constant = None if constant is None else constant[: index.num_owned][self._owned]
+        self._constant = None if constant is None else constant[self._owned]
         self.solver = PETSc.KSP().create(comm)
         self.solver.setOperators(self.A)
         prefix = user.prefix or comm.bcast(f"mh2m_{uuid.uuid4().hex[:8]}_")
@@ -98,7 +119,12 @@ class TraceSystem:
         Args:
             floating: Whether the constant is a null vector. A spring at one dof then holds it.
         """
-        self.A.setValuesCOO(matrices[0].ravel() if len(matrices) == 1 else flatten(matrices, float))
+        self.A.zeroEntries()
+        for dofs, blocks in zip(self._dofs, matrices, strict=True):
+            self.A.setValuesRCV(
+                dofs, dofs, blocks.reshape(len(dofs), -1), PETSc.InsertMode.ADD_VALUES
+            )
+        self.A.assemble()
         if self._constant is not None and self.size:
             self._describe(self._constant, floating)
         self._set_up()

@@ -38,9 +38,15 @@ static const double *vertices(const Form *form, int64_t element, double *x) {
   return x;
 }
 
+static int has_facet_integrals(const Form *form) {
+  int found = 0;
+  FOR(k, form->num_integrals) found |= form->integrals[k].on_facets;
+  return found;
+}
+
 /* Adds the cell integrals, or the facet integrals, of one cell. Returns how many ran. */
-static inline int tabulate(const Form *form, const double *x, int64_t element, int64_t cell,
-                           int on_facets, double *tensor) {
+INLINE int tabulate(const Form *form, int64_t cell_size, const double *x, int64_t element,
+                    int64_t cell, int on_facets, double *tensor) {
   static const uint8_t unpermuted[2] = {0};
   int64_t at = element * form->num_cells + cell;
   double coordinates[24];
@@ -54,8 +60,8 @@ static inline int tabulate(const Form *form, const double *x, int64_t element, i
       if (!(active & 1))
         continue;
       if (!count++)
-        FOR(v, form->cell_size)
-          memcpy(coordinates + 3 * v, x + 3 * form->cells[cell * form->cell_size + v], 24);
+        FOR(v, cell_size)
+          memcpy(coordinates + 3 * v, x + 3 * form->cells[cell * cell_size + v], 24);
       integral->tabulate(tensor, form->coefficients + at * form->width, form->constants,
                          coordinates, &facet, unpermuted, NULL);
     }
@@ -64,17 +70,18 @@ static inline int tabulate(const Form *form, const double *x, int64_t element, i
 }
 
 /* Adds entry i of each cell's tensor to out[element, positions[cell, i]]. */
-int64_t assemble(const Form *form, int64_t size, const int32_t *positions, int64_t out_size,
-                 double *out) {
+INLINE int64_t add_tensors(int64_t cell_size, int64_t size, const Form *form,
+                           const int32_t *positions, int64_t out_size, double *out) {
   double *x = calloc(3 * form->num_vertices + size, sizeof(double));
   if (!x)
     return OUT_OF_MEMORY;
   double *tensor = x + 3 * form->num_vertices;
+  int has_facets = has_facet_integrals(form);
   FOR(element, form->num_elements) {
     const double *points = vertices(form, element, x);
     FOR(cell, form->num_cells) {
-      tabulate(form, points, element, cell, 0, tensor);
-      tabulate(form, points, element, cell, 1, tensor);
+      FOR(on_facets, 1 + has_facets)
+        tabulate(form, cell_size, points, element, cell, on_facets, tensor);
       FOR(i, size) {
         out[element * out_size + positions[cell * size + i]] += tensor[i];
         tensor[i] = 0;
@@ -88,7 +95,7 @@ int64_t assemble(const Form *form, int64_t size, const int32_t *positions, int64
 typedef int64_t flags __attribute__((vector_size(8 * LANES), aligned(8)));
 
 /* Tests a cell's matrix, and destroys it. Only the constants may lack energy. */
-static inline flags inspect(int64_t n, lanes *A, int definite) {
+INLINE flags inspect(int64_t n, lanes *A, int definite) {
   flags found = {0};
   lanes trace = {0}, total = {0}, diagonal[n];
   FOR(i, n) trace += diagonal[i] = A[i * n + i];
@@ -118,15 +125,15 @@ static inline flags inspect(int64_t n, lanes *A, int definite) {
 }
 
 /* Assembles matrices as (pack, entry, lane). status[element] = (flags, first bad cell). */
-int64_t assemble_matrices(const Form *form, int64_t n, const int32_t *positions,
-                          int64_t num_entries, lanes *values, int64_t *status) {
+INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form,
+                            const int32_t *positions, int64_t num_entries, lanes *values,
+                            int64_t *status) {
   int64_t size = n * n;
   lanes *A = new_lanes(2 * size + 3 * form->num_vertices);
   if (!A)
     return OUT_OF_MEMORY;
   double *tensors = (double *)(A + size), *x = (double *)(A + 2 * size);
-  int has_facets = 0;
-  FOR(k, form->num_integrals) has_facets |= form->integrals[k].on_facets;
+  int has_facets = has_facet_integrals(form);
   FOR(pack, num_packs(form->num_elements)) {
     lanes *K = values + pack * num_entries;
     int64_t elements[LANES];
@@ -138,7 +145,8 @@ int64_t assemble_matrices(const Form *form, int64_t n, const int32_t *positions,
     FOR(cell, form->num_cells) FOR(on_facets, 1 + has_facets) {
       int count = 0;
       FOR(l, LANES)
-        count += tabulate(form, points[l], elements[l], cell, on_facets, tensors + l * size);
+        count += tabulate(form, cell_size, points[l], elements[l], cell, on_facets,
+                          tensors + l * size);
       if (on_facets && !count)
         continue;
       FOR(i, size) {
@@ -146,7 +154,7 @@ int64_t assemble_matrices(const Form *form, int64_t n, const int32_t *positions,
         FOR(l, LANES) entry[l] = tensors[l * size + i];
         K[positions[cell * size + i]] += A[i] = entry;
       }
-      memset(tensors, 0, size * sizeof(lanes));
+      FOR(i, size) ((lanes *)tensors)[i] = (lanes){0};
       flags found = inspect(n, A, !on_facets);
       FOR(l, LANES) {
         int64_t *state = status + 2 * elements[l];
@@ -157,4 +165,21 @@ int64_t assemble_matrices(const Form *form, int64_t n, const int32_t *positions,
   }
   free(A);
   return 0;
+}
+
+/* Degree 1 has so little work in a cell that it pays to know the sizes when compiling. */
+#define SPECIALISED(function, size, ...)                                                         \
+  (size != form->cell_size ? function(form->cell_size, size, form, __VA_ARGS__)                  \
+   : size == 3             ? function(3, 3, form, __VA_ARGS__)                                   \
+   : size == 4             ? function(4, 4, form, __VA_ARGS__)                                   \
+                           : function(8, 8, form, __VA_ARGS__))
+
+int64_t assemble(const Form *form, int64_t size, const int32_t *positions, int64_t out_size,
+                 double *out) {
+  return SPECIALISED(add_tensors, size, positions, out_size, out);
+}
+
+int64_t assemble_matrices(const Form *form, int64_t n, const int32_t *positions,
+                          int64_t num_entries, lanes *values, int64_t *status) {
+  return SPECIALISED(add_matrices, n, positions, num_entries, values, status);
 }

@@ -17,6 +17,7 @@ typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alia
 
 #define FOR(i, n) for (int64_t i = 0; i < (n); i++)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define INLINE static inline __attribute__((always_inline))
 #define OUT_OF_MEMORY (-1)
 
 /* Zeroed memory that starts on a cache line. */

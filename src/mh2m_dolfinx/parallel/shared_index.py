@@ -71,6 +71,12 @@ class SharedIndex:
         """Values of the local keys, in arrays shaped like the given keys."""
         return [values[at] for at in self.local]
 
+    def incidence(self) -> sparse.csr_array:
+        """Which local keys each row of the given two-dimensional arrays holds. Not collective."""
+        lengths = flatten([[0], *(np.full(*at.shape) for at in self.local)], np.int64)
+        entries = (np.ones(len(self._flat), bool), self._flat, np.cumsum(lengths, dtype=np.int32))
+        return sparse.csr_array(entries, (len(lengths) - 1, self.size), copy=True)
+
     def other_holders(self) -> sparse.csr_array:
         """A matrix of local keys by ranks, non-zero where another rank holds the key."""
         rank, n = self.comm.rank, self.num_owned

@@ -150,6 +150,18 @@ def weakly_tied(
     return Group(batch, nodes, nodes.boundary, trace.sites, extension, slack, *spaces, missed)
 
 
+def _if_nested(
+    batch: Batch, nodes: Nodes, trace: FaceLattices, extension: sparse.csr_array
+) -> BoundarySpace | None:
+    """The trace space, if it equals its interpolant on the fine facets."""
+    if trace.lattice.element.degree > nodes.element.degree:
+        return None
+    rule = face_rule(batch, nodes, [trace])
+    space = trace.space(batch.template, rule)
+    interpolated = fine_values(batch.template, nodes, rule.facets, rule.points) @ extension
+    return space if abs(interpolated - space.values).max() < 1e-9 else None
+
+
 def exactly_tied(
     batch: Batch, nodes: Nodes, trace: FaceLattices, matching: bool, description: str
 ) -> Group:
@@ -162,15 +174,10 @@ def exactly_tied(
     extension = trace.basis(faces, _in_face(template, faces, nodes.sites.points[nodes.boundary]))
     if nullity(extension):
         raise trace_too_rich(description)
-    rule = face_rule(batch, nodes, [trace])
-    space = trace.space(template, rule)
-    interpolated = fine_values(template, nodes, rule.facets, rule.points) @ extension
-    nested = abs(interpolated - space.values).max() < 1e-9
-    if not nested and not matching:
+    space = _if_nested(batch, nodes, trace, extension)
+    if space is None and not matching:
         raise UnstableSpaces(
             f"{description}: these submeshes do not match, and do not contain the trace space, so "
             "u cannot equal the trace. Use a polynomial flux, or leave the flux out."
         )
-    return Group(
-        batch, nodes, nodes.boundary, trace.sites, extension, trace=space if nested else None
-    )
+    return Group(batch, nodes, nodes.boundary, trace.sites, extension, trace=space)

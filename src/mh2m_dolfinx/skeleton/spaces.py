@@ -31,7 +31,7 @@ class Trace:
 
         Args:
             threshold: Keep the shapes that can hold more than this share of the energy norm
-                on those elements. The default is 0.05; smaller is more accurate.
+                on those elements. The default is 0.01; smaller is more accurate.
             modes: Keep this many shapes on each edge and face instead.
         """
         if threshold is not None and modes is not None:
@@ -39,7 +39,7 @@ class Trace:
         if modes is not None:
             return AdaptedTrace(modes=whole_number(modes, "modes", 0))
         return AdaptedTrace(
-            threshold=fraction(0.05 if threshold is None else threshold, "threshold")
+            threshold=fraction(0.01 if threshold is None else threshold, "threshold")
         )
 
 

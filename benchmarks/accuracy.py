@@ -1,0 +1,175 @@
+"""True errors, estimates and unknowns, against plain DOLFINx with MUMPS. Runs on one rank."""
+
+import argparse
+import csv
+import time
+from collections import defaultdict
+from pathlib import Path
+
+from mpi4py import MPI  # noqa: F401  The PyPI build of DOLFINx needs this first.
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+from problems import darcy_flow, plain_options, spe10
+
+from mh2m_dolfinx import Flux, Trace
+from mh2m_dolfinx.darcy import Medium
+from mh2m_dolfinx.darcy.generated import channelised
+
+WELLS = [((300.0, 550.0), 1.0), ((900.0, 1650.0), -1.0), ((610.0, 1115.0), 0.5)]
+
+
+def polynomial(segments):
+    return {"trace": Trace(1, segments), "flux": Flux(0, 2 * segments)}
+
+
+class Layer:
+    """A layer driven by the pressure drop alone, by a uniform source alone, or by wells alone."""
+
+    def __init__(self, medium):
+        self.flow = flow = darcy_flow(medium, refine=4)
+        self.drop, self.source = (fem.Constant(flow.mesh, 0.0) for _ in range(2))
+        flow.bcs[0] = fem.dirichletbc(self.drop, flow.bcs[0].dof_indices()[0], flow.V)
+        self.L = self.source * ufl.TestFunction(flow.V) * ufl.dx
+        self.rates = [fem.Constant(flow.mesh, 0.0) for _ in WELLS]
+        options = {"petsc_options_prefix": "plain_", "petsc_options": plain_options("mumps")}
+        plain = LinearProblem(flow.a, self.L, bcs=flow.bcs, **options)
+        self.drive("pressure")
+        start = time.perf_counter()
+        self.references = {"pressure": plain.solve().copy()}
+        self.plain_seconds = time.perf_counter() - start
+        self.drive("source")
+        self.references["source"] = plain.solve().copy()
+        # The wells lie on fine nodes, so each one is an entry of the vector.
+        x, plain.b.array[:] = flow.V.tabulate_dof_coordinates()[:, :2], 0
+        for point, rate in WELLS:
+            (node,) = np.flatnonzero(np.abs(x - point).max(axis=1) < 1e-6)
+            plain.b.array[node] = rate
+        self.references["wells"] = fem.Function(flow.V)
+        plain.solver.solve(plain.b, self.references["wells"].x.petsc_vec)
+
+    def drive(self, name):
+        self.drop.value, self.source.value = name == "pressure", name == "source"
+        for constant, (_, rate) in zip(self.rates, WELLS, strict=True):
+            constant.value = rate * (name == "wells")
+
+    def problem(self, **spaces):
+        wells = [(point, rate) for (point, _), rate in zip(WELLS, self.rates, strict=True)]
+        return self.flow.problem(self.L, point_sources=wells, **spaces)
+
+
+def layers(options):
+    """Each SPE10 layer, refined 4 times, in blocks of 10 x 10."""
+    medium, figures = spe10(), defaultdict(list)
+    if medium is None:
+        raise SystemExit("Set MH2M_DATA to a folder with spe_perm.dat.gz.")
+    for number in options.layers:
+        layer = Layer(medium.layer(number))
+        problem = layer.problem()
+        for drive, reference in layer.references.items():
+            layer.drive(drive)
+            solution = problem.solve(rtol=0.01)
+            error = solution.error(reference)
+            figures[f"rtol, {drive}: error in %"].append(100 * error)
+            figures["rtol: bound / error"].append(solution.error_bound / error)
+            figures["rtol: iterations"].append(solution.iterations)
+        figures["rtol: global unknowns"].append(solution.num_global_dofs)
+        layer.drive("pressure")
+        traces = {
+            "P1 on 1": polynomial(1),
+            "P1 on 5": polynomial(5),
+            "adapted": {"trace": Trace.adapted()},
+        }
+        for name, spaces in traces.items():
+            start = time.perf_counter()
+            solution = layer.problem(**spaces).solve()
+            solved = time.perf_counter()
+            estimate = solution.estimate().relative
+            figures[f"{name}: estimate / plain time"].append(
+                (time.perf_counter() - solved) / layer.plain_seconds
+            )
+            figures[f"{name}: solve / plain time"].append((solved - start) / layer.plain_seconds)
+            error = solution.error(layer.references["pressure"])
+            figures[f"{name}: error in %"].append(100 * error)
+            figures[f"{name}: estimate / error"].append(estimate / error)
+            figures[f"{name}: global unknowns"].append(solution.num_global_dofs)
+        print(f"layer {number} done", flush=True)
+    print(f"| Over {len(options.layers)} layers | Least | Median | Most |\n|---|---|---|---|")
+    for name, values in figures.items():
+        print(f"| {name} | {min(values):.4g} | {np.median(values):.4g} | {max(values):.4g} |")
+
+
+def contrasts(options):
+    """Generated channels and inclusions that cross the coarse faces."""
+    print(
+        "| Contrast | rtol: unknowns | iterations | error | Adapted: unknowns | iterations | error |"
+    )
+    print("|---" * 7 + "|")
+    base = channelised(contrast=1e12).permeability[0] > 1e6
+    for i, j in np.random.default_rng(0).integers(0, 117, (150, 2)):
+        base[i : i + 3, j : j + 3] = True
+    for contrast in 10.0 ** np.arange(0, 9, 2):
+        flow = darcy_flow(Medium(np.where(base, contrast, 1.0)), refine=3)
+        reference, cells = flow.reference(), [f"{contrast:.0e}"]
+        for solution in (
+            flow.problem().solve(rtol=0.01),
+            flow.problem(trace=Trace.adapted()).solve(),
+        ):
+            cells += [
+                solution.num_global_dofs,
+                solution.iterations,
+                f"{solution.error(reference):.2%}",
+            ]
+        print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def picture(options):
+    """The README's picture, and its numbers as CSV."""
+    medium = channelised()
+    flow = darcy_flow(medium, refine=4)
+    reference = flow.reference()
+    families = {
+        "Polynomial trace (P1)": [polynomial(s) for s in (1, 2, 4, 5, 10)],
+        "Adapted trace": [{"trace": Trace.adapted(modes=m)} for m in range(6)],
+    }
+    figure = Figure((9.5, 3.8), dpi=100, layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=(1, 1.1))
+    image = left.imshow(
+        medium.permeability[0, :, :, 0].T, origin="lower", extent=(0, 1, 0, 1), norm=LogNorm()
+    )
+    figure.colorbar(image)
+    for cut in np.arange(1, 12) / 12:
+        left.axhline(cut, color="white", lw=0.4)
+        left.axvline(cut, color="white", lw=0.4)
+    left.set(title="Permeability and coarse elements", xlabel="x", ylabel="y")
+    rows = []
+    for name, family in families.items():
+        solutions = [flow.problem(**spaces).solve() for spaces in family]
+        points = [(s.num_global_dofs, 100 * s.error(reference)) for s in solutions]
+        right.loglog(*zip(*points, strict=True), "o-", label=name)
+        rows += [(name, *point) for point in points]
+    right.set(xlabel=f"Global unknowns (fine: {flow.num_dofs:,})", ylabel="Energy error (%)")
+    right.set(title="Error against the fine solution", xticks=[150, 300, 1000, 3000])
+    right.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    right.yaxis.set_major_formatter("{x:g}")
+    right.grid(alpha=0.3)
+    right.legend()
+    options.output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(options.output / "adapted.png")
+    with open(options.output / "adapted.csv", "w", newline="") as file:
+        csv.writer(file).writerows([("trace", "global_dofs", "energy_error_percent"), *rows])
+
+
+if __name__ == "__main__":
+    studies = {study.__name__: study for study in (layers, contrasts, picture)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--layers", type=int, nargs="+", default=range(1, 86))
+    parser.add_argument("-o", "--output", type=Path, default=Path("output"))
+    options = parser.parse_args()
+    studies[options.study](options)

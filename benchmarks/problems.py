@@ -1,0 +1,80 @@
+"""The problems that the benchmarks solve, written as a user would write them."""
+
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from mh2m_dolfinx.darcy import read_permeability
+from mh2m_dolfinx.darcy.flow import Flow
+from mh2m_dolfinx.darcy.grid import flow_grid
+
+COMM = MPI.COMM_WORLD
+GAMMA = 1.8
+TOLERANCE = 1e-8
+# By dimension. The paper's 1/14 would leave 96 cells fewer than 7 to a period.
+PERIODS = {2: 1 / 14, 3: 1 / 7}
+
+
+def unit_mesh(dim, n):
+    """Triangles in 2D, hexahedra in 3D. No ghost cells, as no form needs them."""
+    options = {"ghost_mode": mesh.GhostMode.none}
+    if dim == 2:
+        return mesh.create_unit_square(COMM, n, n, **options)
+    return mesh.create_unit_cube(COMM, n, n, n, mesh.CellType.hexahedron, **options)
+
+
+def coefficient(x, sin=ufl.sin, cos=ufl.cos):
+    """The paper's oscillatory coefficient. In 3D its second term takes z in place of y."""
+    s, t, r = (2 * np.pi * x[i] / PERIODS[len(x)] for i in (0, 1, len(x) - 1))
+    return (2 + GAMMA * sin(s)) / (2 + GAMMA * cos(t)) + (2 + sin(r)) / (2 + GAMMA * sin(s))
+
+
+def source(x):
+    return -2 * x[0] * (x[0] - 1) - 2 * x[1] * (x[1] - 1)
+
+
+def oscillatory(domain, degree=1):
+    """a, L, bcs, and a Constant that tilts the source."""
+    dim = domain.topology.dim
+    V = fem.functionspace(domain, ("Lagrange", degree))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+    dx, tilt = ufl.dx(degree=2 * degree), fem.Constant(domain, np.zeros(dim))
+    a = coefficient(x) * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
+    L = (source(x) + ufl.dot(tilt, x)) * v * dx
+
+    # By coordinates, which spares the fine mesh from building its facets.
+    def on_boundary(x):
+        return (np.abs(x[:dim] - 0.5) > 0.5 - 1e-10).any(axis=0)
+
+    return a, L, [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, on_boundary), V)], tilt
+
+
+def spe10():
+    """The medium, or None if MH2M_DATA does not name a folder with spe_perm.dat.gz."""
+    path = Path(os.environ.get("MH2M_DATA", "")) / "spe_perm.dat.gz"
+    return read_permeability(path) if path.exists() else None
+
+
+def darcy_flow(medium, refine=1, block=None):
+    grid = flow_grid(medium, "y", refine, block)
+    return Flow(COMM, grid.parts(COMM.size)[COMM.rank])
+
+
+def plain_options(solver):
+    """The best of the settings in ``docs/performance.md``."""
+    if solver == "mumps":
+        return {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    options = {"ksp_type": "cg", "ksp_rtol": TOLERANCE, "pc_type": "gamg"}
+    if solver == "gamg-threshold":
+        return options | {"pc_gamg_threshold": 0.02}
+    return options | {
+        "pc_gamg_aggressive_square_graph": False,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor",
+    }

@@ -1,0 +1,68 @@
+"""How iterations grow with the coarse mesh, and memory and messages with the ranks.
+
+python benchmarks/scaling.py iterations
+mpirun -n 4 python benchmarks/scaling.py ranks
+"""
+
+import resource
+import sys
+
+from mpi4py import MPI  # noqa: F401  The PyPI build of DOLFINx needs this first.
+
+import numpy as np
+from petsc4py import PETSc
+from problems import COMM, oscillatory, unit_mesh
+
+from mh2m_dolfinx import Flux, MultiscaleProblem, Trace, subdivide
+from mh2m_dolfinx.parallel.route import Route
+
+
+def solve(size, n, degree=1, **spaces):
+    coarse = unit_mesh(2, size)
+    a, L, bcs, _ = oscillatory(coarse, degree)
+    return MultiscaleProblem(a, L, bcs=bcs, submeshes=subdivide(coarse, n), **spaces).solve()
+
+
+def iterations():
+    sizes = (16, 32, 64, 128)
+    print(f"| Coarse squares | {' | '.join(f'{s}²' for s in sizes)} |\n" + "|---" * 5 + "|")
+    rows = {f"Degree {p}": (p, {"trace": Trace(p, 1), "flux": Flux(p - 1, 2)}) for p in (1, 2, 3)}
+    rows["Adapted, 1 mode"] = (1, {"trace": Trace.adapted(modes=1)})
+    for name, (degree, spaces) in rows.items():
+        counts = [solve(size, 4, degree, **spaces).iterations for size in sizes]
+        print(f"| {name} | {' | '.join(map(str, counts))} |", flush=True)
+
+
+def ranks():
+    """Each rank gets about 2,048 triangles and a million fine unknowns."""
+    sent, exchange = [], Route._exchange
+
+    def counting(route, rows, counts, received):
+        sent.append(rows[:1].nbytes * (counts.sum() - counts[route.comm.rank]))
+        return exchange(route, rows, counts, received)
+
+    solve(4, 4)
+    Route._exchange = counting
+    PETSc.Log.begin()
+    with (event := PETSc.Log.Event("multiscale")):
+        solution = solve(round(32 * COMM.size**0.5), 32, trace=Trace(3, 2))
+        values = solution.nodal_values()
+    petsc = event.getPerfInfo()
+    figures = {
+        "fine values (millions)": len(values) / 1e6,
+        "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        "kB sent by the package": sum(sent) / 1e3,
+        "exchanges": len(sent),
+        "kB sent by PETSc": petsc["messageLength"] / 1e3,
+        "PETSc messages": petsc["numMessages"],
+        "PETSc reductions": petsc["numReductions"],
+        "iterations": solution.iterations,
+    }
+    table = np.array(COMM.allgather(list(figures.values())))
+    if COMM.rank == 0:
+        for name, column in zip(figures, table.T, strict=True):
+            print(f"{COMM.size} ranks, {name}: {column.min():.4g} to {column.max():.4g}")
+
+
+if __name__ == "__main__":
+    {"iterations": iterations, "ranks": ranks}[sys.argv[1]]()
