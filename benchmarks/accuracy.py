@@ -106,9 +106,7 @@ def layers(options):
 
 def contrasts(options):
     """Generated channels and inclusions that cross the coarse faces."""
-    print(
-        "| Contrast | rtol: unknowns | iterations | error | Adapted: unknowns | iterations | error |"
-    )
+    print("| Contrast | rtol: unknowns | steps | error | Adapted: unknowns | steps | error |")
     print("|---" * 7 + "|")
     base = channelised(contrast=1e12).permeability[0] > 1e6
     for i, j in np.random.default_rng(0).integers(0, 117, (150, 2)):

@@ -165,7 +165,7 @@ def test_each_element_is_in_equilibrium(rough_solution):
 
 def test_u_matches_the_trace_weakly_but_not_pointwise(rough_solution):
     _, _, solution = rough_solution
-    ends, integrals = (np.concatenate(COMM.allgather(a)) for a in segment_integrals(solution.trace))
+    ends = np.concatenate(COMM.allgather(segment_integrals(solution.trace)[0]))
     trace = np.concatenate(
         COMM.allgather(solution.trace.x.array[solution.trace.function_space.dofmap.list])
     )

@@ -64,7 +64,7 @@ def test_unstable_or_unresolved_spaces(cell, n, degree, trace, flux, advice):
 )
 def test_unstable_spaces_on_agglomerated_boxes(trace, flux):
     fine = unit_mesh("quadrilateral", 8)
-    V, a, L = forms(fine)
+    _, a, L = forms(fine)
     submeshes = agglomerate(fine, box_labels(fine, 2))
     with pytest.raises(InputError, match=r"unstable|does not resolve"):
         MultiscaleProblem(a, L, bcs=[], submeshes=submeshes, trace=trace, flux=flux)

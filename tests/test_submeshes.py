@@ -46,7 +46,9 @@ def test_local_stage_equals_dolfinx_assembly_on_the_submesh(cell):
     state = FineProblem(a, 0 * L, submeshes=submeshes).solve()._state
     # DOLFINx compiles on each rank's own communicator here, so the ranks take turns.
     for turn in range(COMM.size):
-        for submesh, S in zip(submeshes, *state.local.matrices) if turn == COMM.rank else ():
+        for submesh, S in (
+            zip(submeshes, *state.local.matrices, strict=True) if turn == COMM.rank else ()
+        ):
             V, a, _ = forms(submesh, 2, rough(submesh), quadrature=5)
             K = fem.assemble_matrix(fem.form(a)).to_dense()
             outer = fem.locate_dofs_topological(

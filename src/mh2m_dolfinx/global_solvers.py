@@ -39,7 +39,8 @@ class NodalSolver:
     def __init__(self, skeleton: Skeleton, options: SolverOptions):
         self._skeleton, index = skeleton, skeleton.index
         ones = np.ones(index.size)
-        self.system = TraceSystem(index, skeleton.free, multigrid_options(), options, ones)
+        widest = max(index.comm.allgather(max((at.shape[1] for at in index.local), default=1)))
+        self.system = TraceSystem(index, skeleton.free, multigrid_options(widest), options, ones)
 
     def assemble(self, local: LocalSolver, floating: bool) -> None:
         self.system.assemble(local.matrices, floating)

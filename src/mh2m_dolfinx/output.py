@@ -13,7 +13,7 @@ from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.parallel.collective import shared_errors
 
 
-def scratch_folder(comm: MPI.Comm, folder: Path) -> Path:
+def scratch_folder(comm: MPI.Intracomm, folder: Path) -> Path:
     """A new hidden folder inside ``folder``, which is made if need be. Collective."""
     scratch = None
     with shared_errors(comm):
@@ -29,7 +29,7 @@ def scratch_folder(comm: MPI.Comm, folder: Path) -> Path:
     return Path(comm.bcast(scratch))
 
 
-def check_writable(comm: MPI.Comm, folder: Path) -> None:
+def check_writable(comm: MPI.Intracomm, folder: Path) -> None:
     """Collective."""
     scratch = scratch_folder(comm, folder)
     if comm.rank == 0:
@@ -37,7 +37,7 @@ def check_writable(comm: MPI.Comm, folder: Path) -> None:
 
 
 @contextmanager
-def replacing(comm: MPI.Comm, path: Path) -> Iterator[Path]:
+def replacing(comm: MPI.Intracomm, path: Path) -> Iterator[Path]:
     """A path to write a file or a folder to. It takes the place of ``path`` once complete."""
     scratch = scratch_folder(comm, path.parent)
     new, old = scratch / path.name, scratch / f"previous-{path.name}"

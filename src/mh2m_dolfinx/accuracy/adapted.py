@@ -14,7 +14,7 @@ from mh2m_dolfinx.local.solver import LocalSolver
 from mh2m_dolfinx.parallel.collective import shared_errors
 from mh2m_dolfinx.parallel.route import Route
 from mh2m_dolfinx.parallel.shared_index import SharedIndex
-from mh2m_dolfinx.parallel.threads import run_tasks
+from mh2m_dolfinx.parallel.threads import with_progress
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.skeleton.spaces import AdaptedTrace
 from mh2m_dolfinx.trace_system import SolverOptions, TraceSystem, multigrid_options
@@ -30,7 +30,11 @@ class AdaptedSolver:
 
     def assemble(self, local: LocalSolver, floating: bool) -> None:
         self._space = AdaptedSpace(self._globs, local.matrices, self._trace)
-        options = (multigrid_options(), self._options)
+        # The modes of a glob are coupled to its rim too strongly for a Jacobi smoother.
+        defaults = multigrid_options(3**self._globs.skeleton.layout.dim * 2) | {
+            "mg_levels_pc_type": "sor"
+        }
+        options = (defaults, self._options)
         self._subspace = Subspace(
             self._globs.skeleton, local.matrices, self._space.modes, options, floating
         )
@@ -92,7 +96,7 @@ class AdaptedSpace:
         self._lookup = patches.lookup
         own, inherited, given, constant = _Entries(), _Entries(), _Entries(), _Entries()
 
-        def work(dofs: Ints) -> None:
+        def add_glob(dofs: Ints) -> None:
             modes, share = np.ones((1, 1)), np.ones(1)
             if len(dofs) > 1:
                 shapes = patches.shapes(patches.numbers[dofs])
@@ -112,7 +116,9 @@ class AdaptedSpace:
             constant.add(dofs[:1], keys, share)
 
         with shared_errors(index.comm):
-            run_tasks(work, list(globs.owned()), "Adapted trace")
+            owned = list(globs.owned())
+            for dofs in with_progress(iter(owned), len(owned), "Adapted trace"):
+                add_glob(dofs)
         holders = index.other_holders()
         rows, keys, values = inherited.shared(index, holders)
         step = sparse.csr_array((values, (rows, _find(index.keys, keys))), (index.size,) * 2)
@@ -122,9 +128,9 @@ class AdaptedSpace:
         basis = sparse.csr_array((values, (rows, columns)), (index.size, len(distinct)))
         _, keys, values = constant.shared(index, holders)
         self.modes = Modes(_passed_on(step, basis).tocsr(), distinct, values[np.argsort(keys)])
-        rows, columns, values = given.arrays()
+        rows, numbers, values = given.arrays()
         shape = (index.num_owned, len(patches.keys))
-        self._given = sparse.csr_array((values, (rows, columns.astype(np.int64))), shape)
+        self._given = sparse.csr_array((values, (rows, numbers.astype(np.int64))), shape)
 
     def lift(self, loads: list[Floats], boundary: Floats) -> Floats:
         """The local trace that goes with zero for all modes."""

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 from scipy import sparse
+from scipy.linalg import lapack
 
 from mh2m_dolfinx.accuracy.globs import Globs
+from mh2m_dolfinx.accuracy.spectral import shifted
 from mh2m_dolfinx.arrays import Bools, Floats, Ints, flatten, unflatten
 from mh2m_dolfinx.parallel.route import Lookup
 
@@ -90,42 +91,47 @@ class Patches:
 
         own = np.searchsorted(dofs, glob)
         rim = ~self.free[dofs]
-        rim[np.searchsorted(dofs, np.setdiff1d(closure, glob))] = True
+        rim[dofs.searchsorted(closure)] = True
+        rim[own] = False
         pick = np.zeros((len(dofs), len(glob)))
         pick[own, np.arange(len(glob))] = 1
-        green = _solve(loose, ~rim, pick, floating=not rim.any())
-        extension = -green.T @ loose[np.ix_(~rim, rim)]
+        unheld = _block(loose, ~rim, ~rim)
+        green = _solve(unheld if rim.any() else shifted(unheld), pick[~rim])
+        extension = -green.T @ _block(loose, ~rim, rim)
         covariance = pick[~rim].T @ green
         pick[rim] = -extension.T
-        response = _solve(clamped, inside, pick, floating=bool(inside.all())).T
+        inner = _block(clamped, inside, inside)
+        response = _solve(shifted(inner) if inside.all() else inner, pick[inside]).T
         # The Neumann less the Dirichlet Green's function spans the harmonic functions.
         covariance -= response @ pick[inside]
-        lower = np.linalg.cholesky(_shifted(clamped[np.ix_(own, own)]))
+        lower = np.linalg.cholesky(shifted(clamped[own[:, None], own]))
         squares, vectors = np.linalg.eigh(lower.T @ (covariance + covariance.T) @ lower / 2)
         order = np.argsort(-np.abs(squares))
-        modes = scipy.linalg.solve_triangular(lower.T, vectors[:, order])
+        modes = np.linalg.solve(lower.T, vectors[:, order])
         constant = (1 - extension.sum(axis=1)) @ lower @ vectors[:, order]
         weights = np.sqrt(np.abs(squares[order]))
         return GlobShapes(dofs[rim], extension, dofs[inside], response, modes, weights, constant)
 
     def _assemble(self, patch: Ints, dofs: Ints) -> tuple[Floats, Floats]:
         """The patch's matrix on these dofs, with its other dofs held at zero, and left free."""
-        clamped, relief = np.zeros((2, len(dofs), len(dofs)))
+        clamped, loose = np.zeros((2, len(dofs) ** 2))
         for element in patch:
-            S, own = self._matrices[element], self._dofs[element]
-            at = np.minimum(np.searchsorted(dofs, own), len(dofs) - 1)
-            kept = dofs[at] == own
-            block = np.ix_(at[kept], at[kept])
-            clamped[block] += S[np.ix_(kept, kept)]
-            if not kept.all():
-                relief[block] += S[np.ix_(kept, ~kept)] @ _solve(S, ~kept, S[:, kept], False)
-        return clamped, clamped - relief
+            S, at = self._matrices[element], dofs.searchsorted(self._dofs[element])
+            kept = dofs.take(at, mode="clip") == self._dofs[element]
+            entries, block = (at[kept, None] * len(dofs) + at[kept]).ravel(), _block(S, kept, kept)
+            clamped[entries] += block.ravel()
+            if len(block) < len(S):
+                coupling = _block(S, ~kept, kept)
+                block = block - coupling.T @ _solve(_block(S, ~kept, ~kept), coupling)
+            loose[entries] += block.ravel()
+        return clamped.reshape(len(dofs), -1), loose.reshape(len(dofs), -1)
 
 
-def _shifted(matrix: Floats) -> Floats:
-    return matrix + np.diag(1e-12 * np.diag(matrix))
+def _block(matrix: Floats, rows: Bools, columns: Bools) -> Floats:
+    return matrix.compress(rows, axis=0).compress(columns, axis=1)
 
 
-def _solve(matrix: Floats, chosen: Bools, loads: Floats, floating: bool) -> Floats:
-    block = matrix[np.ix_(chosen, chosen)]
-    return np.linalg.solve(_shifted(block) if floating else block, loads[chosen])
+def _solve(matrix: Floats, loads: Floats) -> Floats:
+    """Cholesky, unless round-off at high contrast has cost the matrix its definiteness."""
+    _, solution, failed = lapack.dposv(matrix.T, loads)
+    return np.linalg.solve(matrix, loads) if failed else solution

@@ -19,9 +19,6 @@ from mh2m_dolfinx.parallel.collective import shared_errors
 from mh2m_dolfinx.parallel.shared_index import SharedIndex
 from mh2m_dolfinx.parallel.threads import run_tasks
 
-# Makes floating elements invertible, and is far below any energy that decides on a mode.
-_SHIFT = 1e-12
-
 
 class SpectralSplit:
     """The coarse modes, and the block Jacobi smoother for the rest. Collective.
@@ -60,11 +57,11 @@ class SpectralSplit:
             parts.append((dofs[glob], vectors[glob, :, mode], keys, constant[glob, mode]))
         self.lower_bound: float = comm.allreduce(lowest, MPI.MIN)
 
-        rows, entries, keys, constant = ([part[i] for part in parts] for i in range(4))
+        rows, entries, names, shares = ([part[i] for part in parts] for i in range(4))
         starts = np.cumsum(flatten([[0], *(np.full(*r.shape) for r in rows)], np.int64))
         columns = (flatten(entries, float), flatten(rows, np.int64), starts)
         basis = sparse.csc_array(columns, (index.size, len(starts) - 1)).tocsr()
-        self.modes = Modes(basis, flatten(keys, np.uint64), flatten(constant, float))
+        self.modes = Modes(basis, flatten(names, np.uint64), flatten(shares, float))
 
     def smooth(self, residual: Floats) -> Floats:
         """Solve on each owned glob, with its neighbours held at zero."""
@@ -76,17 +73,18 @@ class SpectralSplit:
 
 def _eigenpairs(stiff: Floats, loose: Floats) -> tuple[Floats, Floats, Floats]:
     """Rising eigenvalues, ``stiff``-orthonormal eigenvectors, and the constant in that basis."""
-    lower = np.linalg.cholesky(_shifted(stiff))
+    lower = np.linalg.cholesky(shifted(stiff))
     inverse = np.linalg.inv(lower)
     reduced = inverse @ loose @ inverse.swapaxes(1, 2)
     values, vectors = np.linalg.eigh((reduced + reduced.swapaxes(1, 2)) / 2)
     return values, inverse.swapaxes(1, 2) @ vectors, (lower.sum(axis=1)[:, None] @ vectors)[:, 0]
 
 
-def _shifted(matrices: Floats) -> Floats:
-    shifted = matrices.copy()
-    np.einsum("eii->ei", shifted)[...] *= 1 + _SHIFT
-    return shifted
+def shifted(matrices: Floats) -> Floats:
+    """Makes floating matrices invertible, by far less than any energy that decides on a mode."""
+    raised = matrices.copy()
+    np.einsum("...ii->...i", raised)[...] *= 1 + 1e-12
+    return raised
 
 
 def _glob_energies(globs: Globs, matrices: list[Floats]) -> dict[int, Floats]:
@@ -108,7 +106,7 @@ def _glob_energies(globs: Globs, matrices: list[Floats]) -> dict[int, Floats]:
     def work(task: tuple[Floats, Ints, Ints, list[Ints]]) -> list[tuple[Ints, Floats]]:
         S, dofs, rows, columns = task
         S, dofs, each = S[rows], dofs[rows], np.arange(len(rows))[:, None, None]
-        green, found = _inverses(_shifted(S)), []
+        green, found = _inverses(shifted(S)), []
         for at in columns:
             at = at[np.argsort(index.keys[dofs[:, at]], axis=1)]
             i, j = at[:, :, None], at[:, None, :]

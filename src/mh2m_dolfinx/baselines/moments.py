@@ -1,6 +1,7 @@
 """MHM's skeleton: the local problems condensed onto the flux space itself."""
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from mh2m_dolfinx.arrays import Bools, Floats, Keys, numbered, scramble, selection
@@ -48,7 +49,7 @@ class MomentSkeleton(Skeleton):
         return np.where(self.free, 0.0, self.index.spread(self.index.sum(moments)))
 
 
-def _products(batch: Batch, nodes: Nodes, space: BoundarySpace) -> tuple[Floats, Floats]:
+def _products(batch: Batch, nodes: Nodes, space: BoundarySpace) -> tuple[sparse.csr_array, ...]:
     fine = fine_values(batch.template, nodes, space.rule.facets, space.rule.points)
     return space.rule.products(fine, space.values), space.rule.products(space.values, space.values)
 

@@ -89,8 +89,8 @@ def _solve(grid: Grid, options: Namespace, report: dict[str, Any]) -> tuple[Flow
     flow = Flow(COMM, grid)
     mesh_seconds = _clock() - start
     if options.segments:
-        spaces = {"trace": Trace(1, options.segments), "flux": Flux(0, 2 * options.segments)}
-        solution = flow.problem(**spaces).solve()
+        trace, flux = Trace(1, options.segments), Flux(0, 2 * options.segments)
+        solution = flow.problem(trace=trace, flux=flux).solve()
     else:
         solution = flow.problem().solve(rtol=options.rtol)
     solution.nodal_values()

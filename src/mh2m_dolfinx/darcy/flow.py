@@ -30,7 +30,7 @@ class Flow:
         grid: This rank's part of the cells.
     """
 
-    def __init__(self, comm: MPI.Comm, grid: Grid):
+    def __init__(self, comm: MPI.Intracomm, grid: Grid):
         self.comm, self.grid = comm, grid
         dim = len(grid.edges)
         self._per_cell = grid.refine**dim
@@ -81,6 +81,7 @@ class Flow:
         u = problem.solve()
         if problem.solver.getConvergedReason() < 0:
             raise ConvergenceError("Plain DOLFINx did not converge. Run without --compare.")
+        assert isinstance(u, fem.Function)
         return u
 
     def effective_permeability(self, pressure: Solution | fem.Function) -> float:
@@ -90,12 +91,12 @@ class Flow:
             energies = state.local.energies(state.skeleton.index.at_occurrences(state.trace))
             rate = sum(float(part.sum()) for part in energies)
         else:
-            rate = fem.assemble_scalar(fem.form(self.a(pressure, pressure)))
+            rate = fem.assemble_scalar(fem.form(self.a(pressure, pressure))).real
         lengths = [edges[-1] for edges in self.grid.edges]
         return float(self.comm.allreduce(rate) * lengths[self.grid.along] ** 2 / np.prod(lengths))
 
 
-def _fine_mesh(comm: MPI.Comm, grid: Grid) -> tuple[mesh.Mesh, Ints]:
+def _fine_mesh(comm: MPI.Intracomm, grid: Grid) -> tuple[mesh.Mesh, Ints]:
     """The refined cells, and the grid level of each vertex along the flow."""
     dim, refine = len(grid.edges), grid.refine
     cell_type = basix.CellType.quadrilateral if dim == 2 else basix.CellType.hexahedron

@@ -91,8 +91,12 @@ def plan_chunks(groups: list[Group]) -> list[Chunk]:
     plans: dict[tuple[int | bytes, ...], Plan] = {}
     for number, group in enumerate(groups):
         T = group.basis()
-        key = (id(group.nodes), T.indptr.tobytes(), T.indices.tobytes(), T.data.round(13).tobytes())
-        key = (*key, kept := group.extension.shape[1])
+        kept = group.extension.shape[1]
+        key = (
+            id(group.nodes),
+            kept,
+            *(a.tobytes() for a in (T.indptr, T.indices, T.data.round(13))),
+        )
         if key not in plans:
             plans[key] = Plan(group.nodes, T, kept)
         size = lanes * max(1, CELLS_PER_CHUNK // (lanes * len(group.nodes.dofmap.ravel()) // 3))
@@ -204,9 +208,10 @@ class LocalSolver:
 
         def work(number: int) -> None:
             chunk, factors = self.chunks[number], self._factors_of(number, True)
+            state = None if condensed is None else condensed.states[number]
             if condensed is None:
                 state = np.zeros(chunk.packed(chunk.plan.num_eliminated))
-            elif (state := condensed.states[number]) is None:
+            elif state is None:
                 state = chunk.eliminate(factors, condensed.load)[0]
             known = traces[chunk.number][chunk.rows]
             values[chunk.batch.number][chunk.batch.rows] = chunk.substitute(factors, state, known)

@@ -10,10 +10,10 @@ import numpy as np
 from mh2m_dolfinx.arrays import Floats, Ints
 from mh2m_dolfinx.errors import InputError
 
-_communicators: list[MPI.Comm] = []
+_communicators: list[MPI.Intracomm] = []
 
 
-def lasting(comm: MPI.Comm) -> MPI.Comm:
+def lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
     """A communicator over the same ranks that is made once and never freed. Collective.
 
     Each mesh has its own, and PETSc cannot clean up objects on one that died with its mesh.
@@ -26,7 +26,7 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
 
 
 @contextmanager
-def shared_errors(comm: MPI.Comm) -> Iterator[None]:
+def shared_errors(comm: MPI.Intracomm) -> Iterator[None]:
     """Raise on every rank what the block raises on any. The block must not communicate."""
     error = None
     try:
@@ -46,24 +46,24 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
         error = None
 
 
-def any_rank(comm: MPI.Comm, condition: object) -> bool:
+def any_rank(comm: MPI.Intracomm, condition: object) -> bool:
     """Whether the condition holds on some rank."""
     return comm.allreduce(bool(condition), MPI.LOR)
 
 
-def require(comm: MPI.Comm, condition: object, message: str) -> None:
+def require(comm: MPI.Intracomm, condition: object, message: str) -> None:
     """Raise an :class:`InputError` everywhere unless the condition holds on all ranks."""
     with shared_errors(comm):
         if not condition:
             raise InputError(message)
 
 
-def first_index(comm: MPI.Comm, count: int) -> int:
+def first_index(comm: MPI.Intracomm, count: int) -> int:
     """The sum of ``count`` over the lower ranks."""
     return comm.exscan(count) or 0
 
 
-def balanced_ranks(comm: MPI.Comm, work: Floats) -> Ints:
+def balanced_ranks(comm: MPI.Intracomm, work: Floats) -> Ints:
     """A rank for each local item, such that all ranks get about the same work.
 
     Items keep their order across the ranks, so few move, and only to nearby ranks.

@@ -16,7 +16,7 @@ class Route:
     Rows arrive ordered by their source rank, and within one source in the order sent.
     """
 
-    def __init__(self, comm: MPI.Comm, destinations: Ints):
+    def __init__(self, comm: MPI.Intracomm, destinations: Ints):
         self.comm = comm
         self._order = np.argsort(destinations, kind="stable") if comm.size > 1 else slice(None)
         self._sent = np.bincount(destinations, minlength=comm.size)
@@ -62,7 +62,7 @@ class Lookup:
         asked: The owned entries that the ranks ask for, as local indices.
     """
 
-    def __init__(self, comm: MPI.Comm, num_owned: int, wanted: Ints):
+    def __init__(self, comm: MPI.Intracomm, num_owned: int, wanted: Ints):
         starts = np.cumsum([0, *comm.allgather(num_owned)])
         self.route = Route(comm, np.searchsorted(starts, wanted, side="right") - 1)
         self.asked = self.route.send(wanted) - starts[comm.rank]

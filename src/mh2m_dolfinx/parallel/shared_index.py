@@ -26,7 +26,7 @@ class SharedIndex:
         global_indices: The global number of each local number.
     """
 
-    def __init__(self, comm: MPI.Comm, keys: list[Keys]):
+    def __init__(self, comm: MPI.Intracomm, keys: list[Keys]):
         self.comm = comm
         distinct, inverse = np.unique(flatten(keys, np.uint64), return_inverse=True)
         owners = _choose_owners(comm, distinct)
@@ -94,7 +94,7 @@ class SharedIndex:
         return sparse.csr_array((np.ones(other.sum()), (keys[other], ranks[other])), shape)
 
 
-def _choose_owners(comm: MPI.Comm, keys: Keys) -> Ints:
+def _choose_owners(comm: MPI.Intracomm, keys: Keys) -> Ints:
     """Let a rank picked by hash name the lowest holder of each key."""
     if comm.size == 1:
         return np.zeros(len(keys), np.int64)

@@ -96,7 +96,7 @@ def trace_function(state: State) -> fem.Function:
     )
 
 
-def _first_holders(comm: MPI.Comm, keys: Ints) -> Ints:
+def _first_holders(comm: MPI.Intracomm, keys: Ints) -> Ints:
     """One occurrence of each key among all ranks."""
     index = SharedIndex(comm, [keys])
     return np.sort(np.unique(index.local[0], return_index=True)[1][: index.num_owned])

@@ -8,7 +8,13 @@ from basix import CellType
 from scipy import sparse
 
 from mh2m_dolfinx.arrays import Floats, Ints, equal_rows, point_keys, quantise, selection
-from mh2m_dolfinx.reference_cells import area_normals, facets_of, jacobians, vertex_weights
+from mh2m_dolfinx.reference_cells import (
+    SIMPLICES,
+    area_normals,
+    facets_of,
+    jacobians,
+    vertex_weights,
+)
 from mh2m_dolfinx.skeleton.boundary import BoundarySpace, Rule, boundary_rule, fine_values
 from mh2m_dolfinx.skeleton.coupling import (
     UnstableSpaces,
@@ -145,7 +151,7 @@ def weakly_tied(
     extension, slack, rank = solve_constraint(B, C)
     if rank < B.shape[1]:
         raise flux_too_rich(description)
-    missed = tolerates_null_mode(C, template.cell_type == CellType.triangle, description)
+    missed = tolerates_null_mode(C, template.cell_type in SIMPLICES, description)
     spaces = (trace_space, flux_space)
     return Group(batch, nodes, nodes.boundary, trace.sites, extension, slack, *spaces, missed)
 

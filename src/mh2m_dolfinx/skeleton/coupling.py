@@ -70,13 +70,13 @@ def trace_too_rich(description: str) -> UnstableSpaces:
     )
 
 
-def tolerates_null_mode(C: sparse.csr_array, is_triangle: bool, description: str) -> bool:
+def tolerates_null_mode(C: sparse.csr_array, is_simplex: bool, description: str) -> bool:
     """Whether the flux misses a trace mode. Raises unless it is the one the paper allows.
 
-    On a triangle, a flux with as many dofs as the trace can miss one mode. That mode is
-    non-zero on every edge, so one Dirichlet edge removes it from the whole mesh.
+    On a simplex, a flux with as many dofs as the trace can miss one mode. That mode is
+    non-zero on every face, so one Dirichlet face removes it from the whole mesh.
     """
     missed = nullity(C)
-    if missed > (is_triangle and C.shape[0] >= C.shape[1]):
+    if missed > (is_simplex and C.shape[0] >= C.shape[1]):
         raise flux_too_poor(description)
     return missed > 0

@@ -139,8 +139,8 @@ def weakly_tied(
     held = sparse.diags_array(tied.astype(np.float64)) @ exact.extension
     free = shape.fixed[exact.ports] @ abs(exact.extension) == 0
     seen = sparse.vstack([C / abs(B).max(), held[tied]], format="csr")[:, np.flatnonzero(free)]
-    is_triangle = len(carrying) == 3 and carrying.all() and shape.batch.template.dim == 2
-    missed = tolerates_null_mode(seen, is_triangle, description)
+    is_simplex = len(carrying) == shape.batch.template.dim + 1 and all(carrying)
+    missed = tolerates_null_mode(seen, is_simplex, description)
     place = selection(loose, len(tied)).T
     extension = (held + place @ extension).tocsr()
     return replace(

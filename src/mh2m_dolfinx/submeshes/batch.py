@@ -68,7 +68,7 @@ class Batch:
 
     def facet_keys(self) -> Keys:
         """Names for the boundary facets of agglomerated elements."""
-        return scramble(self.anchors[:, self.template.boundary_vertices]).sum(axis=-1)
+        return scramble(self.anchors[:, self.template.boundary_vertices]).sum(-1, np.uint64)
 
     def positions(self, sites: Sites) -> Floats:
         """The coordinates of the sites."""

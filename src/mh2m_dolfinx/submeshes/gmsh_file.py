@@ -38,7 +38,7 @@ class _Contents:
         return _Contents(self.cell_type, self.x[:0], self.cells[:0], tagged, self.groups)
 
 
-def read_gmsh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
+def read_gmsh(path: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> MeshData:
     """Read a ``.msh`` file into a mesh that :func:`agglomerate` and :func:`subdivide` take.
 
     Unlike ``dolfinx.io.gmsh.read_from_msh``, this needs no physical groups, finds the dimension

@@ -39,7 +39,8 @@ def box_labels(fine: mesh.Mesh, boxes: int | Sequence[int]) -> Ints:
         count = whole_number(counts[axis], "The number of boxes along an axis", 1)
         scaled = (fine.geometry.x[:, axis] - low) * (count / (high - low) / cells.shape[1])
         # The nudge sends a midpoint that lies on a cut to the same side on every rank.
-        labels = labels * count + (sum(scaled[corner] for corner in cells.T) - 1e-9).astype(int)
+        middles = sum((scaled[corner] for corner in cells.T), np.full(len(cells), -1e-9))
+        labels = labels * count + middles.astype(int)
     return labels
 
 

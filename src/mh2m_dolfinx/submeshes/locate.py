@@ -1,6 +1,7 @@
 """Finding points in the submeshes, without a global fine mesh."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -30,7 +31,7 @@ class Hits:
     weights: Floats
 
 
-def locate(layout: Layout, element: FiniteElement, points: npt.ArrayLike) -> tuple[int, list[Hits]]:
+def locate(layout: Layout, element: FiniteElement, points: Any) -> tuple[int, list[Hits]]:
     """The number of points, and the hits in each batch. All ranks give all points. Collective."""
     comm, dim = layout.comm, layout.dim
     with shared_errors(comm):

@@ -66,7 +66,11 @@ def pair_bits(domain: mesh.Mesh, pairs: Ints) -> Ints:
 
 
 def build_mesh(
-    comm: MPI.Comm, cell_type: CellType, cells: Ints, x: Floats, shared: SharedIndex | None = None
+    comm: MPI.Intracomm,
+    cell_type: CellType,
+    cells: Ints,
+    x: Floats,
+    shared: SharedIndex | None = None,
 ) -> mesh.Mesh:
     """A mesh with these cells and vertices, on this rank and in this order. Collective.
 
