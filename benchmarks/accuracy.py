@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import json
 import time
 from collections import defaultdict
 from pathlib import Path
@@ -44,14 +45,21 @@ class Layer:
         self.references = {"pressure": plain.solve().copy()}
         self.plain_seconds = time.perf_counter() - start
         self.drive("source")
-        self.references["source"] = plain.solve().copy()
+        plain.b.array[:] = fem.assemble_vector(fem.form(self.L)).array
+        self.references["source"] = self._solve_again(plain)
         # The wells lie on fine nodes, so each one is an entry of the vector.
         x, plain.b.array[:] = flow.V.tabulate_dof_coordinates()[:, :2], 0
         for point, rate in WELLS:
             (node,) = np.flatnonzero(np.abs(x - point).max(axis=1) < 1e-6)
             plain.b.array[node] = rate
-        self.references["wells"] = fem.Function(flow.V)
-        plain.solver.solve(plain.b, self.references["wells"].x.petsc_vec)
+        self.references["wells"] = self._solve_again(plain)
+
+    def _solve_again(self, plain):
+        u = fem.Function(self.flow.V)
+        for bc in self.flow.bcs:
+            bc.set(plain.b.array_w)
+        plain.solver.solve(plain.b, u.x.petsc_vec)
+        return u
 
     def drive(self, name):
         self.drop.value, self.source.value = name == "pressure", name == "source"
@@ -69,16 +77,16 @@ def layers(options):
     if medium is None:
         raise SystemExit("Set MH2M_DATA to a folder with spe_perm.dat.gz.")
     for number in options.layers:
-        layer = Layer(medium.layer(number))
+        layer, own = Layer(medium.layer(number)), defaultdict(list)
         problem = layer.problem()
         for drive, reference in layer.references.items():
             layer.drive(drive)
             solution = problem.solve(rtol=0.01)
             error = solution.error(reference)
-            figures[f"rtol, {drive}: error in %"].append(100 * error)
-            figures["rtol: bound / error"].append(solution.error_bound / error)
-            figures["rtol: iterations"].append(solution.iterations)
-        figures["rtol: global unknowns"].append(solution.num_global_dofs)
+            own[f"rtol, {drive}: error in %"].append(100 * error)
+            own["rtol: bound / error"].append(solution.error_bound / error)
+            own["rtol: iterations"].append(solution.iterations)
+        own["rtol: global unknowns"].append(solution.num_global_dofs)
         layer.drive("pressure")
         traces = {
             "P1 on 1": polynomial(1),
@@ -90,15 +98,17 @@ def layers(options):
             solution = layer.problem(**spaces).solve()
             solved = time.perf_counter()
             estimate = solution.estimate().relative
-            figures[f"{name}: estimate / plain time"].append(
+            own[f"{name}: estimate / plain time"].append(
                 (time.perf_counter() - solved) / layer.plain_seconds
             )
-            figures[f"{name}: solve / plain time"].append((solved - start) / layer.plain_seconds)
+            own[f"{name}: solve / plain time"].append((solved - start) / layer.plain_seconds)
             error = solution.error(layer.references["pressure"])
-            figures[f"{name}: error in %"].append(100 * error)
-            figures[f"{name}: estimate / error"].append(estimate / error)
-            figures[f"{name}: global unknowns"].append(solution.num_global_dofs)
-        print(f"layer {number} done", flush=True)
+            own[f"{name}: error in %"].append(100 * error)
+            own[f"{name}: estimate / error"].append(estimate / error)
+            own[f"{name}: global unknowns"].append(solution.num_global_dofs)
+        print(json.dumps({"layer": number, **own}), flush=True)
+        for name, values in own.items():
+            figures[name] += values
     print(f"| Over {len(options.layers)} layers | Least | Median | Most |\n|---|---|---|---|")
     for name, values in figures.items():
         print(f"| {name} | {min(values):.4g} | {np.median(values):.4g} | {max(values):.4g} |")

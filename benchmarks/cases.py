@@ -34,6 +34,7 @@ from mh2m_dolfinx import (
     Trace,
     agglomerate,
     box_labels,
+    graph_labels,
     subdivide,
 )
 from mh2m_dolfinx.darcy import Medium
@@ -147,6 +148,17 @@ def agglomerated(n, boxes, reference, **choices):
     with timed(report, "u_seconds"):
         solution.to_function()
     return report | {"error": energy_error(solution, submeshes, reference)}
+
+
+def partitioned(n, cells_per_element):
+    """No two coarse elements are alike, as on an unstructured mesh."""
+    for size in (32, n):
+        fine = unit_mesh(2, size)
+        a, L, bcs, _ = oscillatory(fine)
+        with timed(report := {}):
+            submeshes = agglomerate(fine, graph_labels(fine, cells_per_element))
+            MultiscaleProblem(a, L, bcs=bcs, submeshes=submeshes).solve(rtol=0.01).nodal_values()
+    return report
 
 
 def further_sources(solve, tilt, count):

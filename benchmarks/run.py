@@ -67,6 +67,12 @@ def fastest(*results):
     return min(results, key=lambda result: result["seconds"])
 
 
+def mesh_given(result):
+    return result | {
+        "seconds": result["seconds"] - result["mesh_seconds"] - result["space_seconds"]
+    }
+
+
 def oscillatory_2d(repeat, folder):
     reference = str(folder / "2d.npy")
     r = measure(
@@ -83,14 +89,13 @@ def oscillatory_2d(repeat, folder):
             ),
         },
     )
-    given = r["gamg"]["seconds"] - r["gamg"]["mesh_seconds"] - r["gamg"]["space_seconds"]
     ours = r["subdivide"]
     return [
         row("2D, against the faster solver", ours, fastest(r["gamg"], r["mumps"])),
         row(
             "2D by agglomerate, against GAMG",
             r["agglomerate"],
-            r["gamg"] | {"seconds": given},
+            mesh_given(r["gamg"]),
             False,
         ),
         row("2D on two ranks, against one", r["two ranks"], ours, False),
@@ -151,6 +156,28 @@ def spe10(repeat, folder):
     return [row("SPE10 in 3D, against GAMG", r["SPE10"], r["SPE10 gamg"])]
 
 
+def unfavourable(repeat, folder):
+    """Where the method's set-up has little to pay for itself with."""
+    r = measure(
+        repeat,
+        {
+            "small": case("multiscale", dim=2, coarse=4, n=8, trace=(2, 2)),
+            "small mumps": case("plain", dim=2, n=32, solver="mumps"),
+            "partitioned": case("partitioned", n=256, cells_per_element=1000),
+            "partitioned gamg": case("plain", dim=2, n=256, solver="gamg"),
+        },
+    )
+    return [
+        row("2D on 32² squares, against MUMPS", r["small"], r["small mumps"]),
+        row(
+            "2D on 256² squares by graph_labels",
+            r["partitioned"],
+            mesh_given(r["partitioned gamg"]),
+            False,
+        ),
+    ]
+
+
 def pymhm(repeat, folder):
     """On 256² fine squares, as it is slow. It has no exact flux."""
     if importlib.util.find_spec("pymhm") is None:
@@ -189,7 +216,17 @@ def start_up(repeat, folder):
     return []
 
 
-GROUPS = [oscillatory_2d, oscillatory_3d, sources, layer, spe10, pymhm, huge, start_up]
+GROUPS = [
+    oscillatory_2d,
+    oscillatory_3d,
+    sources,
+    layer,
+    spe10,
+    unfavourable,
+    pymhm,
+    huge,
+    start_up,
+]
 
 if __name__ == "__main__":
     groups = {group.__name__: group for group in GROUPS}

@@ -17,7 +17,7 @@ def code(page):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("page", filter(code, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=lambda page: page.name)
 def test_code_runs(page, shared_folder, monkeypatch):
     monkeypatch.chdir(shared_folder)
     exec(code(page), names := {})

@@ -23,6 +23,7 @@ from mh2m_dolfinx import (
     Trace,
     agglomerate,
     box_labels,
+    memory,
     remesh,
     subdivide,
 )
@@ -194,6 +195,13 @@ def test_bad_arguments():
     for cause, call in cases:
         with pytest.raises(InputError, match=cause):
             call()
+
+
+def test_local_problems_that_cannot_fit_in_memory(monkeypatch):
+    problem = poisson(n=32)
+    monkeypatch.setattr(memory, "_available_memory", lambda: 1e5)
+    with pytest.raises(InputError, match=r"needs about .* smaller coarse elements"):
+        problem.solve()
 
 
 def test_moved_mesh_is_not_solved_with_its_old_geometry():

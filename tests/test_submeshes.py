@@ -154,10 +154,12 @@ $EndElements
 """
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_gmsh_file_without_groups_and_with_a_stray_node(encoding, shared_folder):
+@pytest.mark.parametrize(
+    ("encoding", "newline"), [("utf-8", "\r"), ("utf-8-sig", "\n"), ("utf-16", "\r\n")]
+)
+def test_gmsh_file_without_groups_and_with_a_stray_node(encoding, newline, shared_folder):
     if COMM.rank == 0:
-        (shared_folder / "a.msh").write_text(SQUARE, encoding, newline="\r\n")
+        (shared_folder / "a.msh").write_text(SQUARE, encoding, newline=newline)
     data = read_gmsh(shared_folder / "a.msh")
     assert integral(1 * ufl.dx(data.mesh)) == pytest.approx(2.0)
     assert data.cell_tags is None

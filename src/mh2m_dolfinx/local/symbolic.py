@@ -5,6 +5,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from mh2m_dolfinx.arrays import Floats, Ints, ranges
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.memory import require_memory
 from mh2m_dolfinx.native import Record, contiguous, library
 from mh2m_dolfinx.submeshes.template import Nodes
 
@@ -28,6 +30,7 @@ class Plan:
     def __init__(self, nodes: Nodes, basis: sparse.csr_array, kept: int):
         num_nodes, size = basis.shape
         self.num_eliminated = n = size - kept
+        _require_room(kept**2, num_nodes)
         dofmap = nodes.dofmap.astype(np.int64)
         entries, positions = np.unique(
             dofmap[:, :, None] * num_nodes + dofmap[:, None], False, True
@@ -43,6 +46,8 @@ class Plan:
         panels = _Panels(sparse.tril(pattern[order][:, order], format="csr"), n)
         self.factor_size = int(panels.first_value[panels.num_factored])
 
+        _require_room(panels.first_value[-1], num_nodes)
+
         source, unknown, weight = _expand(T, columns)
         products, target = np.unique(rows[source] * size + unknown, return_inverse=True)
         right = sparse.csr_array((weight, (target, source)), (len(products), len(entries)))
@@ -54,6 +59,13 @@ class Plan:
         left = sparse.csr_array((weight[lower], (target, source[lower])), shape)
         matrices = (right, left, T, T.T.tocsr())
         self.record = Record(size, n, *panels.fields(), *(f for m in matrices for f in _fields(m)))
+
+
+def _require_room(entries: int, num_nodes: int) -> None:
+    what, advice = f"One coarse element with {num_nodes:,} nodes", "Use smaller coarse elements."
+    require_memory(24 * int(entries), what, advice)
+    if entries >= 2**31:
+        raise InputError(f"{what} has a factor with more than 2^31 entries. {advice}")
 
 
 def _fields(matrix: sparse.csr_array) -> tuple[int, Ints, Ints, Floats]:

@@ -85,6 +85,8 @@ def _read(path: Path) -> _Contents:
     # Gmsh would run any other text as a script.
     if not data.startswith(b"$MeshFormat"):
         raise InputError("This is not a Gmsh mesh. Save it from Gmsh in the format .msh.")
+    if re.match(rb"\$MeshFormat\s+\S+\s+0", data):  # Text, not binary.
+        data = b"\n".join([*data.splitlines(), b""])
     if not re.search(rb"^\$EndElements", data, re.MULTILINE):
         raise InputError("The file is cut short, or has no elements. Save the mesh again.")
     with tempfile.TemporaryDirectory() as folder, scratch_model({}) as gmsh:
