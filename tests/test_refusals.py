@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem, mesh
 from helpers import (
     COMM,
+    affine,
     boundary_facets,
     dirichlet,
     forms,
@@ -16,6 +17,7 @@ from helpers import (
 
 from mh2m_dolfinx import (
     ConvergenceError,
+    FineBC,
     FineField,
     Flux,
     InputError,
@@ -186,6 +188,10 @@ def test_bad_arguments():
         ("not both", lambda: Trace.adapted(threshold=0.1, modes=2)),
         ("needs Flux.exact", lambda: poisson(trace=Trace.adapted(), flux=Flux(0, 2))),
         ("between 0 and 1", lambda: poisson().solve(rtol=0)),
+        ("straight into the forms", lambda: FineField(subdivide(coarse, 2), solution.u)),
+        ("Python function", lambda: FineBC(solution.u, [])),
+        ("array of dofs", lambda: FineBC(affine, affine)),
+        ("same number", lambda: solution.along_line((0, 0), (1, 1, 0))),
         ("grid axes", lambda: FineField(subdivide(coarse, 2), np.ones(5))),
         ("outside the mesh", lambda: solution.eval([[0.5, 1.001]])),
         ("agglomerate", solution.to_function),
@@ -202,6 +208,13 @@ def test_local_problems_that_cannot_fit_in_memory(monkeypatch):
     monkeypatch.setattr(memory, "_available_memory", lambda: 1e5)
     with pytest.raises(InputError, match=r"needs about .* smaller coarse elements"):
         problem.solve()
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
+def test_point_sources_that_differ_between_ranks():
+    for sources in ([((0.5, 0.5), 1.0)] * (COMM.rank == 0), [((0.5, 0.5), float(COMM.rank))]):
+        with pytest.raises(InputError, match="on every rank"):
+            poisson(point_sources=sources)
 
 
 def test_moved_mesh_is_not_solved_with_its_old_geometry():

@@ -15,7 +15,9 @@ class ConvergenceError(RuntimeError):
         solution: The best solution reached by ``solve(rtol=...)``, otherwise ``None``.
     """
 
-    solution: Any = None
+    def __init__(self, message: str, solution: Any = None):
+        super().__init__(message)
+        self.solution = solution
 
 
 def whole_number(value: Any, name: str, least: int) -> int:

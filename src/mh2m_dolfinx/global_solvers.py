@@ -33,6 +33,14 @@ def residual(skeleton: Skeleton, local: LocalSolver, loads: list[Floats], trace:
     return skeleton.index.sum(loads)
 
 
+def reaction_loads(skeleton: Skeleton, local: LocalSolver) -> Floats | None:
+    """The load of the trace 1 on the owned dofs; ``None`` with no reaction term. Collective."""
+    if not local.any_reaction():
+        return None
+    pairs = zip(local.matrices, local.has_reaction, strict=True)
+    return skeleton.index.sum([S.sum(axis=2) * reacts[:, None] for S, reacts in pairs])
+
+
 class NodalSolver:
     """Every free dof of the skeleton is a global unknown."""
 

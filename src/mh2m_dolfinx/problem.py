@@ -128,12 +128,14 @@ class MultiscaleProblem:
 
         Args:
             rtol: Guarantee this relative error in the energy norm, against the conforming
-                solution on the same fine cells. This iterates on the fine skeleton, with a
+                solution on the same fine cells. A constant background does not count towards the
+                norm. This iterates on the fine skeleton, with a
                 coarse trace space that it builds from the coefficient.
 
         Raises:
             InputError: The coefficient or the data cannot be used.
-            ConvergenceError: The solver, or ``rtol``, was not reached.
+            ConvergenceError: The solver's tolerance, or ``rtol``, was not reached. With ``rtol``,
+                ``ksp_max_it`` limits the iterations, and the error holds the best solution.
         """
         return self._solve([self._model.L], rtol)[0]
 
@@ -189,10 +191,9 @@ class MultiscaleProblem:
             loads = balanced(state.skeleton, state.condensed, self._floating)
             trace = solver.solve(state.local, loads, state.boundary_values())
         state = replace(state, trace=trace, reactions=solver.reaction_map())
-        sizes = (solver.system.size, solver.system.iterations)
-        return Solution(
-            with_zero_mean(state) if self._floating else state, self._fine_solvers, *sizes
-        )
+        _refuse_roundoff(state, 0.1)
+        state = with_zero_mean(state) if self._floating else state
+        return Solution(state, self._fine_solvers, solver.system.size, solver.system.iterations)
 
     def _iterate(self, state: State, rtol: float) -> Solution:
         solver = self._fine_solvers.solver(state.local)
@@ -202,11 +203,19 @@ class MultiscaleProblem:
         state = with_zero_mean(state) if solver.floating else state
         solution = Solution(state, self._fine_solvers, solver.size, result.iterations, result.error)
         if not result.error <= rtol:
-            error = ConvergenceError(
+            _refuse_roundoff(state, max(rtol / 2, 1e-6), solution)
+            raise ConvergenceError(
                 f"rtol={rtol:g} was not reached: after {result.iterations} iterations the relative "
-                f"energy error is at most {result.error:.3g}. Ask for less, or raise ksp_max_it in "
-                "petsc_options. The attribute 'solution' of this error holds what was reached."
+                f"energy error is at most {result.error:.3g}. Ask for a larger rtol.",
+                solution,
             )
-            error.solution = solution
-            raise error
         return solution
+
+
+def _refuse_roundoff(state: State, limit: float, solution: Solution | None = None) -> None:
+    if (share := state.roundoff()) > limit:
+        raise ConvergenceError(
+            f"The contrast is too high for double precision: round-off alone can give an error of "
+            f"{share:.2g}. Raise the smallest values of A, or leave those cells out of the mesh.",
+            solution,
+        )

@@ -19,7 +19,7 @@ def balanced(skeleton: Skeleton, condensed: Condensed, floating: bool) -> list[F
         raise InputError(
             f"This pure Neumann problem has no solution: the sources and the boundary fluxes add "
             f"up to {total:.6g}, where they must balance. Subtract the mean from the source, or "
-            "add a Dirichlet condition."
+            "add a Dirichlet condition. (A reaction lost in round-off counts as none.)"
         )
     count = comm.allreduce(sum(g.size for g in condensed.vectors))
     return [g - total / count for g in condensed.vectors]

@@ -1,6 +1,7 @@
 """The three fields of a solve, and what can be read from them."""
 
 import os
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
@@ -17,6 +18,7 @@ from mh2m_dolfinx.model import step
 from mh2m_dolfinx.parallel.collective import any_rank, require, shared_errors
 from mh2m_dolfinx.results import fluxes, functions, norms, paraview
 from mh2m_dolfinx.results.state import State
+from mh2m_dolfinx.results.transfer import transferred
 from mh2m_dolfinx.submeshes.meshes import facet_bits
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
 
@@ -75,7 +77,8 @@ class Solution:
 
     @cached_property
     def _flux_fits(self) -> list[Any]:
-        return [fluxes.fit_flux(self._state, group) for group in self._state.skeleton.groups]
+        state, diffusion = self._state, self._state.diffusion
+        return [fluxes.fit_flux(state, diffusion, group) for group in state.skeleton.groups]
 
     def nodal_values(self) -> Floats:
         """The values at this rank's fine nodes, without building a mesh. Read-only."""
@@ -109,6 +112,8 @@ class Solution:
         self, start: npt.ArrayLike, end: npt.ArrayLike, n: int = 200
     ) -> tuple[Floats, Floats]:
         """``n`` evenly spaced points from ``start`` to ``end``, and the values there."""
+        if np.shape(start) != np.shape(end):
+            raise InputError("start and end must have the same number of coordinates.")
         points = np.linspace(
             np.asarray(start, float), np.asarray(end, float), whole_number(n, "n", 2)
         )
@@ -125,7 +130,7 @@ class Solution:
 
         Args:
             reference: A UFL expression on the forms' mesh, a solution on the same submeshes, or
-                a ``fem.Function``. One on another mesh is interpolated at the fine nodes.
+                a ``fem.Function``. One on another mesh is interpolated in each fine cell.
             norm: The norm of the form ``a``, the H¹ seminorm, or the L² norm.
             relative: Divide by the norm of the reference.
         """
@@ -135,7 +140,7 @@ class Solution:
             isinstance(reference, fem.Function)
             and reference.function_space.mesh is not self._layout.mesh
         ):
-            reference = norms.Transferred(self._state, self.u.function_space, reference)
+            reference = transferred(self._state, self.u.function_space.mesh, reference)
         error, size = norms.error_norms(self._state, reference, norm)
         if relative and size == 0:
             raise InputError("The norm of the reference is zero. Pass relative=False.")
@@ -145,12 +150,14 @@ class Solution:
         """Bound the energy error against the fine solution, and show where the error lies."""
         return estimate_error(self._state, self._fine_solvers)
 
-    def flow(self, facets: mesh.MeshTags | npt.ArrayLike, tag: int | None = None) -> float:
+    def flow(
+        self, facets: mesh.MeshTags | npt.ArrayLike, tag: int | Sequence[int] | None = None
+    ) -> float:
         """The flow out through a part of the boundary: the integral of -A grad(u) . n.
 
         Args:
             facets: Facet tags of the forms' mesh, or an array of its facets.
-            tag: The value to choose among the tags. By default, all of them.
+            tag: The value, or values, to choose among the tags. By default, all of them.
         """
         layout = self._layout
         with shared_errors(layout.comm):
@@ -160,7 +167,9 @@ class Solution:
                     or facets.topology is not layout.mesh.topology._cpp_object
                 ):
                     raise InputError("flow needs tags of the facets of the forms' mesh.")
-                facets = facets.indices if tag is None else facets.find(tag)
+                facets = facets.indices[
+                    np.isin(facets.values, facets.values if tag is None else tag)
+                ]
             elif tag is not None or (np.size(facets) and np.asarray(facets).dtype.kind not in "iu"):
                 raise InputError("flow takes facet tags and a tag, or an array of facet indices.")
         chosen = np.asarray(facets, np.int32)

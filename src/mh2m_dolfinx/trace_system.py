@@ -111,6 +111,7 @@ class TraceSystem:
         self._defaults, self._user = (
             (defaults, user.options) if self.size else ({"pc_type": "none"}, {})
         )
+        self._constant_load, self._constant_energy = np.zeros(size), 0.0
         self._is_configured = False
         self.iterations = 0
 
@@ -141,6 +142,8 @@ class TraceSystem:
         self.A.setOption(PETSc.Mat.Option.SPD, True)
         vector = self._x.duplicate()
         vector.array[:] = constant
+        self.A.mult(vector, self._b)
+        self._constant_load, self._constant_energy = self._b.array_r.copy(), self._b.dot(vector)
         vector.normalize()
         self.A.setNearNullSpace(PETSc.NullSpace().create(vectors=[vector], comm=self.index.comm))
 
@@ -168,18 +171,24 @@ class TraceSystem:
     def solve(self, load: Floats) -> Floats:
         """The solution on all local dofs, zero on fixed ones, for a load on the owned dofs."""
         values = np.zeros(self.index.num_owned)
-        largest = self.index.comm.allreduce(np.abs(load[self._owned]).max(initial=0), MPI.MAX)
+        load = load[self._owned]
+        if self._constant is not None and self._constant_energy > 0:
+            # Without the best constant, the tolerance does not depend on a common offset.
+            level = self.index.comm.allreduce(self._constant @ load) / self._constant_energy
+            values[self._owned] = level * self._constant
+            load = load - level * self._constant_load
+        largest = self.index.comm.allreduce(np.abs(load).max(initial=0), MPI.MAX)
         self.iterations = 0
         if largest > 0:
             # Scaled, so that PETSc's absolute tolerances do not depend on the units.
-            self._b.array[:] = load[self._owned] / largest
+            self._b.array[:] = load / largest
             try:
                 self.solver.solve(self._b, self._x)
             except PETSc.Error as error:
                 raise ConvergenceError(f"The global solver failed:\n{error}") from None
             self.iterations = self.solver.getIterationNumber()
             self._check()
-            values[self._owned] = self._x.array_r * largest
+            values[self._owned] += self._x.array_r * largest
         return self.index.spread(values)
 
     def _check(self) -> None:

@@ -9,7 +9,7 @@ from mh2m_dolfinx.accuracy.globs import Globs
 from mh2m_dolfinx.accuracy.patches import Patches
 from mh2m_dolfinx.accuracy.subspace import Modes, Subspace
 from mh2m_dolfinx.arrays import Floats, Ints, Keys, flatten, numbered
-from mh2m_dolfinx.global_solvers import residual
+from mh2m_dolfinx.global_solvers import reaction_loads, residual
 from mh2m_dolfinx.local.solver import LocalSolver
 from mh2m_dolfinx.parallel.collective import shared_errors
 from mh2m_dolfinx.parallel.route import Route
@@ -29,7 +29,7 @@ class AdaptedSolver:
         self._globs, self._trace, self._options = Globs(skeleton), trace, options
 
     def assemble(self, local: LocalSolver, floating: bool) -> None:
-        self._space = AdaptedSpace(self._globs, local.matrices, self._trace)
+        self._space = AdaptedSpace(self._globs, local, self._trace)
         # The modes of a glob are coupled to its rim too strongly for a Jacobi smoother.
         defaults = multigrid_options(3**self._globs.skeleton.layout.dim * 2) | {
             "mg_levels_pc_type": "sor"
@@ -90,9 +90,11 @@ class AdaptedSpace:
     adds its own modes and its patch's response to the load.
     """
 
-    def __init__(self, globs: Globs, matrices: list[Floats], trace: AdaptedTrace):
+    def __init__(self, globs: Globs, local: LocalSolver, trace: AdaptedTrace):
         self._skeleton, index = globs.skeleton, globs.skeleton.index
-        patches = Patches(globs, matrices)
+        patches = Patches(globs, local.matrices)
+        background = reaction_loads(globs.skeleton, local)
+        background = None if background is None else patches.lookup.fetch(background)
         self._lookup = patches.lookup
         own, inherited, given, constant = _Entries(), _Entries(), _Entries(), _Entries()
 
@@ -104,13 +106,7 @@ class AdaptedSpace:
                 inherited.add(dofs, patches.keys[shapes.rim[free]], shapes.extension[:, free])
                 given.add(dofs, shapes.rim[~free], shapes.extension[:, ~free])
                 given.add(dofs, shapes.inside, shapes.response)
-                count = (
-                    np.count_nonzero(shapes.weights > trace.threshold)
-                    if trace.modes is None
-                    else trace.modes
-                )
-                count = max(int(count), not len(shapes.rim))
-                modes, share = shapes.modes[:, :count], shapes.constant[:count]
+                modes, share = shapes.select(trace, background)
             keys = numbered(globs.names[dofs[:1]], np.arange(len(share)))
             own.add(dofs, keys, modes)
             constant.add(dofs[:1], keys, share)

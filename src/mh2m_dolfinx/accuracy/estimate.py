@@ -76,7 +76,9 @@ def estimate_error(state: State, solvers: FineSolvers) -> ErrorEstimate:
     absolute = apart + better.error
     shares = np.sqrt(layout.by_element([g.batch for g in skeleton.groups], squares(better.trace)))
     relative = relative_bound(absolute, solver.norm(condensed, better.trace) - better.error)
-    return ErrorEstimate(relative, absolute, shares * (absolute / apart if apart else 0.0))
+    return ErrorEstimate(
+        relative + state.roundoff(), absolute, shares * (absolute / apart if apart else 0.0)
+    )
 
 
 def _check_boundary_unchanged(state: State) -> None:

@@ -11,7 +11,7 @@ from mh2m_dolfinx.accuracy.globs import Globs
 from mh2m_dolfinx.accuracy.spectral import SpectralSplit
 from mh2m_dolfinx.accuracy.subspace import Subspace
 from mh2m_dolfinx.arrays import Floats
-from mh2m_dolfinx.global_solvers import residual
+from mh2m_dolfinx.global_solvers import reaction_loads, residual
 from mh2m_dolfinx.local.solver import Condensed, LocalSolver
 from mh2m_dolfinx.model import Model, step
 from mh2m_dolfinx.parallel.threads import progress_bar
@@ -39,13 +39,14 @@ class FineSolver:
         self.local, self._max_iterations = local, max_iterations
         self.floating = skeleton.is_floating(local.has_reaction)
         with step("coarse modes"):
-            self.split = SpectralSplit(globs, local.matrices, THRESHOLDS[skeleton.layout.dim])
+            self.split = SpectralSplit(globs, local, THRESHOLDS[skeleton.layout.dim])
         with step("coarse system"):
             options = (direct_options(), SolverOptions())
             self.coarse = Subspace(
                 skeleton, local.matrices, self.split.modes, options, self.floating
             )
         self.size = self.coarse.system.size
+        self._row_sums = reaction_loads(skeleton, local)
         self._free = skeleton.free[: skeleton.index.num_owned]
 
     def dot(self, left: Floats, right: Floats) -> float:
@@ -61,17 +62,44 @@ class FineSolver:
 
     def norm(self, condensed: Condensed, trace: Floats) -> float:
         """The energy norm of the fine function with this trace, kept above its round-off."""
+        return self._norm(trace, condensed.bubbles, trace)
+
+    def _norm(self, trace: Floats, bubbles: list[Floats], whole: Floats) -> float:
         energies = self.local.energies(self.skeleton.index.at_occurrences(trace))
-        energy = sum(float(e.sum()) for e in (*energies, *condensed.bubbles))
-        noise = 1e-20 * self.dot(self.split.diagonal, trace**2)
+        energy = sum(float(e.sum()) for e in (*energies, *bubbles))
+        noise = 1e-20 * self.dot(self.split.diagonal, whole**2)
         return float(np.sqrt(self.skeleton.layout.comm.allreduce(energy) + noise))
+
+    def _varying_norm(self, condensed: Condensed, trace: Floats) -> float:
+        """At most :meth:`norm`, and blind to a constant background.
+
+        With a mass or Robin term, a background such as 300 K has energy, and would swamp what
+        the user is after.
+        """
+        if self._row_sums is None:
+            return self.norm(condensed, trace)
+        mean = self.dot(self._row_sums, trace) / self.dot(self._row_sums, np.ones(len(trace)))
+        return self._norm(trace - mean, [], trace)
+
+    def _roundoff(self, trace: Floats, norm: float) -> float:
+        return relative_bound(
+            self.local.roundoff(self.skeleton.index.at_occurrences(trace)), norm**2
+        )
 
     def solve_to(self, condensed: Condensed, boundary: Floats, rtol: float) -> Iterate:
         """Iterate until the *relative* error is at most ``rtol``, or as far as possible."""
-        share = 0.99 * rtol / (1 + rtol)
-        result = self.iterate(condensed, boundary, lambda x: share * self.norm(condensed, x))
-        relative = relative_bound(result.error, self.norm(condensed, result.trace) - result.error)
-        return Iterate(result.trace, relative, result.iterations)
+
+        def target(trace: Floats) -> float:
+            norm = self._varying_norm(condensed, trace)
+            full = norm if self._row_sums is None else self.norm(condensed, trace)
+            return norm * max(0.99 * rtol - self._roundoff(trace, full), 0.01 * rtol) / (1 + rtol)
+
+        result = self.iterate(condensed, boundary, target)
+        norm = self.norm(condensed, result.trace)
+        relative = relative_bound(result.error, norm - result.error)
+        return Iterate(
+            result.trace, relative + self._roundoff(result.trace, norm), result.iterations
+        )
 
     def iterate(
         self, condensed: Condensed, start: Floats, target: Callable[[Floats], float]

@@ -10,6 +10,7 @@ from mh2m_dolfinx.accuracy.globs import Globs
 from mh2m_dolfinx.accuracy.spectral import shifted
 from mh2m_dolfinx.arrays import Bools, Floats, Ints, flatten, unflatten
 from mh2m_dolfinx.parallel.route import Lookup
+from mh2m_dolfinx.skeleton.spaces import AdaptedTrace
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class GlobShapes:
         rim: The dofs of the lower-dimensional globs that bound it, and nearby fixed dofs.
         inside: The free dofs that no element beyond the patch holds.
         weights: For each mode, the largest share of the patch's energy norm that it can hold.
-        constant: The part of the constant that the extension leaves to each mode.
+        coordinates: Takes a function on the glob to its coefficients in all the modes.
     """
 
     rim: Ints
@@ -29,7 +30,30 @@ class GlobShapes:
     response: Floats
     modes: Floats
     weights: Floats
-    constant: Floats
+    coordinates: Floats
+
+    def select(self, trace: AdaptedTrace, background: Floats | None) -> tuple[Floats, Floats]:
+        """The modes to keep, and the part of the constant that the extension leaves to each.
+
+        Args:
+            background: The load of the trace 1, on all dofs. If a reaction term makes it
+                non-zero here, up to two more modes keep constants exact and flows balanced.
+        """
+        count = trace.modes
+        if count is None:
+            count = int(np.count_nonzero(self.weights > trace.threshold))
+        count = max(count, not len(self.rim))
+        constant = self.coordinates @ (1 - self.extension.sum(axis=1))
+        kept = np.eye(len(constant))[:, :count]
+        if background is not None and count < len(constant):
+            missed = np.column_stack(
+                [constant, self.coordinates @ self.response @ background[self.inside]]
+            )
+            missed[:count] = 0
+            directions, sizes, _ = np.linalg.svd(missed, full_matrices=False)
+            needed = sizes > 1e-10 * np.linalg.norm(self.coordinates.sum(axis=1))
+            kept = np.hstack([kept, directions[:, needed]])
+        return self.modes @ kept, constant @ kept
 
 
 class Patches:
@@ -108,9 +132,9 @@ class Patches:
         squares, vectors = np.linalg.eigh(lower.T @ (covariance + covariance.T) @ lower / 2)
         order = np.argsort(-np.abs(squares))
         modes = np.linalg.solve(lower.T, vectors[:, order])
-        constant = (1 - extension.sum(axis=1)) @ lower @ vectors[:, order]
+        coordinates = (lower @ vectors[:, order]).T
         weights = np.sqrt(np.abs(squares[order]))
-        return GlobShapes(dofs[rim], extension, dofs[inside], response, modes, weights, constant)
+        return GlobShapes(dofs[rim], extension, dofs[inside], response, modes, weights, coordinates)
 
     def _assemble(self, patch: Ints, dofs: Ints) -> tuple[Floats, Floats]:
         """The patch's matrix on these dofs, with its other dofs held at zero, and left free."""

@@ -14,7 +14,8 @@ from scipy.linalg import lapack
 
 from mh2m_dolfinx.accuracy.globs import Globs
 from mh2m_dolfinx.accuracy.subspace import Modes
-from mh2m_dolfinx.arrays import Floats, Ints, flatten, numbered
+from mh2m_dolfinx.arrays import Bools, Floats, Ints, flatten, numbered
+from mh2m_dolfinx.local.solver import LocalSolver
 from mh2m_dolfinx.parallel.collective import shared_errors
 from mh2m_dolfinx.parallel.shared_index import SharedIndex
 from mh2m_dolfinx.parallel.threads import run_tasks
@@ -27,11 +28,11 @@ class SpectralSplit:
         lower_bound: The smallest eigenvalue that is left to the smoother.
     """
 
-    def __init__(self, globs: Globs, matrices: list[Floats], threshold: float):
-        index = globs.skeleton.index
+    def __init__(self, globs: Globs, local: LocalSolver, threshold: float):
+        index, matrices = globs.skeleton.index, local.matrices
         comm = index.comm
         with shared_errors(comm):
-            energies = _glob_energies(globs, matrices)
+            energies = _glob_energies(globs, local)
         diagonal = index.spread(index.sum([np.einsum("eii->ei", S) for S in matrices]))
         self.diagonal = diagonal[: index.num_owned]
         self._blocks: list[tuple[Ints, Floats]] = []
@@ -87,7 +88,14 @@ def shifted(matrices: Floats) -> Floats:
     return raised
 
 
-def _glob_energies(globs: Globs, matrices: list[Floats]) -> dict[int, Floats]:
+def _floating(matrices: Floats, reacts: Bools) -> Floats:
+    """The least energy up to a constant. That puts the constants into the coarse space."""
+    result, sums = shifted(matrices), matrices[reacts].sum(axis=2)
+    result[reacts] -= sums[:, :, None] * (sums / sums.sum(axis=1, keepdims=True))[:, None]
+    return result
+
+
+def _glob_energies(globs: Globs, local: LocalSolver) -> dict[int, Floats]:
     """By glob size, this rank's part of (S_g, N_g) for each local glob of that size."""
     index = globs.skeleton.index
     sums, position = {}, np.empty(len(globs.sizes), np.int64)
@@ -96,17 +104,17 @@ def _glob_energies(globs: Globs, matrices: list[Floats]) -> dict[int, Floats]:
         position[alike] = np.arange(alike.sum())
         sums[size] = np.zeros((alike.sum(), 2, size, size))
     tasks = [
-        (S, dofs, part, columns)
-        for S, dofs in zip(matrices, index.local, strict=True)
+        (S, reacts, dofs, part, columns)
+        for S, reacts, dofs in zip(local.matrices, local.has_reaction, index.local, strict=True)
         for rows, columns in globs.in_elements(dofs)
         for part in np.array_split(rows, min(len(rows), 1 + len(rows) * S[0].size // 2**20))
         if columns
     ]
 
-    def work(task: tuple[Floats, Ints, Ints, list[Ints]]) -> list[tuple[Ints, Floats]]:
-        S, dofs, rows, columns = task
+    def work(task: tuple[Floats, Bools, Ints, Ints, list[Ints]]) -> list[tuple[Ints, Floats]]:
+        S, reacts, dofs, rows, columns = task
         S, dofs, each = S[rows], dofs[rows], np.arange(len(rows))[:, None, None]
-        green, found = _inverses(shifted(S)), []
+        green, found = _inverses(_floating(S, reacts[rows])), []
         for at in columns:
             at = at[np.argsort(index.keys[dofs[:, at]], axis=1)]
             i, j = at[:, :, None], at[:, None, :]

@@ -17,6 +17,7 @@ from mh2m_dolfinx.model import step
 from mh2m_dolfinx.parallel.collective import require
 from mh2m_dolfinx.parallel.shared_index import SharedIndex
 from mh2m_dolfinx.problem import MultiscaleProblem
+from mh2m_dolfinx.results.norms import energy_norms
 from mh2m_dolfinx.solution import Solution
 from mh2m_dolfinx.submeshes.agglomerate import agglomerate
 from mh2m_dolfinx.submeshes.meshes import build_mesh
@@ -86,14 +87,18 @@ class Flow:
 
     def effective_permeability(self, pressure: Solution | fem.Function) -> float:
         """Flow rate × length / cross-section. At a unit pressure drop, the rate is the energy."""
-        if isinstance(pressure, Solution):
-            state = pressure._state
-            energies = state.local.energies(state.skeleton.index.at_occurrences(state.trace))
-            rate = sum(float(part.sum()) for part in energies)
+        if not isinstance(pressure, Solution):
+            rate = self.comm.allreduce(
+                fem.assemble_scalar(fem.form(self.a(pressure, pressure))).real
+            )
+        elif (state := pressure._state).roundoff() > 1e-8:
+            # Across a tight seal, only a sum over the fine cells keeps enough digits.
+            rate = energy_norms(state, [state.u])[0] ** 2
         else:
-            rate = fem.assemble_scalar(fem.form(self.a(pressure, pressure))).real
+            energies = state.local.energies(state.skeleton.index.at_occurrences(state.trace))
+            rate = self.comm.allreduce(sum(float(part.sum()) for part in energies))
         lengths = [edges[-1] for edges in self.grid.edges]
-        return float(self.comm.allreduce(rate) * lengths[self.grid.along] ** 2 / np.prod(lengths))
+        return float(rate * lengths[self.grid.along] ** 2 / np.prod(lengths))
 
 
 def _fine_mesh(comm: MPI.Intracomm, grid: Grid) -> tuple[mesh.Mesh, Ints]:

@@ -48,6 +48,7 @@ class FineField(ufl.Coefficient):
         if not isinstance(submeshes, Submeshes):
             raise InputError("The first argument of FineField must be the submeshes.")
         self._layout = layout = submeshes._layout
+        _refuse_ufl(values)
         shape: tuple[int, ...] = ()
         natural = 1
         if isinstance(values, HasField):
@@ -73,6 +74,7 @@ class FineField(ufl.Coefficient):
     def assign(self, values: FieldValues) -> None:
         """Take new values of the same shape. The next solve uses them. Collective."""
         layout = self._layout
+        _refuse_ufl(values)
         if isinstance(values, HasField):
             field = values._nodal_field()
             if field.layout is not layout or self.ufl_shape:
@@ -87,19 +89,21 @@ class FineField(ufl.Coefficient):
                 else:
                     grid = self._checked_grid(values)
                     arrays = [self._pick(batch, grid, low, high) for batch in layout.batches]
+        self._take(arrays)
+
+    def _take(self, arrays: list[Floats]) -> None:
         # Never changed in place, so a solve can keep the list and tell by identity if it is old.
         self._arrays = [
             np.ascontiguousarray(array, np.float64).reshape(
                 len(batch), batch.template.num_cells, -1
             )
-            for batch, array in zip(layout.batches, arrays, strict=True)
+            for batch, array in zip(self._layout.batches, arrays, strict=True)
         ]
 
     def _sample(self, batch: Batch, function: Callable[[Floats], npt.ArrayLike]) -> Floats:
-        sites = batch.template.cell_sites(self._points)
         parts = []
-        for _, part in batch.chunks(max(1, 2**18 // sites.cells.size)):
-            x = part.positions(sites).reshape(-1, 3).T
+        for _, part in batch.chunks(1 + 2**18 // (batch.template.num_cells * len(self._points))):
+            x = part.cell_positions(self._points).reshape(-1, 3).T
             values = _real(function(x))
             if values.shape not in ((*self.ufl_shape, x.shape[1]), ()):
                 raise InputError(
@@ -127,6 +131,14 @@ class FineField(ufl.Coefficient):
         scaled = (batch.positions(centres)[:, :, 0, :dim] - low) / (high - low) * grid.shape[:dim]
         picked = grid[tuple(np.moveaxis(scaled.astype(np.int64), -1, 0))]
         return np.repeat(picked[:, :, None], len(self._points), axis=2)
+
+
+def _refuse_ufl(values: Any) -> None:
+    if isinstance(values, ufl.core.expr.Expr):
+        raise InputError(
+            "A FineField takes a Python function of x, an array, a number, or a solution itself "
+            "(not solution.u). UFL expressions, Functions and Constants go straight into the forms."
+        )
 
 
 def _real(values: Any) -> Floats:

@@ -1,5 +1,6 @@
 """A UFL form, compiled once by FFCx and run on any batch of submeshes."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,15 +8,16 @@ from typing import Any
 import basix
 import numpy as np
 import ufl
+from basix.finite_element import FiniteElement
 from dolfinx import fem
 
-from mh2m_dolfinx.arrays import Bools, Floats, Ints
+from mh2m_dolfinx.arrays import Bools, Floats, Ints, flatten
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.checks import is_zero
 from mh2m_dolfinx.local.fine_field import FineField
 from mh2m_dolfinx.native import Record, contiguous, library
 from mh2m_dolfinx.parallel.collective import any_rank
-from mh2m_dolfinx.reference_cells import tabulate
+from mh2m_dolfinx.reference_cells import pull_back, tabulate
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.meshes import facet_bits, num_owned_cells, pair_bits
 from mh2m_dolfinx.submeshes.submeshes import Layout
@@ -137,10 +139,14 @@ class FormData:
     def __init__(self, form: LocalForm):
         self.form = form
         self._state = [s if isinstance(s, list) else s.copy() for s in form._state()]
-        self._constants = contiguous(
-            np.concatenate([[], *map(np.ravel, self._state[: len(form.constants)])]), np.float64
-        )
-        self._packers = [_packer(coefficient, form.layout) for coefficient in form.coefficients]
+        self._values = dict(zip(form.constants, self._state, strict=False))
+        self._packers = {c: _packer(c, form.layout) for c in form.coefficients}
+
+    def applied_to(self, part: LocalForm) -> "FormData":
+        """Another form, with this one's copy of the data that it shares with it."""
+        other = copy.copy(self)
+        other.form = part
+        return other
 
     def is_stale(self) -> bool:
         """Whether the form's data have changed on some rank. Collective."""
@@ -154,7 +160,7 @@ class FormData:
         """The ``Form`` of ``assemble.c``."""
         template = batch.template
         packed = [np.empty((len(batch), template.num_cells, 0))]
-        packed += [packer(batch) for packer in self._packers]
+        packed += [self._packers[coefficient](batch) for coefficient in self.form.coefficients]
         coefficients = packed[1] if len(packed) == 2 else np.concatenate(packed, axis=2)
         integrals = [
             (integral.address, integral.on_facets, _active(integral, batch, terms))
@@ -172,7 +178,7 @@ class FormData:
             contiguous(batch.anchor_x, np.float64),
             template.weights,
             contiguous(coefficients, np.float64),
-            self._constants,
+            flatten([self._values[constant] for constant in self.form.constants], np.float64),
             Record(*(item for integral in integrals for item in integral)),
         )
 
@@ -219,15 +225,27 @@ def _packer(coefficient: Any, layout: Layout) -> Callable[[Batch], Floats]:
     dofmap = coefficient.function_space.dofmap
     values = coefficient.x.array.reshape(-1, dofmap.bs)
     by_parent = layout.from_parents(np.take(values, dofmap.list[: num_owned_cells(layout.mesh)], 0))
-    restrictions = []
+    restrictions, element = [], coefficient.ufl_element()
     for batch in [] if layout.agglomerated else layout.batches:
-        element = coefficient.ufl_element().basix_element
-        points = batch.template.cell_sites(element.points).points
-        restrictions.append(tabulate(element, points).reshape(-1, element.dim))
+        points = batch.template.cell_sites(element.basix_element.points).points
+        restrictions.append(tabulate(element.basix_element, points.reshape(-1, layout.dim)))
 
     def pack(batch: Batch) -> Floats:
-        dofs = by_parent[batch.number][batch.rows]
-        fine = restrictions[batch.number] @ dofs[:, 0] if restrictions else dofs
+        fine = dofs = by_parent[batch.number][batch.rows]
+        if layout.kind == "remesh" and element.embedded_superdegree > 1 and not batch.is_affine():
+            fine = _restriction(batch, element.basix_element) @ dofs[:, 0]
+        elif restrictions:
+            fine = restrictions[batch.number] @ dofs[:, 0]
         return fine.reshape(len(batch), batch.template.num_cells, -1)
 
     return pack
+
+
+def _restriction(batch: Batch, element: FiniteElement) -> Floats:
+    """The coarse basis at the fine nodes, where a bilinear map does not commute with Gmsh's."""
+    dim = batch.template.dim
+    x = batch.cell_positions(np.asarray(element.points))[..., :dim].reshape(len(batch), -1, dim)
+    corners = np.repeat(batch.anchor_x[..., :dim], x.shape[1], axis=0)
+    return tabulate(
+        element, pull_back(element.cell_type, corners, x.reshape(-1, dim)).reshape(x.shape)
+    )

@@ -11,7 +11,7 @@ from dolfinx import fem
 from mh2m_dolfinx.arrays import Floats
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.forms import ALL_TERMS, FormData, Terms
-from mh2m_dolfinx.parallel.collective import shared_errors
+from mh2m_dolfinx.parallel.collective import require, shared_errors
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.locate import Hits, locate
 from mh2m_dolfinx.submeshes.submeshes import Layout
@@ -26,19 +26,28 @@ class PointSources:
     def __init__(self, layout: Layout, element: FiniteElement, sources: Sequence[PointSource]):
         with shared_errors(layout.comm):
             try:
+                sources = list(sources)
                 points, self._rates = [point for point, _ in sources], [rate for _, rate in sources]
-                self.rates()
+                self._current()
             except (TypeError, ValueError):
                 raise InputError(
                     "point_sources must be a list of (point, rate), each rate a real number or a "
                     "scalar fem.Constant."
                 ) from None
-        self.hits: list[Hits] = []
-        if layout.comm.allreduce(len(points)):
-            self.hits = locate(layout, element, points)[1]
+        self._comm = layout.comm
+        self.rates()
+        self.hits: list[Hits] = locate(layout, element, points)[1] if points else []
 
     def rates(self) -> Floats:
-        """Today's rates."""
+        """Today's rates. Collective."""
+        rates = self._current()
+        same = np.array_equal(rates, self._comm.bcast(rates), equal_nan=True)
+        require(
+            self._comm, same, "Give the same point_sources, with the same rates, on every rank."
+        )
+        return rates
+
+    def _current(self) -> Floats:
         return np.array([float(rate) for rate in self._rates])
 
 

@@ -11,7 +11,7 @@ from mh2m_dolfinx.local.loads import Load
 from mh2m_dolfinx.local.symbolic import Plan
 from mh2m_dolfinx.memory import require_memory
 from mh2m_dolfinx.native import contiguous, library
-from mh2m_dolfinx.parallel.collective import shared_errors
+from mh2m_dolfinx.parallel.collective import any_rank, shared_errors
 from mh2m_dolfinx.parallel.threads import run_tasks
 from mh2m_dolfinx.skeleton.group import Group
 from mh2m_dolfinx.submeshes.batch import Batch, format_point
@@ -39,8 +39,14 @@ class Chunk:
     def packed(self, size: int) -> tuple[int, int, int]:
         return self.packs, size, self.native.lanes
 
-    def factor(self, a: FormData, matrices: Floats, keep: bool) -> tuple[Floats | None, Bools]:
-        """Write the condensed matrices. Returns the factors, and who has a reaction term."""
+    def factor(
+        self, a: FormData, matrices: Floats, keep: bool
+    ) -> tuple[Floats | None, Bools, Floats]:
+        """Write the condensed matrices.
+
+        Returns:
+            The factors, which elements have a reaction term, and the largest entry of each K.
+        """
         count, plan, dofs = len(self.batch), self.plan, self.nodes.element.dim
         K, status = np.zeros(self.packed(plan.num_entries)), np.zeros((count, 2), np.int64)
         record = a.record(self.batch)
@@ -64,7 +70,8 @@ class Chunk:
         # Constants must have no energy at all, or round-off leaks flow at high contrast.
         diagonals = np.einsum("eii->ei", matrices)
         diagonals -= matrices.sum(axis=2) * ~has_reaction[:, None]
-        return factors, has_reaction
+        largest = np.ascontiguousarray(K[:, plan.diagonal].swapaxes(1, 2)).max(axis=2)
+        return factors, has_reaction, largest.ravel()[:count]
 
     def eliminate(self, factors: Floats, load: Load) -> tuple[Floats, Floats, float]:
         """The state for :meth:`substitute`, the condensed loads, and the size of the load."""
@@ -144,6 +151,7 @@ class LocalSolver:
             require_memory(8 * numbers, "Factoring the local problems", advice)
         self.matrices = [np.empty(shape) for shape in shapes]
         self.has_reaction = [np.zeros(len(group.batch), bool) for group in groups]
+        self._largest = [np.zeros(len(group.batch)) for group in groups]
         self.is_factored = False
         self._factors: dict[int, Floats] = {}
 
@@ -154,11 +162,16 @@ class LocalSolver:
         matrices = self.matrices[chunk.number][chunk.rows]
         if self.is_factored:
             matrices = np.empty_like(matrices)
-        factors, has_reaction = chunk.factor(self.a, matrices, needed or self._keep)
+        factors, has_reaction, largest = chunk.factor(self.a, matrices, needed or self._keep)
         self.has_reaction[chunk.number][chunk.rows] = has_reaction
+        self._largest[chunk.number][chunk.rows] = largest
         if self._keep and factors is not None:
             self._factors[number] = factors
         return np.empty(0) if factors is None else factors
+
+    def any_reaction(self) -> bool:
+        """Whether constants have energy anywhere. Collective."""
+        return any_rank(self.layout.comm, any(flags.any() for flags in self.has_reaction))
 
     def energies(self, traces: list[Floats]) -> list[Floats]:
         """By group, the energy of each element's local solution for a trace and no source."""
@@ -169,6 +182,18 @@ class LocalSolver:
                 np.abs(np.einsum("ei,ei->e", varying, (S @ varying[..., None])[..., 0]))
             )
         return energies
+
+    def roundoff(self, traces: list[Floats]) -> float:
+        """About how much energy round-off in the local problems can add or take. Collective.
+
+        It matters where a seal carries the whole drop beside far more permeable cells.
+        """
+        total = 0.0
+        for largest, reacts, trace in zip(self._largest, self.has_reaction, traces, strict=True):
+            total += (
+                largest @ np.where(reacts, np.abs(trace).max(axis=1), np.ptp(trace, axis=1)) ** 2
+            )
+        return 1e-15 * self.layout.comm.allreduce(float(total))
 
     def condense(self, loads: list[Load]) -> list[Condensed]:
         """Eliminate the fine unknowns from all loads, in one pass over the factors. Collective."""

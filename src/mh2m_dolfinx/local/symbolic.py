@@ -23,6 +23,7 @@ class Plan:
 
     Attributes:
         positions: Where each entry of each cell's matrix goes among the entries of K.
+        diagonal: The entries of K on its diagonal.
         record: The ``Plan`` of ``cholesky.c``.
         factor_size: The numbers that one element's factor takes.
     """
@@ -38,6 +39,7 @@ class Plan:
         self.positions = contiguous(positions.reshape(len(dofmap), -1), np.int32)
         self.num_entries = len(entries)
         rows, columns = np.divmod(entries, num_nodes)
+        self.diagonal = np.flatnonzero(rows == columns)
 
         K = sparse.csr_array((np.ones(len(rows)), (rows, columns)))
         pattern = (abs(basis).T @ K @ abs(basis)).tocsr()

@@ -20,6 +20,8 @@ from mh2m_dolfinx.submeshes.meshes import build_mesh, num_owned_cells
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
 from mh2m_dolfinx.submeshes.submeshes import Layout
 
+BROKEN = "broken_fine_mesh"
+
 
 def broken_mesh(layout: Layout) -> mesh.Mesh:
     """All submeshes side by side, batch after batch, with no vertex shared. Collective."""
@@ -31,9 +33,10 @@ def broken_mesh(layout: Layout) -> mesh.Mesh:
         x.append(batch.vertices()[..., : layout.dim])
         start += len(batch) * template.num_vertices
     table = flatten(cells, np.int32).reshape(-1, lagrange(layout.cell_type, 1).dim)
-    return build_mesh(
-        layout.comm, layout.cell_type, table, flatten(x, float).reshape(-1, layout.dim)
-    )
+    points = flatten(x, float).reshape(-1, layout.dim)
+    domain = build_mesh(layout.comm, layout.cell_type, table, points)
+    domain.name = BROKEN
+    return domain
 
 
 def by_cells(V: fem.FunctionSpace, values: Iterable[Floats], name: str) -> fem.Function:

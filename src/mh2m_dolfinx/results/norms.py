@@ -13,7 +13,6 @@ from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.checks import check_form
 from mh2m_dolfinx.local.fine_field import FineField, HasField
 from mh2m_dolfinx.local.forms import ALL_TERMS, CELLS_PER_CHUNK
-from mh2m_dolfinx.parallel.collective import require
 from mh2m_dolfinx.results.state import State
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
@@ -49,7 +48,8 @@ def error_norms(state: State, reference: Any, norm: str) -> tuple[float, float]:
         if other.layout is not state.model.layout:
             raise InputError("The two solutions have different submeshes. Pass the other's u.")
         values = [a - b for a, b in zip(state.u.values, other.values, strict=True)]
-        return _energy_norms(state, [replace(other, values=values), other])
+        error, size = energy_norms(state, [replace(other, values=values), other])
+        return error, size
     else:
         reference = FineField(submeshes, reference)
     if norm == "energy" and state.local.a.is_stale():
@@ -57,32 +57,40 @@ def error_norms(state: State, reference: Any, norm: str) -> tuple[float, float]:
             "a has changed since this solve, and its energy norm with it. Solve again."
         )
     u = FineField(submeshes, state)
-    return _norm(state, u - reference, norm), _norm(state, reference, norm)
+    discrete = isinstance(reference, ufl.Coefficient)
+    return _norm(state, u - reference, norm, discrete), _norm(state, reference, norm, discrete)
 
 
-def _norm(state: State, w: ufl.core.expr.Expr, norm: str) -> float:
+def _degree(state: State, integrand: ufl.core.expr.Expr) -> int:
+    """UFL's estimate, which is far too high for sines or quotients, with a cap."""
+    return min(estimate_total_polynomial_degree(integrand), 2 * state.u.element.degree + 6)
+
+
+def _norm(state: State, w: ufl.core.expr.Expr, norm: str, discrete: bool) -> float:
+    """The energy between discrete functions has the quadrature of ``a``; all else is accurate."""
     domain = state.model.layout.mesh.ufl_domain()
     if not ufl.domain.extract_domains(w):
         w = fem.Constant(state.model.layout.mesh, float(w))
     if norm == "energy":
         a = state.model.bilinear_form
         form = ufl.replace(a, dict.fromkeys(a.arguments(), w))
+        if not discrete and not any(c.ufl_element().is_quadrature for c in a.coefficients()):
+            rules = [{"quadrature_degree": _degree(state, i.integrand())} for i in form.integrals()]
+            pairs = zip(form.integrals(), rules, strict=True)
+            form = ufl.Form([integral.reconstruct(metadata=rule) for integral, rule in pairs])
     else:
         square = w**2 if norm == "L2" else ufl.inner(ufl.grad(w), ufl.grad(w))
-        # UFL's estimate is far too high for a reference with sines or quotients.
-        degree = min(estimate_total_polynomial_degree(square), 2 * state.u.element.degree + 6)
-        form = square * ufl.dx(domain, degree=degree)
+        form = square * ufl.dx(domain, degree=_degree(state, square))
     return float(np.sqrt(abs(_integral(state, ufl.algorithms.expand_derivatives(form)))))
 
 
-def _energy_norms(state: State, fields: list[NodalField]) -> tuple[float, float]:
+def energy_norms(state: State, fields: list[NodalField]) -> list[float]:
     """Through the cell matrices of the solve itself, so that no form is compiled."""
     squares = np.zeros(len(fields))
     for batch in state.model.layout.batches:
         for _, part in batch.chunks(1 + CELLS_PER_CHUNK // batch.template.num_cells):
             squares += _cell_energies(state, part, [field.by_cell(part) for field in fields])
-    error, size = np.sqrt(np.abs(state.model.layout.comm.allreduce(squares)))
-    return float(error), float(size)
+    return np.sqrt(np.abs(state.model.layout.comm.allreduce(squares))).tolist()
 
 
 def _cell_energies(state: State, batch: Batch, fields: list[Floats]) -> list[float]:
@@ -97,32 +105,3 @@ def _cell_energies(state: State, batch: Batch, fields: list[Floats]) -> list[flo
         energy = np.einsum("eci,eci->", varying, np.einsum("ecij,ecj->eci", K, varying))
         energies.append(energy + np.einsum("ec,eci,eci->", w[..., 0], sums, w + varying))
     return energies
-
-
-class Transferred:
-    """A function on any mesh of the same domain, at the nodes of the submeshes. Collective."""
-
-    def __init__(self, state: State, broken: fem.FunctionSpace, function: fem.Function):
-        source = function.function_space
-        if source.ufl_element().reference_value_shape:
-            raise InputError("The reference must be a scalar.")
-        cells = np.arange(len(broken.dofmap.list), dtype=np.int32)
-        size = np.ptp(broken.mesh.geometry.x, axis=0).max() if len(cells) else 0.0
-        data = fem.create_interpolation_data(broken, source, cells, padding=1e-9 * size)
-        # DOLFINx gives zero at the points that it cannot find, so a constant comes along.
-        ones, target = fem.Function(source), fem.Function(broken)
-        ones.interpolate(lambda x: np.ones(x.shape[1]))
-        target.interpolate_nonmatching(ones, cells, data)
-        message = "The reference's mesh does not cover this one. Use a mesh of the same domain."
-        require(broken.mesh.comm, np.allclose(target.x.array, 1), message)
-        target.interpolate_nonmatching(function, cells, data)
-        values, start = [], 0
-        for batch, own in zip(state.model.layout.batches, state.u.values, strict=True):
-            dofmap = batch.template.nodes(state.u.element).dofmap
-            dofs = broken.dofmap.list[start : (start := start + len(batch) * len(dofmap))]
-            values.append(np.empty_like(own))
-            values[-1][:, dofmap] = target.x.array[dofs].reshape(len(batch), *dofmap.shape)
-        self._field = replace(state.u, values=values)
-
-    def _nodal_field(self) -> NodalField:
-        return self._field

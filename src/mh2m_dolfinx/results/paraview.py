@@ -17,7 +17,10 @@ def velocity_function(state: State, u: fem.Function) -> fem.Function:
     """Collective."""
     layout = state.model.layout
     V = fem.functionspace(u.function_space.mesh, ("DG", 0, (layout.dim,)))
-    return by_cells(V, (cell_terms(state, batch).velocity for batch in layout.batches), "velocity")
+    diffusion = state.diffusion
+    return by_cells(
+        V, (cell_terms(state, diffusion, batch).velocity for batch in layout.batches), "velocity"
+    )
 
 
 def write_vtx(state: State, u: fem.Function, velocity: fem.Function, path: Path) -> None:

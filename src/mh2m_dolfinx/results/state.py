@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import ufl
 
 from mh2m_dolfinx.arrays import Floats
+from mh2m_dolfinx.local.forms import FormData
 from mh2m_dolfinx.local.solver import Condensed, LocalSolver
 from mh2m_dolfinx.model import Model, step
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
@@ -44,6 +46,24 @@ class State:
             traces = self.skeleton.index.at_occurrences(self.trace)
             values = self.local.reconstruct(self.condensed if self.has_bubbles else None, traces)
         return NodalField(self.model.layout, self.model.conditions.element, values)
+
+    def roundoff(self) -> float:
+        """The share of the energy that round-off can account for. Collective."""
+        traces = self.skeleton.index.at_occurrences(self.trace)
+        parts = (*self.local.energies(traces), *self.condensed.bubbles)
+        energy = self.model.layout.comm.allreduce(sum(float(part.sum()) for part in parts))
+        noise = self.local.roundoff(traces)
+        return noise / max(energy, noise) if noise else 0.0
+
+    @cached_property
+    def diffusion(self) -> FormData:
+        """``a`` without its reaction and Robin terms. Collective."""
+        if not self.local.any_reaction():
+            return self.local.a
+        a = self.model.bilinear_form
+        v = a.arguments()[0]
+        form = ufl.replace(a, {ufl.grad(v): ufl.grad(v), v: ufl.zero()})
+        return self.local.a.applied_to(self.model.compile(form))
 
     def _nodal_field(self) -> NodalField:
         return self.u

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import numpy.typing as npt
+import ufl
 from dolfinx import cpp, fem, la, mesh
 
 from mh2m_dolfinx.arrays import Floats, Ints, flatten
@@ -29,8 +30,10 @@ class FineBC:
     """
 
     def __init__(self, values: Callable[[Floats], npt.ArrayLike], dofs: npt.ArrayLike):
-        if not callable(values):
-            raise InputError("FineBC takes a function of x. For other values use fem.dirichletbc.")
+        if not callable(values) or isinstance(values, ufl.core.expr.Expr):
+            raise InputError("FineBC takes a Python function of x. For others use fem.dirichletbc.")
+        if np.size(np.asarray(dofs)) and np.asarray(dofs).dtype.kind not in "iu":
+            raise InputError("FineBC takes an array of dofs, as fem.locate_dofs_topological gives.")
         self._values, self._dofs = values, np.asarray(dofs, np.int32)
 
 

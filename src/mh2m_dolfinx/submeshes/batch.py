@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import basix
 import numpy as np
 from basix.finite_element import FiniteElement
 
@@ -79,9 +80,28 @@ class Batch:
         x = weights.reshape(-1, weights.shape[-1]) @ self.anchor_x
         return x.reshape(len(self), *sites.cells.shape, 3)
 
+    def cell_positions(self, points: Floats) -> Floats:
+        """The same reference points in every fine cell, shaped ``(element, cell, point, 3)``."""
+        weights = vertex_weights(self.template.cell_type, points)
+        corners = np.take(self.vertices(), self.template.cells, axis=1)
+        return np.tensordot(corners, weights, (2, 1)).swapaxes(2, 3)
+
     def node_positions(self, element: FiniteElement) -> Floats:
         """The coordinates of the fine nodes."""
-        return self.positions(self.template.nodes(element).sites)
+        if element.degree == 1:
+            return self.vertices()
+        first = np.unique(self.template.nodes(element).dofmap, return_index=True)[1]
+        return self.cell_positions(np.asarray(element.points)).reshape(len(self), -1, 3)[:, first]
+
+    def is_affine(self) -> bool:
+        """Whether the one parent of every element is a simplex or a parallelepiped."""
+        reference = np.pad(
+            basix.geometry(self.template.cell_type), ((0, 0), (1, 0)), constant_values=1
+        )
+        x = self.anchor_x - self.anchor_x[:, :1]
+        return bool(
+            np.abs(reference @ np.linalg.pinv(reference) @ x - x).max() < 1e-11 * np.abs(x).max()
+        )
 
     def boundary_bits(self, parent_bits: Ints) -> Bools:
         """Which boundary facets lie on the parent facets whose bits are set."""
