@@ -20,7 +20,7 @@ HERE = Path(__file__).parent
 TRIANGLES = {"coarse": 32, "n": 32, "trace": (3, 2)}
 # On so few coarse elements, smoothing the prolongation costs more than it saves.
 HEXAHEDRA = {"coarse": 16, "n": 6, "trace": (3, 1)} | {
-    "options": {"pc_gamg_agg_nsmooths": 0, "mg_levels_ksp_max_it": 1}
+    "options": {"pc_gamg_agg_nsmooths": 0, "pc_gamg_threshold": -1, "mg_levels_ksp_max_it": 1}
 }
 HAS_SPE10 = (Path(os.environ.get("MH2M_DATA", "")) / "spe_perm.dat.gz").exists()
 

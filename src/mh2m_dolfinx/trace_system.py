@@ -18,7 +18,7 @@ from mh2m_dolfinx.parallel.shared_index import SharedIndex
 
 def multigrid_options(dofs_per_element: float) -> dict[str, Any]:
     """CG with BoomerAMG where PETSc has hypre, else with GAMG."""
-    options: dict[str, Any] = {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_max_it": 2000}
+    options: dict[str, Any] = {"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_max_it": 2000}
     if PETSc.Sys.hasExternalPackage("hypre"):
         return options | {"pc_type": "hypre", "pc_hypre_type": "boomeramg"}
     return options | {
