@@ -81,8 +81,6 @@ def oscillatory_2d(repeat, folder):
             "gamg": case("plain", dim=2, n=1024, solver="gamg", save=reference),
             "mumps": case("plain", dim=2, n=1024, solver="mumps"),
             "subdivide": case("multiscale", dim=2, reference=reference, **TRIANGLES),
-            "two ranks": case("multiscale", ranks=2, dim=2, **TRIANGLES),
-            "two threads": case("multiscale", threads=2, dim=2, **TRIANGLES),
             "ten times": case("multiscale", dim=2, **TRIANGLES | {"coarse": 101}),
             "agglomerate": case(
                 "agglomerated", n=1024, boxes=32, trace=(3, 2), reference=reference
@@ -98,10 +96,17 @@ def oscillatory_2d(repeat, folder):
             mesh_given(r["gamg"]),
             False,
         ),
-        row("2D on two ranks, against one", r["two ranks"], ours, False),
-        row("2D on two threads, against one", r["two threads"], ours, False),
         row("2D, against ten times the unknowns", ours, r["ten times"], False),
     ]
+
+
+def two_cores(repeat, folder):
+    """These runs are short and feel every other user of the machine, so they get more rounds."""
+    uses = {"one rank": {}, "two ranks": {"ranks": 2}, "two threads": {"threads": 2}}
+    r = measure(
+        3 * repeat, {k: case("multiscale", dim=2, **use, **TRIANGLES) for k, use in uses.items()}
+    )
+    return [row(f"2D on {k}, against one", r[k], r["one rank"], False) for k in list(uses)[1:]]
 
 
 def oscillatory_3d(repeat, folder):
@@ -218,6 +223,7 @@ def start_up(repeat, folder):
 
 GROUPS = [
     oscillatory_2d,
+    two_cores,
     oscillatory_3d,
     sources,
     layer,

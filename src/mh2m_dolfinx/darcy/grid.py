@@ -73,7 +73,8 @@ def flow_grid(
         axes = sorted([axis, 1 if axis == 0 else 0])
     dim = len(axes)
     if block is None:
-        block = [10, 10] if dim == 2 else [max(2, round(5 / refine))] * 3
+        # The dense work on an element grows faster than its cells, so refined blocks shrink.
+        block = [max(2, 5 // refine if dim == 3 else 10 if refine <= 4 else 32 // refine)] * dim
     elif len(block) == 3:
         block = [block[axis] for axis in axes]
     elif len(block) != dim:
