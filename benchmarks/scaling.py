@@ -24,7 +24,7 @@ def solve(size, n, degree=1, **spaces):
 
 
 def iterations():
-    sizes = (16, 32, 64, 128)
+    sizes = (8, 16, 32, 64)
     print(f"| Coarse squares | {' | '.join(f'{s}²' for s in sizes)} |\n" + "|---" * 5 + "|")
     rows = {f"Degree {p}": (p, {"trace": Trace(p, 1), "flux": Flux(p - 1, 2)}) for p in (1, 2, 3)}
     rows["Adapted, 1 mode"] = (1, {"trace": Trace.adapted(modes=1)})

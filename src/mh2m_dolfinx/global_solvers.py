@@ -48,7 +48,10 @@ class NodalSolver:
         self._skeleton, index = skeleton, skeleton.index
         ones = np.ones(index.size)
         widest = max(index.comm.allgather(max((at.shape[1] for at in index.local), default=1)))
-        self.system = TraceSystem(index, skeleton.free, multigrid_options(widest), options, ones)
+        # Each element couples all its dofs. The threshold cuts only what a high contrast has
+        # made weak: with the usual 0.02, aggregates stay tiny and the coarse levels fill in.
+        defaults = multigrid_options(0.005 / widest)
+        self.system = TraceSystem(index, skeleton.free, defaults, options, ones)
 
     def assemble(self, local: LocalSolver, floating: bool) -> None:
         self.system.assemble(local.matrices, floating)

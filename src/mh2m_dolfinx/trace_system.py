@@ -16,16 +16,14 @@ from mh2m_dolfinx.parallel.collective import first_index
 from mh2m_dolfinx.parallel.shared_index import SharedIndex
 
 
-def multigrid_options(dofs_per_element: float) -> dict[str, Any]:
+def multigrid_options(threshold: float) -> dict[str, Any]:
     """CG with BoomerAMG where PETSc has hypre, else with GAMG."""
     options: dict[str, Any] = {"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_max_it": 2000}
     if PETSc.Sys.hasExternalPackage("hypre"):
         return options | {"pc_type": "hypre", "pc_hypre_type": "boomeramg"}
     return options | {
         "pc_type": "gamg",
-        # Each element couples all its dofs. The threshold cuts only what a high contrast has
-        # made weak: with the usual 0.02, aggregates stay tiny and the coarse levels fill in.
-        "pc_gamg_threshold": 0.005 / dofs_per_element,
+        "pc_gamg_threshold": threshold,
         "pc_gamg_aggressive_coarsening": 0,
         "pc_gamg_reuse_interpolation": False,
         "pc_gamg_coarse_eq_limit": 800,

@@ -30,10 +30,10 @@ class AdaptedSolver:
 
     def assemble(self, local: LocalSolver, floating: bool) -> None:
         self._space = AdaptedSpace(self._globs, local, self._trace)
-        # The modes of a glob are coupled to its rim too strongly for a Jacobi smoother.
-        defaults = multigrid_options(3**self._globs.skeleton.layout.dim * 2) | {
-            "mg_levels_pc_type": "sor"
-        }
+        # The modes of a glob are coupled to its rim too strongly for a Jacobi smoother, and only
+        # the short rows of 2D can afford the usual threshold.
+        threshold = 0.02 if self._globs.skeleton.layout.dim == 2 else 1e-4
+        defaults = multigrid_options(threshold) | {"mg_levels_pc_type": "sor"}
         options = (defaults, self._options)
         self._subspace = Subspace(
             self._globs.skeleton, local.matrices, self._space.modes, options, floating
@@ -96,10 +96,13 @@ class AdaptedSpace:
         background = reaction_loads(globs.skeleton, local)
         background = None if background is None else patches.lookup.fetch(background)
         self._lookup = patches.lookup
+        diagonal = index.sum([np.einsum("eii->ei", S) for S in local.matrices])
         own, inherited, given, constant = _Entries(), _Entries(), _Entries(), _Entries()
 
         def add_glob(dofs: Ints) -> None:
-            modes, share = np.ones((1, 1)), np.ones(1)
+            # Scaled by energy like the other modes, as PETSc's SOR has an absolute pivot test.
+            share = np.sqrt(diagonal[dofs[:1]])
+            modes = 1 / share[None]
             if len(dofs) > 1:
                 shapes = patches.shapes(patches.numbers[dofs])
                 free = patches.free[shapes.rim]
