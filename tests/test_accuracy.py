@@ -25,8 +25,6 @@ from mh2m_dolfinx import (
 )
 from mh2m_dolfinx.baselines import FineProblem
 
-pytestmark = pytest.mark.parallel
-
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 
 
@@ -82,6 +80,7 @@ def test_rtol_is_met_at_any_contrast(drive, contrast):
 @pytest.mark.parametrize(
     "case", [{"dim": 3}, {"dim": 3, "contrast": 1e8}, {"jagged": True}], ids=str
 )
+@pytest.mark.parallel
 def test_rtol_in_3d_and_on_jagged_faces_conserves_mass(case):
     case = Case(**case)
     solution = case.problem().solve(rtol=0.01)
@@ -107,6 +106,7 @@ def test_rtol_with_a_constant_solution():
 
 @pytest.mark.parametrize("drive", ["pressure", "source", "wells"])
 @pytest.mark.parametrize("jagged", [False, True])
+@pytest.mark.parallel
 def test_adapted_trace_beats_a_larger_polynomial_one(jagged, drive):
     case = Case(drive=drive, jagged=jagged)
     adapted, polynomial = (case.problem(trace=t) for t in (Trace.adapted(modes=3), Trace(1, 4)))
@@ -147,6 +147,7 @@ def test_estimate_is_a_sharp_upper_bound(case, spaces):
     assert COMM.allreduce((estimate.by_element**2).sum()) == pytest.approx(estimate.absolute**2)
 
 
+@pytest.mark.parallel
 def test_estimate_points_at_the_elements_that_hold_the_error():
     coarse = unit_mesh("quadrilateral", 6)
     submeshes = subdivide(coarse, 8)

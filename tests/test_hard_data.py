@@ -28,11 +28,10 @@ from mh2m_dolfinx import (
     subdivide,
 )
 
-pytestmark = pytest.mark.parallel
-
 
 @pytest.mark.parametrize("trace", [Trace.adapted(), None], ids=["adapted", "rtol"])
 @pytest.mark.parametrize("measure", [ufl.dx, ufl.ds], ids=["mass", "Robin"])
+@pytest.mark.parallel
 def test_a_constant_background_changes_nothing_else(measure, trace):
     coarse = unit_mesh("quadrilateral", 4)
     x = ufl.SpatialCoordinate(coarse)
@@ -80,6 +79,7 @@ def test_a_seal_beyond_double_precision_is_refused(rtol):
         layered(layers, trace=Trace(1, 4))[0].solve(rtol=rtol)
 
 
+@pytest.mark.parallel
 def test_velocity_leaves_out_a_large_mass_term():
     coarse = unit_mesh("triangle", 2)
     V, a, _ = forms(coarse, A=(A := fem.Constant(coarse, 2.0)))
@@ -91,6 +91,7 @@ def test_velocity_leaves_out_a_large_mass_term():
     assert largest(solution.velocity.x.array.reshape(-1, 2) - [-2, 0]) < 1e-7
 
 
+@pytest.mark.parallel
 def test_errors_against_broken_and_exact_references():
     coarse = unit_mesh("triangle", 3)
     V, _, L, exact = sine_problem(coarse, 1)
@@ -101,6 +102,7 @@ def test_errors_against_broken_and_exact_references():
     assert solution.error(exact) == pytest.approx(solution.error(exact, "H1"), rel=1e-6)
 
 
+@pytest.mark.parallel
 def test_flow_through_a_single_fixed_node():
     fine = unit_mesh("triangle", 8)
     V, a, L = forms(fine)
@@ -124,3 +126,24 @@ def test_functions_keep_their_values_on_remeshed_distorted_cells():
     expected = solution.error(1 + 2 * y[0] - 3 * y[1], "H1")
     for reference in (exact, FineField(submeshes, affine, degree=2)):
         assert solution.error(reference, "H1") == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("scale", [(1e-15, 1e4), (1e-15, 1e-6), (1e12, 1.0)], ids=str)
+@pytest.mark.parametrize(
+    "how",
+    [{"trace": Trace(1, 2), "flux": Flux(0, 4)}, {"trace": Trace.adapted()}, {}],
+    ids=["P1", "adapted", "rtol"],
+)
+def test_results_do_not_depend_on_units(how, scale):
+    def flow(permeability, length):
+        coarse = unit_mesh("quadrilateral", 14)
+        inlet, outlet = side(coarse, 0, 0), side(coarse, 0, 1)
+        coarse.geometry.x[:] *= length
+        submeshes = subdivide(coarse, 8)
+        grid = permeability * np.random.default_rng(0).lognormal(size=(28, 28))
+        V, a, L = forms(coarse, A=FineField(submeshes, grid), f=0.0)
+        bcs = [dirichlet(V, lambda x: 1 + 0 * x[0], inlet), dirichlet(V, facets=outlet)]
+        problem = MultiscaleProblem(a, L, bcs=bcs, submeshes=submeshes, **how)
+        return problem.solve(rtol=None if how else 1e-5).flow(outlet) / permeability
+
+    assert flow(*scale) == pytest.approx(flow(1.0, 1.0), rel=1e-7)

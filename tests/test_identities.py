@@ -27,7 +27,6 @@ from helpers import (
 )
 
 from mh2m_dolfinx import (
-    FineField,
     Flux,
     MultiscaleProblem,
     Trace,
@@ -264,24 +263,3 @@ def test_subdivide_and_agglomerate_agree(cell, n, degree, trace, flux):
     points = np.random.default_rng(0).uniform(size=(40, coarse.topology.dim))
     assert first.num_global_dofs == second.num_global_dofs
     assert first.eval(points) == pytest.approx(second.eval(points), abs=1e-9)
-
-
-@pytest.mark.parametrize("scale", [(1e-15, 1e4), (1e-15, 1e-6), (1e12, 1.0)], ids=str)
-@pytest.mark.parametrize(
-    "how",
-    [{"trace": Trace(1, 2), "flux": Flux(0, 4)}, {"trace": Trace.adapted()}, {}],
-    ids=["P1", "adapted", "rtol"],
-)
-def test_results_do_not_depend_on_units(how, scale):
-    def flow(permeability, length):
-        coarse = unit_mesh("quadrilateral", 14)
-        inlet, outlet = side(coarse, 0, 0), side(coarse, 0, 1)
-        coarse.geometry.x[:] *= length
-        submeshes = subdivide(coarse, 8)
-        grid = permeability * np.random.default_rng(0).lognormal(size=(28, 28))
-        V, a, L = forms(coarse, A=FineField(submeshes, grid), f=0.0)
-        bcs = [dirichlet(V, lambda x: 1 + 0 * x[0], inlet), dirichlet(V, facets=outlet)]
-        problem = MultiscaleProblem(a, L, bcs=bcs, submeshes=submeshes, **how)
-        return problem.solve(rtol=None if how else 1e-5).flow(outlet) / permeability
-
-    assert flow(*scale) == pytest.approx(flow(1.0, 1.0), rel=1e-7)

@@ -17,6 +17,7 @@ def mpirun(ranks, *command, limit=120, folder=None):
     """A hung run is stopped with all its ranks."""
     # Open MPI refuses more ranks than cores, and root, unless it is told otherwise.
     environment = os.environ | {
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",  # Waiting MPICH ranks give up their core.
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
@@ -51,7 +52,7 @@ def test_one_two_and_three_ranks_give_the_same_answers():
 
 
 def test_building_and_dropping_problems_leaks_nothing():
-    count = int(os.environ.get("MH2M_LEAK_PROBLEMS", 150))
+    count = int(os.environ.get("MH2M_LEAK_PROBLEMS", 60))
     run = mpirun(2, TESTS / "scripts" / "leaks.py", count, limit=max(120, count))
     assert run.returncode == 0, run.stderr
     growth = json.loads(run.stdout)

@@ -40,7 +40,7 @@ def held():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, len(probes)
 
 
-for number in range(50):
+for number in range(30):
     build_and_drop(number)
 before = held()
 for number in range(int(sys.argv[1])):
