@@ -66,6 +66,12 @@ def _degree(state: State, integrand: ufl.core.expr.Expr) -> int:
     return min(estimate_total_polynomial_degree(integrand), 2 * state.u.element.degree + 6)
 
 
+def _accurate(state: State, integral: ufl.Integral) -> ufl.Integral:
+    own = integral.metadata().get("quadrature_degree", 0)
+    degree = max(own, _degree(state, integral.integrand()))
+    return integral.reconstruct(metadata={"quadrature_degree": degree})
+
+
 def _norm(state: State, w: ufl.core.expr.Expr, norm: str, discrete: bool) -> float:
     """The energy between discrete functions has the quadrature of ``a``; all else is accurate."""
     domain = state.model.layout.mesh.ufl_domain()
@@ -75,9 +81,7 @@ def _norm(state: State, w: ufl.core.expr.Expr, norm: str, discrete: bool) -> flo
         a = state.model.bilinear_form
         form = ufl.replace(a, dict.fromkeys(a.arguments(), w))
         if not discrete and not any(c.ufl_element().is_quadrature for c in a.coefficients()):
-            rules = [{"quadrature_degree": _degree(state, i.integrand())} for i in form.integrals()]
-            pairs = zip(form.integrals(), rules, strict=True)
-            form = ufl.Form([integral.reconstruct(metadata=rule) for integral, rule in pairs])
+            form = ufl.Form([_accurate(state, integral) for integral in form.integrals()])
     else:
         square = w**2 if norm == "L2" else ufl.inner(ufl.grad(w), ufl.grad(w))
         form = square * ufl.dx(domain, degree=_degree(state, square))
