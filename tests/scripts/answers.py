@@ -24,7 +24,9 @@ def answer(n, make_submeshes, kind=MultiscaleProblem, rtol=None, **options):
     bc = fem.dirichletbc(1.0, fem.locate_dofs_topological(V, 1, facets), V)
     problem = kind(a, v * ufl.dx, bcs=[bc], submeshes=make_submeshes(domain), **options)
     solution = problem.solve(rtol=rtol)
-    fields = [solution.u, solution.flux] + [solution.trace for _ in range(kind is MultiscaleProblem)]
+    fields = [solution.u, solution.flux]
+    if kind is MultiscaleProblem:
+        fields.append(solution.trace)
     sizes = [field.function_space.dofmap.index_map.size_global for field in fields]
     return [solution.num_global_dofs, *sizes, solution.flow(facets), *solution.eval(POINTS)]
 
