@@ -52,8 +52,7 @@ def test_one_two_and_three_ranks_give_the_same_answers():
 
 
 def test_building_and_dropping_problems_leaks_nothing():
-    count = int(os.environ.get("MH2M_LEAK_PROBLEMS", 60))
-    run = mpirun(2, TESTS / "scripts" / "leaks.py", count, limit=max(120, count))
+    run = mpirun(2, TESTS / "scripts" / "leaks.py", 60)
     assert run.returncode == 0, run.stderr
     growth = json.loads(run.stdout)
     assert growth["communicators"] <= 0
