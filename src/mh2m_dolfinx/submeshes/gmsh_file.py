@@ -4,6 +4,7 @@ import os
 import re
 import tempfile
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,21 @@ from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.parallel.collective import shared_errors
 from mh2m_dolfinx.reference_cells import facets_of, lagrange
 from mh2m_dolfinx.submeshes.gmsh_session import GMSH_CELLS, scratch_model
+
+# The sections that describe a mesh. Gmsh is given no others.
+_MESH_SECTIONS = (
+    b"MeshFormat",
+    b"PhysicalNames",
+    b"Entities",
+    b"PartitionedEntities",
+    b"Nodes",
+    b"ParametricNodes",
+    b"Elements",
+    b"Periodic",
+    b"GhostElements",
+    b"Parametrizations",
+)
+_SECTION_START = re.compile(rb"(?:\A|(?<=[\r\n]))[ \t]*\$(\w+)")
 
 
 @dataclass
@@ -79,16 +95,7 @@ def _read(path: Path) -> _Contents:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{error.strerror}. Check the name of the mesh file.") from None
-    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        data = data.decode("utf-16", "replace").encode()
-    data = data.removeprefix(b"\xef\xbb\xbf").lstrip()
-    # Gmsh would run any other text as a script.
-    if not data.startswith(b"$MeshFormat"):
-        raise InputError("This is not a Gmsh mesh. Save it from Gmsh in the format .msh.")
-    if re.match(rb"\$MeshFormat\s+\S+\s+0", data):  # Text, not binary.
-        data = b"\n".join([*data.splitlines(), b""])
-    if not re.search(rb"^\$EndElements", data, re.MULTILINE):
-        raise InputError("The file is cut short, or has no elements. Save the mesh again.")
+    data = _mesh_sections(data)
     with tempfile.TemporaryDirectory() as folder, scratch_model({}) as gmsh:
         (copy := Path(folder) / "mesh.msh").write_bytes(data)
         try:
@@ -97,6 +104,37 @@ def _read(path: Path) -> _Contents:
             reason = str(error).replace(str(copy), path.name)
             raise InputError(f"Gmsh cannot read it ({reason}). Save the mesh again.") from None
         return _extract(gmsh.model)
+
+
+def _mesh_sections(data: bytes) -> bytes:
+    """Return the mesh in a file, from ``$MeshFormat`` on and without other sections or text."""
+    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
+        data = data.decode("utf-16", "replace").encode()
+    sections = _sections(data.removeprefix(b"\xef\xbb\xbf").lstrip())
+    kept = [section for name, section in sections if name in _MESH_SECTIONS]
+    data = b"\n".join([*kept, b""])
+    # Gmsh would run any other text as a script.
+    if not data.startswith(b"$MeshFormat"):
+        raise InputError("This is not a Gmsh mesh. Save it from Gmsh in the format .msh.")
+    if re.match(rb"\$MeshFormat\s+\S+\s+0", data):  # Text, not binary.
+        data = b"\n".join([*data.splitlines(), b""])
+    if not re.search(rb"^\$EndElements", data, re.MULTILINE):
+        raise InputError("The file is cut short, or has no elements. Save the mesh again.")
+    return data
+
+
+def _sections(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """Yield the name and the whole of each section. One left open ends where the next starts."""
+    position = 0
+    while start := _SECTION_START.search(data, position):
+        name = start[1]
+        closing = re.compile(rb"\$End" + name + rb"\b")
+        if end := closing.search(data, start.end()):
+            position = end.end()
+        else:
+            following = _SECTION_START.search(data, start.end())
+            position = following.start() if following else len(data)
+        yield name, data[start.start(1) - 1 : position]
 
 
 def _cell_type(model: Any) -> CellType:
