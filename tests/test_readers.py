@@ -45,8 +45,7 @@ FORMS = {
     "utf-16-be without bom": lambda t: t.encode("utf-16-be"),
     "utf-32": lambda t: t.encode("utf-32"),
     "code page": lambda t: t.encode("cp1252"),
-    "title": lambda t: f"Grid of field 7, saved 12/03/2024\n{t}".encode(),
-    "title starting with a number": lambda t: f"2024 survey\n{t}".encode(),
+    "title": lambda t: f"Grid of SPE10, in m^2\n{t}".encode(),
     "blank lines": lambda t: ("\n" + t.replace("\n", "\n \n\n")).encode(),
     "no final newline": lambda t: t.rstrip().encode(),
     "dos end of file": lambda t: t.encode() + b"\x1a",
@@ -106,11 +105,31 @@ def test_saved_forms(read, text, form):
         '"1,5",2,30,"0,25"\n5,"6,125",0,8',
         '"1.5","2","30","0.25"\n"5","6.125","0","8"',
         "PERMX\n1.5 2 30 0.25 5 6.125 0 8",
-        "Perm (mD/1)\n1.5 2 30 0.25 5 6.125 0 8",
+        "Perm (mD/cell)\n1.5 2 30 0.25 5 6.125 0 8",
     ],
 )
 def test_other_spellings_of_the_table(read, text):
     np.testing.assert_array_equal(read(text, shape=(4, 2)).permeability[0, ..., 0], EXPECTED)
+
+
+@pytest.mark.parametrize(
+    "title", ["Grid of field 7, saved 12/03/2024", "2024 survey", "scale=1e-5", "Values x1000"]
+)
+@pytest.mark.parametrize("text", [TABLE, DECK], ids=["table", "deck"])
+def test_a_title_with_a_number_is_quoted(read, text, title):
+    with pytest.warns(UserWarning, match=f"Line 1: '{title}' is skipped"):
+        medium = read(f"{title}\n{text}", shape=(4, 2))
+    np.testing.assert_array_equal(medium.permeability[0, ..., 0], EXPECTED)
+
+
+@pytest.mark.parametrize(
+    "title",
+    ["Constant 5 mD", "Internal report 7", "External 2024 survey", "ncols 4\nnrows 2", "PERMX v 2"],
+)
+def test_titles_that_resemble_other_formats(read, title):
+    with pytest.warns(UserWarning, match="is skipped"):
+        medium = read(f"{title}\n{TABLE}", shape=(4, 2))
+    np.testing.assert_array_equal(medium.permeability[0, ..., 0], EXPECTED)
 
 
 def test_three_values_a_cell(read):
@@ -189,6 +208,7 @@ def test_mistakes_in_a_table(read, text, message):
         ({"shape": (4, 2.5)}, "2 or 3 positive whole"),
         ({"shape": (10**9, 10**9)}, "has 8 values"),
         ({"shape": (4, 2), "spacing": (1, -1)}, "2 or 3 positive numbers"),
+        ({"shape": (4, 2), "spacing": (1e308, 1)}, "along x overflows"),
         ({"shape": (2, 2, 2), "spacing": (1, 1)}, "x, y and z"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import gzip
 import itertools
+import re
 import warnings
 
 import numpy as np
@@ -59,7 +60,19 @@ def kx(medium):
             "BOX\n2 2 1 2 2 2 /\nPERMX\n60 80 /\nENDBOX\nADD\nPERMX 1 /\n/",
             [2, 3, 4, 5, 6, 61, 8, 81],
         ),
-        ("BOX\n1 1 4* /\nMULTIPLY\n'PERMX' 10 4* 2 2 /\n/", [1, 2, 3, 4, 50, 6, 70, 8]),
+        ("BOX\n1 1 4* /\nMULTIPLY\n'PERMX' 10 6* /\n/", [10, 2, 30, 4, 50, 6, 70, 8]),
+        ("BOX\n1 1 4* /\nBOX\n4* 2 2 /\nADD\nPERMX 1 /\n/", [1, 2, 3, 4, 6, 7, 8, 9]),
+        ("BOX top layer\n4* 1 1 /\nENDBOX end of it\nPERMX (mD) x/y\n8*2 /", [2] * 8),
+        ("MULTIPLY PERMX by two\nPERMX 2 /\n/", [2 * k for k in KX]),
+        ("MULTIPLY PERMX\nPERMX 2 /\n/", [2 * k for k in KX]),
+        ("MULTIPLY PERMX\n2 /\n/", [2 * k for k in KX]),
+        ("EQUALS kv/kh\nPERMY 2 /\n/\nCOPY PERMY to PERMX\nPERMY PERMX /\n/", [2] * 8),
+        ("NOECHO PERMX 8*2 /", [2] * 8),
+        ("SKIP this\nPERMX\n8*0 /\nENDSKIP here", KX),
+        ("NTG\n4*1 1.0 3* /\nMULTZ net\n8*1\n/\nCOPY\nNTG MULTX /\n/", KX),
+        ("EQUALS\nNTG 1 /\n/\nMULTIPLY\nNTG 1.0 /\n/", KX),
+        ("GRIDUNIT\n'METRES  ' '  ' /", KX),
+        ("FIELD\nGRIDUNIT unit\nFEET\n/", KX),
         ("MULTIPLY PERMX 2 / /\nADD\nPERMX 1 1,1 1,1 1,1 /\n/", [3, 4, 6, 8, 10, 12, 14, 16]),
         ("MINVALUE\nPERMX 3 /\n/\nMAXVALUE\nPERMX 6 /\n/", [3, 3, 3, 4, 5, 6, 6, 6]),
         ("PORO\n8*0.5 /\nCOPY\nPORO PERMX /\n/", [0.5] * 8),
@@ -79,6 +92,50 @@ def test_limits_left_out_come_from_the_record_before(read):
     with pytest.warns(UserWarning, match="Line 17: EQUALS on PERMX .* record before"):
         medium = read(BASE + "EQUALS\nPERMY 0 4* 2 2 /\nPERMX 9 /\n/")
     assert kx(medium) == [1, 2, 3, 4, 9, 9, 9, 9]
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        "BOX\n1 1 1 1 1 1 /\nEQUALS\nPERMX 9 4* 2 2 /\n/",
+        "EQUALS\nPERMY 0 1 1 1 1 1 1 /\nPERMX 9 4* 2 /\n/",
+    ],
+)
+def test_limits_of_a_partly_given_box_come_from_the_grid(read, extra):
+    with pytest.warns(UserWarning, match="EQUALS on PERMX .* whole grid"):
+        assert kx(read(BASE + extra)) == [1, 2, 3, 4, 9, 9, 9, 9]
+
+
+@pytest.mark.parametrize("remark", ["in metres", "(as built)", "values / cell", "PERMX", ": new"])
+def test_text_after_every_keyword(read, remark):
+    text = re.sub(r"(?m)^[A-Z]+$", rf"\g<0> {remark}", "RUNSPEC\nGRID\n" + BASE)
+    assert kx(read(text)) == KX
+    assert kx(read(text.split("\n", 2)[2])) == KX
+
+
+@pytest.mark.parametrize("remark", ["2 layers", "2", "from 1998"])
+def test_numbers_after_a_keyword_are_quoted(read, remark):
+    with pytest.warns(UserWarning, match=f"Line 7: '{remark}'"):
+        medium = read(BASE.replace("DZ", f"DZ {remark}"))
+    assert list(medium.spacing[2]) == [1, 3]
+
+
+def test_text_after_keywords_of_an_included_file(tmp_path):
+    (tmp_path / "a.inc").write_text("ENDBOX of the well\nADD one\nPERMX 1 /\n/")
+    (tmp_path / "deck").write_text(BASE + "BOX\n6*1 /\nINCLUDE the changes\n'a.inc' /")
+    assert kx(read_permeability(tmp_path / "deck")) == [k + 1 for k in KX]
+
+
+def test_values_for_the_upper_layers_hold_below(read):
+    deck = "DIMENS\n2 1 4 /\nDX\n1 2 1 2 /\nDY\n2*5 /\nDZ\n2*1 2*3 /\nTOPS\n2*0 2*1 /\n"
+    rest = "EQUALS\nPERMZ 1 /\n/\nPERMX\n8*1 /"
+    assert [list(h) for h in read(deck + rest).spacing] == [[1, 2], [5], [1, 3, 3, 3]]
+    with pytest.warns(UserWarning, match="DX stops inside a layer"):
+        assert list(read(deck + "DX\n3 4 3 /\n" + rest).spacing[0]) == [3, 4]
+    with pytest.warns(UserWarning, match="PERMX is set in the top layer only"):
+        assert (
+            kx(read(deck + rest.replace("PERMX\n8*1", "BOX\n4* 1 1 /\nPERMX\n6 7"))) == [6, 7] * 4
+        )
 
 
 def test_widths(read):
@@ -118,6 +175,13 @@ def test_property_file(read):
         ("EQUALS\nMULTX 0 /\n/", "MULTX"),
         ("EDIT\nMULTIPLY\nTRANX 2 /\n/", "TRANX"),
         ("COPY\nPERMX NTG /\n/", "NTG"),
+        ("NTG\n4*1\n3*1 0.5 /", "NTG"),
+        ("NTG\n8*1 /\nADD\nNTG 1 /\n/", "NTG"),
+        ("GRIDUNIT\nFEET /", "GRIDUNIT .* FEET.* METRES"),
+        ("FIELD\nGRIDUNIT 'METRES' MAP /", "GRIDUNIT .* METRES.* FEET"),
+        ("GRIDUNIT\nYARDS /", "GRIDUNIT"),
+        ("TOPS\n3*0 1e999 /", "TOPS has values that are not finite"),
+        ("SATNUM\n8*1 /\nPREMX in mD\n8*2 /", "PREMX"),
         ("PORO\n0 7*0.2 /", "PORO is zero in 1 "),
         ("MULTIPLY\nPREMX 2 /\n/", "PREMX"),
         ("SATNUM\n8*1 /\nPREMX\n8*2 /", "PREMX"),
@@ -157,6 +221,7 @@ def test_what_is_ignored_is_named(read, extra, name):
         ("ACTNUM\n2 7*1 /", "ACTNUM is 2"),
         ("DX\n5 7*10 /", r"DX is 5 in cell \(1, 1, 1\).*Cartesian"),
         ("DZ\n4*1 4*0 /", r"DZ is 0 in cell \(1, 1, 2\)"),
+        ("DZ\n3*1 /", "DZ has 3 values"),
         ("DXV\n1 2 3 /", "x axis needs 2"),
         ("ZCORN\n64*0 /", "ZCORN describes a corner-point grid"),
         ("SPECGRID\n2 2 2 1 T /", "radial"),

@@ -56,8 +56,18 @@ def _parser() -> argparse.ArgumentParser:
     about = "find the effective permeability of a file, at a unit pressure drop"
     darcy = commands.add_parser("darcy", help=about, description=about, allow_abbrev=False)
     add = darcy.add_argument
-    add("file", type=Path, help="SPE10, a table of numbers, .npy, .npz, or an Eclipse deck")
-    add("--shape", type=_by_axis(int), metavar="NXxNY[xNZ]", help="the cells of a plain table")
+    add(
+        "file",
+        type=Path,
+        help="SPE10, a table of numbers, .npy, .npz, an Eclipse deck, a MODFLOW array, "
+        "an ESRI ASCII grid or a GSLIB grid",
+    )
+    add(
+        "--shape",
+        type=_by_axis(int),
+        metavar="NXxNY[xNZ]",
+        help="the numbers of cells, if the file does not give them",
+    )
     add("--spacing", type=_by_axis(float), metavar="DXxDY[xDZ]", help="the widths of the cells")
     add("--layer", type=int, metavar="N", help="solve one layer in 2D; layers count from 1")
     add(

@@ -180,4 +180,8 @@ def _widths(spacing: Spacing, shape: Shape) -> tuple[FloatArray, ...]:
             raise InputError(
                 f"A cell width along {name} is {entry[bad][0]:g}. Use finite, positive widths."
             )
+        if entry.max() > np.finfo(np.float64).max / n:
+            raise InputError(
+                f"The length of the grid along {name} overflows. Give the widths in a larger unit."
+            )
     return tuple(np.full(n, entry) for entry, n in zip(entries, shape, strict=True))

@@ -10,7 +10,10 @@ import numpy as np
 from mh2m_dolfinx.darcy.medium import Medium, Shape
 from mh2m_dolfinx.darcy.readers.arrays import is_numpy, read_numpy
 from mh2m_dolfinx.darcy.readers.eclipse import is_deck, read_deck
+from mh2m_dolfinx.darcy.readers.esri import is_esri, read_esri
 from mh2m_dolfinx.darcy.readers.files import decode, read_bytes
+from mh2m_dolfinx.darcy.readers.gslib import is_gslib, read_gslib
+from mh2m_dolfinx.darcy.readers.modflow import is_modflow, read_modflow
 from mh2m_dolfinx.darcy.readers.table import read_table
 from mh2m_dolfinx.errors import InputError
 
@@ -23,7 +26,7 @@ def read_permeability(
     shape: Sequence[int] | None = None,
     spacing: Sequence[float] | None = None,
 ) -> Medium:
-    """Read a table of numbers, a NumPy file, or an Eclipse deck or GRDECL file.
+    """Read a table, a NumPy file, an Eclipse deck, or a MODFLOW, ESRI or GSLIB grid.
 
     The format is recognised from the content, and the file may be gzipped. Whatever is
     ignored although it would change the flow is reported with ``warnings.warn``.
@@ -47,9 +50,16 @@ def read_permeability(
             return read_numpy(data, cells, widths)
         text = decode(data)
         del data
+        lines = text.split("\n")
+        if is_esri(lines):  # Before decks, since its dx and dy look like their keywords.
+            return read_esri(lines, cells, widths)
         if is_deck(text):
-            return read_deck(file, text, cells, widths)
-        return read_table(text, cells, widths)
+            return read_deck(file, lines, cells, widths)
+        if is_gslib(lines):
+            return read_gslib(lines, cells, widths)
+        if is_modflow(lines):
+            return read_modflow(file, lines, cells, widths)
+        return read_table(lines, cells, widths)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
 

@@ -27,9 +27,9 @@ def to_number(word: str) -> float | None:
             return None
 
 
-def quote(text: str) -> str:
+def quote(text: str, longest: int = 40) -> str:
     """Return a piece of a file as it is shown in a message."""
-    return repr(text if len(text) <= 40 else text[:37] + "...")
+    return repr(text if len(text) <= longest else text[: longest - 3] + "...")
 
 
 def format_shape(shape: tuple[int, ...]) -> str:

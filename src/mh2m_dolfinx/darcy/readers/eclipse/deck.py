@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from mh2m_dolfinx.darcy.medium import Medium, Shape
 from mh2m_dolfinx.darcy.readers.eclipse import keywords
 from mh2m_dolfinx.darcy.readers.eclipse.grid import Box, Grid
 from mh2m_dolfinx.darcy.readers.eclipse.scanner import Scanner
+from mh2m_dolfinx.darcy.readers.headers import warn_of_skipped_numbers
 from mh2m_dolfinx.darcy.readers.words import COMMA_ADVICE, format_shape, quote, to_number
 from mh2m_dolfinx.errors import InputError
 
@@ -19,13 +21,14 @@ _ARITHMETIC: dict[str, np.ufunc] = {
     "MINVALUE": np.maximum,
     "MAXVALUE": np.minimum,
 }
+_LENGTH_UNITS = {"METRES": "METRES", "METERS": "METRES", "FEET": "FEET", "CM": "CM"}
 
 
 def read_deck(
-    path: Path, text: str, shape: Shape | None, spacing: tuple[float, ...] | None
+    path: Path, lines: list[str], shape: Shape | None, spacing: tuple[float, ...] | None
 ) -> Medium:
-    """Read the deck ``text``, whose includes are found relative to ``path``."""
-    scanner = Scanner(path, text)
+    """Read the deck in ``lines``, whose includes are found relative to ``path``."""
+    scanner = Scanner(path, lines)
     deck = _Deck(scanner, shape, has_spacing=spacing is not None)
     try:
         deck.read()
@@ -39,6 +42,13 @@ def read_deck(
         raise InputError(f"{error}{hint}") from None
     for meaning, names in deck.ignored.items():
         warnings.warn(f"Not supported, and ignored: {', '.join(names)} ({meaning}).", stacklevel=2)
+    if deck.grid_unit not in (None, deck.length_unit) and len(spacing or ()) < 3:
+        warnings.warn(
+            f"GRIDUNIT gives the cell widths in {deck.grid_unit}. They are not converted to "
+            f"{deck.length_unit}, which leaves the effective permeability the same.",
+            stacklevel=2,
+        )
+    warn_of_skipped_numbers(scanner.prose)
     return medium
 
 
@@ -47,6 +57,8 @@ class _Deck:
 
     def __init__(self, scanner: Scanner, shape: Shape | None, has_spacing: bool) -> None:
         self.ignored: dict[str, list[str]] = {}
+        self.length_unit = keywords.UNIT_SYSTEMS["METRIC"]
+        self.grid_unit: str | None = None
         self._scanner = scanner
         self._shape = shape
         self._has_spacing = has_spacing
@@ -70,11 +82,17 @@ class _Deck:
         return self.ignored.get("unknown", [])
 
     def read(self) -> None:
+        self._read_keywords()
+        edits = keywords.CORNER_POINT_EDITS.intersection(self.unknown)
+        if edits and self.grid.corner_point:
+            raise InputError(f"{min(edits)} is not supported. Export ZCORN with its changes made.")
+
+    def _read_keywords(self) -> None:
         for name in self._scanner:
             if name == "END":
                 return
             if name in keywords.LATER_SECTIONS:
-                for later in self._scanner.lone_words():
+                for later in self._scanner.leading_words():
                     if later in keywords.WARNED or later in keywords.PERMEABILITIES:
                         self._ignore(later, f"after {name}, where the grid ends")
                 return
@@ -86,9 +104,18 @@ class _Deck:
         elif name in ("DIMENS", "SPECGRID"):
             self._read_dimensions(name)
         elif name == "BOX":
-            self._box = self._parse_box(self._scanner.record(), self.grid.whole)
+            self._read_box()
         elif name == "ENDBOX":
             self._box = None
+        elif name in keywords.UNIT_SYSTEMS:
+            self.length_unit = keywords.UNIT_SYSTEMS[name]
+        elif name == "GRIDUNIT":
+            self._read_grid_unit()
+        elif name in keywords.CORNER_POINT and not self._has_spacing:
+            self._read_corner_point(name)
+        elif name in keywords.FACTORS:
+            if not self._scanner.skip_ones():
+                self._pass_over(name)
         elif name in keywords.ARRAYS:
             self._read_array(name)
         elif name in keywords.WIDTH_VECTORS:
@@ -112,11 +139,7 @@ class _Deck:
             )
         if name in keywords.CORNER_POINT:
             if not self._has_spacing:
-                raise InputError(
-                    f"{name} describes a corner-point grid, which is not supported. Use DX, DY "
-                    "and DZ, or put the properties on a Cartesian grid with --spacing, or "
-                    "spacing= in Python."
-                )
+                raise InputError(f"Operations on {name} are not supported. Give its values.")
             self._ignore(name, "corner-point geometry, replaced by the spacing given")
         elif name in keywords.WARNED:
             self._ignore(name, keywords.WARNED[name])
@@ -126,6 +149,9 @@ class _Deck:
     def _ignore(self, name: str, meaning: str) -> None:
         if name not in self.ignored.setdefault(meaning, []):
             self.ignored[meaning].append(name)
+
+    def _is_ignored(self, name: str) -> bool:
+        return any(name in names for names in self.ignored.values())
 
     def _read_dimensions(self, name: str) -> None:
         items = self._scanner.record()
@@ -143,29 +169,72 @@ class _Deck:
         self._shape = nx, ny, nz
         self._grid = self._grid or Grid(self._shape)
 
+    def _read_grid_unit(self) -> None:
+        if unit := self._scanner.find_word(_LENGTH_UNITS):
+            self.grid_unit = _LENGTH_UNITS[unit]
+        else:
+            self._ignore("GRIDUNIT", "its unit is not METRES, FEET or CM")
+
+    def _read_corner_point(self, name: str) -> None:
+        self._in_runspec = False
+        nx, ny, nz = self.grid.shape
+        count = 6 * (nx + 1) * (ny + 1) if name == "COORD" else 8 * nx * ny * nz
+        self.grid.require_corner_point_memory()
+        target = f"a corner-point grid of {format_shape(self.grid.shape)} cells"
+        values, given = self._scanner.values(count, target)
+        # The limit is far beyond any map, and keeps products of lengths finite.
+        if (bad := ~given | ~(np.abs(values) < 1e30)).any():
+            raise InputError(
+                f"Value {np.argmax(bad) + 1:,} of {name} is left to a default, not a number or "
+                "too large. Give every coordinate."
+            )
+        self.grid.corner_point[name] = values
+
     def _read_array(self, name: str) -> None:
         self._in_runspec = False  # GRID may have been left out.
         box = self._box or self.grid.whole
         nx, ny, nz = (part.stop - part.start for part in box)
-        sizes = [nx * ny * nz]
-        if name == "TOPS" or (name in keywords.WIDTHS and box == self.grid.whole):
-            sizes.append(nx * ny)  # The top layer alone.
+        layer = nx * ny
+        may_stop = name == "TOPS" or (name in keywords.WIDTHS and box == self.grid.whole)
         target = f"the {'BOX' if self._box else 'grid'} of {format_shape((nx, ny, nz))} cells"
-        values, given = (
-            array.reshape((nx, ny, -1), order="F")
-            for array in self._scanner.values(tuple(sizes), target)
+        values, given = self._scanner.values(layer * nz, target, layer if may_stop else None)
+        if len(values) % layer:
+            warnings.warn(
+                f"{self._scanner.location}: {name} stops inside a layer, after {len(values):,} "
+                "values. The other cells follow from those above them.",
+                stacklevel=2,
+            )
+        # A cell past the last value takes that of the cell above it.
+        last = len(values)
+        cells = np.arange(layer * nz)
+        sources = np.where(cells < last, cells, last - layer + (cells - last) % layer)
+        given = given[sources]
+        if name == "TOPS":  # Unlike a width, a depth does not hold below its cell.
+            given[last:] = False
+        self.grid.set(
+            name,
+            box,
+            values[sources].reshape((nx, ny, nz), order="F"),
+            given.reshape((nx, ny, nz), order="F"),
         )
-        if name == "TOPS":  # Unlike widths, the depths of the top layer do not hold below it.
-            box = (*box[:2], slice(box[2].start, box[2].start + values.shape[2]))
-        self.grid.set(name, box, values, given)
 
     def _read_width_vector(self, name: str) -> None:
         axis = keywords.WIDTH_VECTORS.index(name)
         along = [n if a == axis else 1 for a, n in enumerate(self.grid.shape)]
-        values, given = self._scanner.values((math.prod(along),), f"the {'xyz'[axis]} axis")
+        values, given = self._scanner.values(math.prod(along), f"the {'xyz'[axis]} axis")
         self.grid.set(
             keywords.WIDTHS[axis], self.grid.whole, values.reshape(along), given.reshape(along)
         )
+
+    def _read_box(self) -> None:
+        items = self._scanner.record()
+        self._box = self._next_box(items, self._box or self.grid.whole)
+        if not _fills_alike(items, self._box, self.grid.whole):
+            warnings.warn(
+                f"{self._scanner.location}: BOX has no limits, so the box before stays in force, "
+                "as in OPM. Use ENDBOX for the whole grid.",
+                stacklevel=2,
+            )
 
     def _read_operations(self, operation: str) -> None:
         box = current = self._box or self.grid.whole
@@ -180,13 +249,16 @@ class _Deck:
                     f"array, {'another array' if operation == 'COPY' else 'a number'} and an "
                     "optional box, and a / on its own line ends the list."
                 )
-            box = self._parse_box(record[2:], box)
-            # This rule surprises people, so say when it makes a difference.
+            before = box
+            box = self._next_box(record[2:], before)
             target = second if operation == "COPY" else first
-            if target in keywords.ARRAYS and box != self._parse_box(record[2:], current):
+            # These rules surprise people, so say when they make a difference.
+            is_plain = all(_fills_alike(record[2:], box, other) for other in (before, current))
+            if target in keywords.ARRAYS and not is_plain:
+                source = "the whole grid, as in OPM" if any(record[2:]) else "the record before"
                 warnings.warn(
                     f"{self._scanner.location}: {operation} on {target} takes the box limits that "
-                    "it leaves out from the record before. Give all six limits to be explicit.",
+                    f"it leaves out from {source}. Give all six limits to be explicit.",
                     stacklevel=2,
                 )
             if operation == "COPY":
@@ -196,7 +268,9 @@ class _Deck:
 
     def _copy(self, source: str, target: str, box: Box) -> None:
         if target not in keywords.ARRAYS:
-            self._pass_over(target)
+            is_one = source in keywords.FACTORS and not self._is_ignored(source)
+            if not (is_one and target in keywords.FACTORS):
+                self._pass_over(target)
         elif source not in keywords.ARRAYS:
             raise InputError(f"COPY from {source} is not supported. Give the values of {target}.")
         else:
@@ -206,7 +280,9 @@ class _Deck:
         if (number := to_number(operand)) is None:
             raise InputError(f"{operation} needs a number after {target}, not {quote(operand)}.")
         if target not in keywords.ARRAYS:
-            self._pass_over(target)
+            leaves_one = number == (0 if operation == "ADD" else 1)
+            if not (leaves_one and target in keywords.FACTORS):
+                self._pass_over(target)
         elif operation == "EQUALS":
             self.grid.set(target, box, number)
         else:
@@ -226,6 +302,10 @@ class _Deck:
             if target != "PORO":
                 self._pass_over(target)
 
+    def _next_box(self, items: list[str | None], before: Box) -> Box:
+        """As in OPM, a limit left out is the grid's, unless all six are left out."""
+        return self._parse_box(items, self.grid.whole if any(items) else before)
+
     def _parse_box(self, items: list[str | None], default: Box) -> Box:
         name = self._scanner.keyword
         if len(items) > 6:
@@ -244,6 +324,12 @@ class _Deck:
                 )
             box.append(slice(low - 1, high))
         return tuple(box)
+
+
+def _fills_alike(items: list[str | None], box: Box, other: Box) -> bool:
+    """Tell whether two boxes agree in the limits that ``items`` leaves out."""
+    ours, theirs = ([end for part in b for end in (part.start, part.stop)] for b in (box, other))
+    return all(item or a == b for item, a, b in zip_longest(items, ours, theirs))
 
 
 def _integer(item: str, keyword: str) -> int:

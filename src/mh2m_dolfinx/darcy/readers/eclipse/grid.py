@@ -4,19 +4,20 @@ import math
 import warnings
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mh2m_dolfinx.darcy.medium import FloatArray, Medium, Shape, first_cell
-from mh2m_dolfinx.darcy.readers.eclipse.keywords import PERMEABILITIES, WIDTHS
+from mh2m_dolfinx.darcy.readers.eclipse.corner_point import Mask, box_widths
+from mh2m_dolfinx.darcy.readers.eclipse.keywords import CORNER_POINT, PERMEABILITIES, WIDTHS
 from mh2m_dolfinx.darcy.readers.words import format_shape
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.memory import require_memory
 
 type Box = tuple[slice, ...]
-type Mask = NDArray[np.bool_]
 
 # Nine arrays with their masks, the medium and temporaries.
 _BYTES_PER_CELL = 160
+# Three coordinates of eight corners, and temporaries.
+_BYTES_PER_CORNER_POINT_CELL = 800
 # Sizes that differ by less than this fraction were rounded by the program that wrote them.
 _TOLERANCE = 1e-5
 
@@ -25,15 +26,16 @@ class Grid:
     """Arrays of shape ``(nx, ny, nz)`` by keyword, each with the cells in which it is set."""
 
     def __init__(self, shape: Shape) -> None:
-        require_memory(
-            _BYTES_PER_CELL * math.prod(shape),
-            f"A grid of {format_shape(shape)} cells",
-            "Check the dimensions, or use a smaller grid.",
-        )
+        _require_memory(_BYTES_PER_CELL, shape)
         self.shape = shape
         self.whole: Box = tuple(slice(0, n) for n in shape)
+        self.corner_point: dict[str, FloatArray] = {}  # COORD and ZCORN, as the deck lists them.
         self._values: dict[str, FloatArray] = {"ACTNUM": np.ones(shape)}
         self._given: dict[str, Mask] = {"ACTNUM": np.ones(shape, dtype=bool)}
+
+    def require_corner_point_memory(self) -> None:
+        """Refuse a grid whose corners would not fit in memory."""
+        _require_memory(_BYTES_PER_CORNER_POINT_CELL, self.shape)
 
     def get(self, name: str, box: Box) -> tuple[FloatArray, Mask]:
         """Return the values of an array in a box, and where they are set."""
@@ -57,7 +59,9 @@ class Grid:
         permeability = self._permeability(active)
         if replaced := [name for name in WIDTHS[: len(spacing)] if name in self._values]:
             warnings.warn(f"The spacing given replaces {', '.join(replaced)}.", stacklevel=2)
-        if spacing or any(name in self._values for name in WIDTHS):
+        if self.corner_point:
+            medium = Medium(permeability, self._corner_point_widths(active))
+        elif spacing or any(name in self._values for name in WIDTHS):
             widths = [np.full(n, h) for n, h in zip(self.shape, spacing, strict=False)]
             widths += [self._widths(axis, active) for axis in range(len(spacing), 3)]
             medium = Medium(permeability, widths)
@@ -82,6 +86,8 @@ class Grid:
     def _permeability(self, active: Mask) -> FloatArray:
         if "PERMX" not in self._values:
             raise InputError("The deck has no PERMX. Add it, or INCLUDE the file that has it.")
+        for name in PERMEABILITIES:
+            self._extend_top_layer(name, active)
         components, missing = [], []
         for name, n in zip(PERMEABILITIES, self.shape, strict=True):
             source = name if name in self._values else "PERMX"
@@ -99,6 +105,29 @@ class Grid:
                 f"The deck has no {' or '.join(missing)}. PERMX is used instead.", stacklevel=2
             )
         return np.stack(components)
+
+    def _extend_top_layer(self, name: str, active: Mask) -> None:
+        """Simulators let a permeability of the top layer alone hold for all layers."""
+        if name not in self._values or self._given[name][..., 1:].any():
+            return
+        if self._given[name][..., 0].all() and active[..., 1:].any():
+            self.set(name, self.whole, self._values[name][..., :1].copy())
+            warnings.warn(
+                f"{name} is set in the top layer only. Its values hold for all layers.",
+                stacklevel=2,
+            )
+
+    def _corner_point_widths(self, active: Mask) -> list[FloatArray]:
+        if missing := [name for name in CORNER_POINT if name not in self.corner_point]:
+            raise InputError(
+                f"{next(iter(self.corner_point))} describes a corner-point grid, but the deck has "
+                f"no {missing[0]}. Add it, or INCLUDE the file that has it."
+            )
+        with np.errstate(all="ignore"):  # Junk pillars may overflow. They fit no box.
+            widths = box_widths(self.corner_point["COORD"], self.corner_point["ZCORN"], active)
+        if unused := [name for name in WIDTHS if name in self._values]:
+            warnings.warn(f"COORD and ZCORN replace {', '.join(unused)}.", stacklevel=2)
+        return widths
 
     def _widths(self, axis: int, active: Mask) -> FloatArray:
         name = WIDTHS[axis]
@@ -137,7 +166,9 @@ class Grid:
             return
         # In a flat stack of layers, every cell implies the same depth for the top of the grid.
         surface = (self._values["TOPS"] - (np.cumsum(dz) - dz))[self._given["TOPS"] & active]
-        if surface.size and not (spread := np.ptp(surface)) <= 1e-3 * dz.min():
+        if not np.isfinite(surface).all():
+            warnings.warn("TOPS has values that are not finite. It is ignored.", stacklevel=2)
+        elif surface.size and (spread := np.ptp(surface)) > 1e-3 * dz.min():
             warnings.warn(
                 f"TOPS describes dipping or separated layers (by up to {spread:g}). "
                 "It is ignored: the layers are taken as flat and in contact.",
@@ -154,3 +185,11 @@ class Grid:
                 "in a reservoir simulator. Switch them off with ACTNUM.",
                 stacklevel=2,
             )
+
+
+def _require_memory(bytes_per_cell: int, shape: Shape) -> None:
+    require_memory(
+        bytes_per_cell * math.prod(shape),
+        f"A grid of {format_shape(shape)} cells",
+        "Check the dimensions, or use a smaller grid.",
+    )

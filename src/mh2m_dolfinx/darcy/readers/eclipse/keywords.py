@@ -28,8 +28,10 @@ OTHER_OPERATIONS = {
 # The grid is complete when one of these starts.
 LATER_SECTIONS = _names("PROPS REGIONS SOLUTION SUMMARY SCHEDULE")
 
-# Refused, unless the caller supplies a Cartesian spacing in their place.
-CORNER_POINT = _names("COORD ZCORN")
+CORNER_POINT = ("COORD", "ZCORN")
+CORNER_POINT_EDITS = _names("ADDZCORN EQLZCORN")
+# The unit of length in each system.
+UNIT_SYSTEMS = {"METRIC": "METRES", "FIELD": "FEET", "LAB": "CM"}
 REFUSED = _by_name(
     {
         "radial grids": "RADIAL SPIDER DR DRV DTHETA DTHETAV INRAD OUTRAD PERMR PERMTHT",
@@ -54,6 +56,8 @@ WARNED = _by_name(
         "coarsening": "COARSEN",
     }
 )
+# These need no warning as long as they are 1.
+FACTORS = _names("NTG MULTX MULTY MULTZ MULTX- MULTY- MULTZ- MULTPV")
 
 # These have no effect on steady single-phase flow. The first group takes no data.
 FLAGS = _names(
@@ -64,7 +68,7 @@ FLAGS = _names(
 )
 HARMLESS = _names(
     """
-    MAPAXES MAPUNITS GRIDUNIT GRIDFILE GDORIENT FILEUNIT COORDSYS MESSAGES START
+    MAPAXES MAPUNITS GRIDFILE GDORIENT FILEUNIT COORDSYS MESSAGES START
     FIPNUM SATNUM PVTNUM EQLNUM IMBNUM ROCKNUM FLUXNUM MULTNUM OPERNUM PINCHNUM ENDNUM
     SWATINIT SWAT SGAS SOIL SWL SWCR SWU SGL SGCR SGU SOWCR SOGCR PRESSURE FACIES
     JFUNC THCONR THCROCK HEATCR THPRESFT TABDIMS WELLDIMS EQLDIMS REGDIMS FAULTDIM GRIDOPTS
@@ -76,8 +80,11 @@ COMMANDS = frozenset().union(
     OPERATIONS,
     OTHER_OPERATIONS,
     LATER_SECTIONS,
-    _names("RUNSPEC GRID EDIT END TITLE DIMENS SPECGRID BOX ENDBOX"),
+    _names("RUNSPEC GRID EDIT END TITLE DIMENS SPECGRID BOX ENDBOX GRIDUNIT"),
     _names("INCLUDE ENDINC PATHS SKIP SKIP100 RPTGRID RPTGRIDL RPTINIT"),
 )
 # Names that start a keyword even among the data of one that is being skipped.
 SIGNIFICANT = COMMANDS.union(ARRAYS, WIDTH_VECTORS, CORNER_POINT, REFUSED, WARNED)
+WITHOUT_DATA = FLAGS | LATER_SECTIONS | _names("RUNSPEC GRID EDIT END ENDBOX ENDINC SKIP SKIP100")
+# Words on the line of these may well be their data, which is never mistaken for numbers.
+WITH_FREE_TEXT = _names("TITLE GRIDUNIT RPTGRID RPTGRIDL RPTINIT") | (WARNED.keys() - FACTORS)

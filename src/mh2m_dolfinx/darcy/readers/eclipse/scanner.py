@@ -1,8 +1,9 @@
 """The syntax of a deck: keywords, records that end in a slash, comments and includes."""
 
 import re
+import warnings
 from array import array
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,22 +12,31 @@ from numpy.typing import NDArray
 
 from mh2m_dolfinx.darcy.medium import FloatArray
 from mh2m_dolfinx.darcy.readers.eclipse import keywords
+from mh2m_dolfinx.darcy.readers.eclipse.lines import (
+    KEYWORD,
+    TERMINATOR,
+    ends_skipping,
+    is_remark,
+    is_title,
+    name_of,
+    repeat,
+    split,
+)
 from mh2m_dolfinx.darcy.readers.files import decode, read_bytes
 from mh2m_dolfinx.darcy.readers.words import COMMA_ADVICE, COMMA_BETWEEN_DIGITS, quote, to_number
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.memory import require_memory
 
+_NAMES = "RUNSPEC|DIMENS|SPECGRID|INCLUDE|EQUALS|PERM[XYZ]|D[XYZ]V?|ACTNUM|PORO|COORD|ZCORN"
 _DECK_KEYWORD = re.compile(
-    r"""^[ \t]*(?:RUNSPEC|DIMENS|SPECGRID|INCLUDE|EQUALS|PERM[XYZ]|D[XYZ]V?|ACTNUM|PORO|COORD|ZCORN)
+    rf"""^[ \t]*(?:{_NAMES})
     (?:[ \t,;]*(?:$|--|\#) | [ \t,;]+(?:[-+.\d'"] | .*/[ \t]*$))""",
     re.IGNORECASE | re.MULTILINE | re.VERBOSE,
 )
-_TERMINATOR = re.compile(r"/(?![^\s,;-])")
-_KEYWORD = re.compile(r"[\s,;]*([A-Za-z][A-Za-z0-9_]*(?:-(?!-))?)(?=$|[\s,;/'\"#]|--)")
-_TOKEN = re.compile(r"""'[^']*'|"[^"]*"|--.*|\#.*|/.*|(?:(?!--)[^\s,;/])+""")
-_NOT_PLAIN = re.compile(r"""['"/#,;]|--""")
+# With text after it, a keyword looks like a title, unless a slash closes the numbers below.
+_KEYWORD_WITH_TEXT = re.compile(rf"^[ \t]*(?:{_NAMES})\b.*", re.IGNORECASE | re.MULTILINE)
+_CLOSED_NUMBERS = re.compile(r"^[-+.*\d \t,;eEdD]*/[ \t]*(?:$|--)", re.MULTILINE)
 _FILE_NAME = re.compile(r"""[\s,;]*(?:'([^']*)'|"([^"]*)"|([^\s,;]+?)(?=/?(?:[\s,;]|--|$)))""")
-_REPEAT = re.compile(r"(0*[1-9][0-9]{0,300})\*(.*)")
 # More than any record other than an array has.
 _MAX_ITEMS = 1000
 
@@ -36,14 +46,17 @@ def is_deck(text: str) -> bool:
     if "/" not in text:
         return False
     keyword = _DECK_KEYWORD.search(text)
-    return keyword is not None and _TERMINATOR.search(text, keyword.start()) is not None
+    if keyword and TERMINATOR.search(text, keyword.start()):
+        return True
+    keyword = _KEYWORD_WITH_TEXT.search(text)
+    return keyword is not None and _CLOSED_NUMBERS.search(text, keyword.end()) is not None
 
 
 @dataclass
 class _File:
     path: Path
-    lines: Iterator[tuple[int, str]]
-    number: int = 0
+    lines: list[str]
+    number: int = 0  # That of the last line read.
     started: bool = False  # Whether a keyword has been seen. Titles come before that.
 
 
@@ -53,12 +66,14 @@ class Scanner:
     Attributes:
         keyword: The keyword being read.
         has_commas: Whether the last record had a comma between digits.
+        prose: The titles, and the remarks after keywords, each with its place.
     """
 
-    def __init__(self, path: Path, text: str) -> None:
+    def __init__(self, path: Path, lines: list[str]) -> None:
         self.keyword = ""
         self.has_commas = False
-        self._files = [_File(path, enumerate(text.split("\n"), 1))]
+        self.prose: list[tuple[str, str]] = []
+        self._files = [_File(path, lines)]
         self._aliases: dict[str, str] = {}
         self._rest = ""  # The unread part of the current line.
         self._skipping = False
@@ -66,8 +81,12 @@ class Scanner:
     @property
     def location(self) -> str:
         """The current line, with its file when that is an included one."""
+        return f"Line {self._place}"
+
+    @property
+    def _place(self) -> str:
         file = self._files[-1]
-        return f"Line {file.number}" + (f" of {file.path}" if len(self._files) > 1 else "")
+        return str(file.number) + (f" of {file.path}" if len(self._files) > 1 else "")
 
     def __iter__(self) -> Iterator[str]:
         """Yield the keywords in upper case. The caller reads or skips the data of each."""
@@ -84,7 +103,7 @@ class Scanner:
             elif name == "PATHS":
                 self._aliases |= {r[0] or "": r[-1] or "" for r in self.records()}
             elif name in ("SKIP", "SKIP100"):
-                if "ENDSKIP" not in self.lone_words():
+                if "ENDSKIP" not in self.leading_words():
                     raise InputError(f"{name} is never closed. Add ENDSKIP.")
             elif name == "TITLE":
                 self._skip_title()
@@ -95,18 +114,45 @@ class Scanner:
         """Pass over the data of the current keyword, whatever its structure."""
         self._rest, self._skipping = "", True
 
-    def lone_words(self) -> Iterator[str]:
-        """Go through the rest of the current file, yielding the words alone on their lines."""
+    def leading_words(self) -> Iterator[str]:
+        """Go through the rest of the current file, yielding the words that could be keywords."""
         while (line := self._line()) is not None:
-            words, closing = _split(line)
-            if len(words) == 1 and closing is None:
+            words, closing = split(line)
+            if words and closing is None:
                 yield words[0].upper()
+
+    def find_word(self, choices: Container[str]) -> str | None:
+        """Return the first item of a keyword's data if it is among ``choices``. Skip the rest."""
+        words = split(self._rest)[0]
+        if not (words and name_of(words[0]) in choices):
+            words = split(self._below())[0]
+            if not (words and name_of(words[0]) in choices):
+                self.skip()
+                return None
+            self._rest = ""
+            while not split(self._line() or "")[0]:
+                pass
+        self.skip()
+        return name_of(words[0])
+
+    def skip_ones(self) -> bool:
+        """Pass over an array, and tell whether each of its values is 1 or left to its default."""
+        while (line := self._line()) is not None:
+            words, closing = split(line)
+            if any(to_number(repeat(word)[1] or "1") != 1 for word in words):
+                self.skip()
+                self._rest = line  # It has the next keyword if the slash is missing.
+                return False
+            if closing is not None:
+                break
+        self.skip()
+        return True
 
     def record(self) -> list[str | None]:
         """Read the items up to a slash. An item left to its default is ``None``."""
         items: list[str | None] = []
         for word in self._words():
-            count, item = _repeat(word)
+            count, item = repeat(word)
             if len(items) + count > _MAX_ITEMS:
                 raise InputError(
                     f"{self.keyword} has too many items. Check its repeat counts and its /."
@@ -119,19 +165,23 @@ class Scanner:
         while record := self.record():
             yield record
 
-    def values(self, sizes: tuple[int, ...], target: str) -> tuple[FloatArray, NDArray[np.bool_]]:
-        """Read an array with one of the lengths ``sizes``, which ``target`` calls for.
+    def values(
+        self, most: int, target: str, least: int | None = None
+    ) -> tuple[FloatArray, NDArray[np.bool_]]:
+        """Read an array of the length ``most`` that ``target`` calls for, or down to ``least``.
 
         Returns:
             The values, and whether each was given rather than left to its default.
         """
+        inline, closing = split(self._rest)
+        place = self._place
         values = array("d")
         repeats: dict[int, int] = {}
         defaults = []
         for word in self._words():
             item = word
             if "*" in word:
-                repeats[len(values)], item = _repeat(word)
+                repeats[len(values)], item = repeat(word)
                 if not item:
                     defaults.append(len(values))
                     item = "0"
@@ -144,16 +194,23 @@ class Scanner:
 
         # Repeats are counted before they are expanded, so that a wild one costs nothing.
         total = len(values) + sum(repeats.values()) - len(repeats)
-        if total not in sizes:
-            found = f"{self.keyword} has {total:,} values, but {target} needs {sizes[0]:,}."
+        surplus = total - most
+        if closing is None and 0 < surplus == sum(repeat(word)[0] for word in inline) < most:
+            warnings.warn(
+                f"Line {place}: {quote(' '.join(inline))} after {self.keyword} is taken for a "
+                "comment, since the lines below have all its values.",
+                stacklevel=2,
+            )
+        elif not (least or most) <= total <= most:
+            found = f"{self.keyword} has {total:,} values, but {target} needs {most:,}."
             require_memory(8 * total, f"{found} Expanding them", "Correct the repeat count.")
-            advice = COMMA_ADVICE if self.has_commas and total > sizes[0] else ""
+            advice = COMMA_ADVICE if self.has_commas and surplus > 0 else ""
             raise InputError(f"{found} Check the values and their repeat counts. {advice}".strip())
         counts = np.ones(len(values), dtype=np.intp)
         counts[list(repeats)] = list(repeats.values())
         given = np.ones(len(values), dtype=bool)
         given[defaults] = False
-        return np.repeat(values, counts), np.repeat(given, counts)
+        return np.repeat(values, counts)[-most:], np.repeat(given, counts)[-most:]
 
     def _line(self) -> str | None:
         """Return the next line, or ``None`` at the end of the current file."""
@@ -161,13 +218,21 @@ class Scanner:
             line, self._rest = self._rest, ""
             return line
         file = self._files[-1]
-        file.number, text = next(file.lines, (file.number, None))
-        return text
+        if file.number == len(file.lines):
+            return None
+        file.number += 1
+        return file.lines[file.number - 1]
+
+    def _below(self) -> str:
+        """Return the next line with more than a comment on it, without moving on."""
+        file = self._files[-1]
+        lines = (file.lines[i] for i in range(file.number, len(file.lines)))
+        return next((line for line in lines if split(line) != ([], None)), "")
 
     def _words(self) -> Iterator[str]:
         self.has_commas = False
         while (line := self._line()) is not None:
-            words, closing = _split(line)
+            words, closing = split(line)
             if "," in line and COMMA_BETWEEN_DIGITS.search(line.partition("--")[0]):
                 self.has_commas = True
             yield from words
@@ -178,10 +243,10 @@ class Scanner:
 
     def _after_slash(self, text: str) -> None:
         """Eclipse takes the rest of the line as a comment. Refuse one that looks like input."""
-        words, closing = _split(text)
-        if not words and closing is not None and not _split(closing)[0]:
+        words, closing = split(text)
+        if not words and closing is not None and not split(closing)[0]:
             self._rest = "/"
-        elif words and closing is not None and _name(words[0]) in keywords.SIGNIFICANT:
+        elif words and closing is not None and name_of(words[0]) in keywords.SIGNIFICANT:
             raise InputError(
                 f"{quote(text.strip())} follows a /, where it counts as a comment. "
                 "Move it to a new line, or put -- before it."
@@ -189,16 +254,16 @@ class Scanner:
 
     def _keyword_in(self, line: str) -> str | None:
         """Return the keyword that a line starts with, or ``None`` for a line to pass over."""
-        words, closing = _split(line)
+        words, _ = split(line)
         if not any(map(str.isalnum, "".join(words))):  # Blank, a spare slash or a ruler.
             return None
         file = self._files[-1]
-        if not file.started and _is_title(words, closing):
+        if not file.started and is_title(line, self._below()):
+            self.prose.append((self._place, line))
             return None
-        match = _KEYWORD.match(line)
+        match = KEYWORD.match(line)
         name = match[1].upper() if match else ""
-        alone = len(words) == 1 and closing is None
-        if self._skipping and not (match and (alone or name in keywords.SIGNIFICANT)):
+        if self._skipping and not (match and ends_skipping(name, line)):
             return None
         if not match:
             raise InputError(
@@ -207,13 +272,17 @@ class Scanner:
             )
         file.started, self._skipping = True, False
         self.keyword, self._rest = name, line[match.end() :]
+        if is_remark(name, self._rest, self._below()):
+            if split(self._rest)[0]:
+                self.prose.append((self._place, self._rest))
+            self._rest = ""
         return name
 
     def _skip_title(self) -> None:
         """The title is the next line, whatever words it starts with."""
         line: str | None = self._line() if self._rest.strip() else ""
         self._rest = ""
-        while line is not None and not _split(line)[0]:
+        while line is not None and not split(line)[0]:
             line = self._line()
         # A title that was left out must not swallow the keyword after it.
         if line and line.strip() in keywords.SIGNIFICANT:
@@ -232,12 +301,12 @@ class Scanner:
         if any(path.samefile(file.path) for file in self._files):
             chain = " -> ".join(p.name for p in [*(file.path for file in self._files), path])
             raise InputError(f"The includes form a cycle: {chain}. Remove one INCLUDE.")
-        self._files.append(_File(path, enumerate(text.split("\n"), 1)))
+        self._files.append(_File(path, text.split("\n")))
 
     def _file_name(self) -> str:
         # Not an ordinary record, since a name without quotes can have slashes in it.
         line = self._line()
-        while line is not None and not line.lstrip().startswith("/") and not _split(line)[0]:
+        while line is not None and not line.lstrip().startswith("/") and not split(line)[0]:
             line = self._line()
         match = _FILE_NAME.match(line or "")
         name = (match[1] or match[2] or match[3] or "").strip() if match else ""
@@ -247,40 +316,3 @@ class Scanner:
                 self._rest = ""
                 return name
         raise InputError("INCLUDE takes one file name in quotes, and then a /.")
-
-
-def _split(line: str) -> tuple[list[str], str | None]:
-    """Return the words before any comment or slash, and the text after a slash if there is one."""
-    if not _NOT_PLAIN.search(line):
-        return line.split(), None
-    words = _TOKEN.findall(line)
-    if words and words[-1].startswith(("/", "--", "#")):
-        last = words.pop()
-        return words, last[1:] if last.startswith("/") else None
-    return words, None
-
-
-def _repeat(word: str) -> tuple[int, str]:
-    """Split ``3*0.5`` into its count and item. ``3*`` and ``*`` stand for defaults."""
-    if word == "*":
-        return 1, ""
-    match = _REPEAT.fullmatch(word)
-    return (int(match[1]), match[2]) if match else (1, word)
-
-
-def _name(word: str) -> str:
-    return word.strip("'\" ").upper()
-
-
-def _is_title(words: list[str], closing: str | None) -> bool:
-    """Tell prose above the first keyword, even "Grid of 20 cells", from a keyword or data."""
-    if closing is not None and not closing.strip():
-        return False
-    first = words[0].upper()
-    if len(words) == 1:
-        return not _KEYWORD.fullmatch(first) and to_number(_repeat(first)[1]) is None
-    if first in keywords.SIGNIFICANT:
-        data = to_number(_repeat(words[1])[1] or "0") is not None
-        named = _name(words[1]) in keywords.ARRAYS
-        return not (data or named or first in ("INCLUDE", "TITLE"))
-    return any(to_number(_repeat(word)[1]) is None for word in words)

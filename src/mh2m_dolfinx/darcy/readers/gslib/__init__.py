@@ -1,0 +1,10 @@
+"""GSLIB and SGeMS grids, also known as Geo-EAS files.
+
+``header`` finds the shape and the names of the columns, ``columns`` tells what they hold, and
+``grid`` puts their values in the cells.
+"""
+
+from mh2m_dolfinx.darcy.readers.gslib.grid import read_gslib
+from mh2m_dolfinx.darcy.readers.gslib.header import is_gslib
+
+__all__ = ["is_gslib", "read_gslib"]
