@@ -30,6 +30,11 @@ def test_unknown_sections_anywhere(other, newline, tmp_path):
     assert count_cells(tmp_path / "a.msh") == 2
 
 
+def test_spaces_around_lines(tmp_path):
+    (tmp_path / "a.msh").write_text("".join(SECTIONS).replace("\n", "  \n\t"))
+    assert count_cells(tmp_path / "a.msh") == 2
+
+
 @pytest.mark.parametrize("version", [2.2, 4.1])
 def test_unknown_sections_around_a_binary_mesh(version, tmp_path):
     path = tmp_path / "a.msh"

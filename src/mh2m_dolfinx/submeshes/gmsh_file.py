@@ -117,7 +117,7 @@ def _mesh_sections(data: bytes) -> bytes:
     if not data.startswith(b"$MeshFormat"):
         raise InputError("This is not a Gmsh mesh. Save it from Gmsh in the format .msh.")
     if re.match(rb"\$MeshFormat\s+\S+\s+0", data):  # Text, not binary.
-        data = b"\n".join([*data.splitlines(), b""])
+        data = b"\n".join([*(line.strip() for line in data.splitlines()), b""])
     if not re.search(rb"^\$EndElements", data, re.MULTILINE):
         raise InputError("The file is cut short, or has no elements. Save the mesh again.")
     return data
