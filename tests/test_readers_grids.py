@@ -221,6 +221,7 @@ POINTS = [f"{10 * x + 5} {4 * y - 2} {UPWARD[x, y]}\n" for x in range(3) for y i
     [
         ("grid (3x2x1)\n1\npermeability\n" + COLUMN, [1, 1, 1]),
         ("nx=3, ny=2\n1\nvalue\n" + ROWS, [1, 1, 1]),
+        ("field 3 2 1\n1\nvalue\n" + COLUMN, [1, 1, 1]),
         ("3 2 1\n1\nPERMX\n" + COLUMN, [1, 1, 1]),
         ("SGSIM Realizations\n1 3 2 1\nvalue\n" + COLUMN, [1, 1, 1]),
         ("\n1 3 2 1 0.5 0.5 0.5 10 20 2.5 1\nvalue\n" + COLUMN, [10, 20, 2.5]),
@@ -257,6 +258,7 @@ def test_gslib_holes(read, code):
         ("g\n1 3 2 1\nvalue\n" + COLUMN + "9\n" * 6, "2 realisations"),
         ("cells of 10x10 m\n1\nk\n" + COLUMN, "'cells of 10x10 m' is skipped"),
         ("g (3x2x1) times 1e-15\n1\nk\n" + COLUMN, "1e-15' is skipped"),
+        ("run 0.5 2.5\n1\nk\n" + COLUMN, "2.5' is skipped"),
         ("g\n1\nporosity\n" + COLUMN, "'porosity' is read as"),
     ],
 )

@@ -55,10 +55,10 @@ def read_permeability(
             return read_esri(lines, cells, widths)
         if is_deck(text):
             return read_deck(file, lines, cells, widths)
-        if is_gslib(lines):
-            return read_gslib(lines, cells, widths)
         if is_modflow(lines):
             return read_modflow(file, lines, cells, widths)
+        if is_gslib(lines):
+            return read_gslib(lines, cells, widths)
         return read_table(lines, cells, widths)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None

@@ -36,7 +36,7 @@ type _Header = dict[str, str]
 
 
 def is_esri(lines: list[str]) -> bool:
-    """Tell whether ``ncols`` or ``nrows``, and an entry that no table has, come before the numbers."""
+    """Tell whether the header has ``ncols`` or ``nrows``, and entries that no table has."""
     names = {entry[0] for line in lines[: _header_length(lines)] if (entry := _entry(line))}
     if names >= {"ncols", "nrows", "dx", "dy"}:
         return True

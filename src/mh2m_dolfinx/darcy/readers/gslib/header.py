@@ -19,7 +19,7 @@ _TITLE_SHAPES = [
         r"\(\s*#\s*[x×]\s*#\s*[x×]\s*#\s*\)",
         r"\bnx[\s=:]*#[\s,;]+ny[\s=:]*#(?:[\s,;]+nz[\s=:]*#)?",
         r"(?<![\d.])#\s*(?:[x×*]|by)\s*#(?:\s*(?:[x×*]|by)\s*#)?(?![\d.]*\d)",
-        r"^\s*(?:grid\s+)?#[\s,;]+#[\s,;]+#(?![\d.])",
+        r"^\D*(?<![\w.])#[\s,;]+#[\s,;]+#(?![\d.])",
     )
 ]
 # How many numbers may follow the count.
@@ -92,7 +92,9 @@ def _count_line(lines: list[str]) -> int | None:
     below = next(filled, None)
     if index is None or below is None:
         return None
-    if starts_data(lines[below]) and split_title(lines[index])[0]:  # The title is a bare shape.
+    # The title may be mostly numbers too.
+    is_title = split_title(lines[index])[0] or len(split_words(lines[below])) == 1
+    if is_title and starts_data(lines[below]):
         index = below
         below = next(filled, index)
     words = split_words(lines[index])
