@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from mh2m_dolfinx import FineField, MultiscaleProblem, Trace, subdivide
+from mh2m_dolfinx import FineBC, FineField, MultiscaleProblem, Trace, subdivide
 
 comm = MPI.COMM_WORLD
 n, steps = (4, 5) if "--small" in sys.argv else (16, 50)
@@ -29,7 +29,7 @@ u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 a = (u * v + dt * A * ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
 L = previous * v * ufl.dx
 boundary = mesh.locate_entities_boundary(coarse, 1, lambda x: np.full(x.shape[1], True))
-bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 1, boundary), V)
+bc = FineBC(0.0, facets=boundary)
 
 problem = MultiscaleProblem(a, L, bcs=[bc], submeshes=submeshes, trace=Trace.adapted())
 for step in range(1, steps + 1):

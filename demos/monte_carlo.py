@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from mh2m_dolfinx import FineField, MultiscaleProblem, Trace, subdivide
+from mh2m_dolfinx import FineBC, FineField, MultiscaleProblem, Trace, subdivide
 
 comm = MPI.COMM_WORLD
 n, blocks = (4, 2) if "--small" in sys.argv else (16, 20)
@@ -20,7 +20,7 @@ u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(coars
 A = 2 + 1.8 * ufl.sin(5 * n * x[0]) * ufl.cos(5 * n * x[1])
 a = A * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2)
 boundary = mesh.locate_entities_boundary(coarse, 1, lambda x: np.full(x.shape[1], True))
-bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 1, boundary), V)
+bc = FineBC(0.0, facets=boundary)
 problem = MultiscaleProblem(a, v * ufl.dx, bcs=[bc], submeshes=submeshes, trace=Trace(1, 4))
 
 # The same seed on every rank. Each source is uniform on [0, 2] in each cell of an 8 x 8 grid.

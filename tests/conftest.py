@@ -12,13 +12,13 @@ def shared_folder(tmp_path):
 @pytest.fixture
 def factorisations(monkeypatch):
     """The number of elements in each call of the local factorisation."""
-    from mh2m_dolfinx.local.solver import Chunk
+    from mh2m_dolfinx.local.tile import Tile
 
-    counts, factor = [], Chunk.factor
+    counts, factor = [], Tile.factor
 
-    def counting(chunk, *arguments):
-        counts.append(len(chunk.batch))
-        return factor(chunk, *arguments)
+    def counting(tile, *arguments):
+        counts.append(len(tile.batch))
+        return factor(tile, *arguments)
 
-    monkeypatch.setattr(Chunk, "factor", counting)
+    monkeypatch.setattr(Tile, "factor", counting)
     return counts

@@ -59,6 +59,11 @@ def test_building_and_dropping_problems_leaks_nothing():
     assert growth["megabytes"] < 3
 
 
+def test_a_long_history_of_functions_can_be_kept():
+    run = mpirun(2, TESTS / "scripts" / "history.py")
+    assert run.returncode == 0, run.stderr
+
+
 def test_command_on_several_ranks(tmp_path):
     values = np.random.default_rng(0).lognormal(size=(6, 12))
     np.save(tmp_path / "k.npy", values)

@@ -13,7 +13,7 @@ from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from mh2m_dolfinx import Flux, MultiscaleProblem, Trace, subdivide
+from mh2m_dolfinx import FineBC, Flux, MultiscaleProblem, Trace, subdivide
 from mh2m_dolfinx.baselines import FineProblem, MHMProblem, MsFEMProblem
 
 COMM = MPI.COMM_WORLD
@@ -41,7 +41,7 @@ class Square:
         self.H = math.sqrt(2) / n
         facets = mesh.locate_entities_boundary(coarse, 1, lambda p: np.full(p.shape[1], True))
         self.options = {
-            "bcs": [fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 1, facets), V)],
+            "bcs": [FineBC(0.0, facets=facets)],
             "submeshes": subdivide(coarse, cuts),
             "petsc_options": DIRECT,
         }

@@ -14,12 +14,12 @@ if importlib.util.find_spec("dolfinx") is None:
     )
 
 if TYPE_CHECKING:
-    from mh2m_dolfinx.accuracy.estimate import ErrorEstimate
     from mh2m_dolfinx.local.fine_field import FineField
     from mh2m_dolfinx.problem import MultiscaleProblem
-    from mh2m_dolfinx.skeleton.dirichlet import FineBC
+    from mh2m_dolfinx.skeleton.conditions import FineBC
     from mh2m_dolfinx.skeleton.spaces import Flux, Trace
     from mh2m_dolfinx.solution import Solution
+    from mh2m_dolfinx.solvers.estimate import ErrorEstimate
     from mh2m_dolfinx.submeshes.agglomerate import agglomerate
     from mh2m_dolfinx.submeshes.gmsh_file import read_gmsh
     from mh2m_dolfinx.submeshes.labels import box_labels, graph_labels
@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 
 # Loaded on first use, so that `mh2m --help` need not start MPI and PETSc.
 _MODULES = {
-    "ErrorEstimate": "accuracy.estimate",
-    "FineBC": "skeleton.dirichlet",
+    "ErrorEstimate": "solvers.estimate",
+    "FineBC": "skeleton.conditions",
     "FineField": "local.fine_field",
     "Flux": "skeleton.spaces",
     "MultiscaleProblem": "problem",
@@ -67,8 +67,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    # The PyPI build of DOLFINx finds its MPI library only after this import.
-    importlib.import_module("mpi4py.MPI")
+    importlib.import_module(f"{__name__}.environment")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 

@@ -118,7 +118,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from mh2m_dolfinx.darcy.command import run
 
         run(options)
-    except (InputError, ConvergenceError) as error:
+    except (InputError, ConvergenceError, ImportError) as error:
         if _world().rank == 0:
             print(f"mh2m: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

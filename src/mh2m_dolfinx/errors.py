@@ -1,6 +1,8 @@
 """The exceptions of the package. Collective calls raise them on every rank."""
 
+import warnings
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 
@@ -18,6 +20,11 @@ class ConvergenceError(RuntimeError):
     def __init__(self, message: str, solution: Any = None):
         super().__init__(message)
         self.solution = solution
+
+
+def warn(message: str) -> None:
+    """Give a ``UserWarning`` that points at the user's line. Collective calls warn on all ranks."""
+    warnings.warn(message, skip_file_prefixes=(str(Path(__file__).parent),))
 
 
 def whole_number(value: Any, name: str, least: int) -> int:

@@ -1,53 +1,31 @@
 """The user's problem, checked and compiled: what every method starts from."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import cached_property
 
 import ufl
-from dolfinx.common import Timer
 
 from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.local.bilinear import BilinearForm
 from mh2m_dolfinx.local.checks import check_load, trial_space
-from mh2m_dolfinx.local.forms import Compiler, FormData, LocalForm
+from mh2m_dolfinx.local.compiler import Compiler
+from mh2m_dolfinx.local.forms import LocalForm
 from mh2m_dolfinx.local.loads import Load, PointSource, PointSources
-from mh2m_dolfinx.local.solver import Chunk, LocalSolver, plan_chunks
-from mh2m_dolfinx.parallel.collective import shared_errors
-from mh2m_dolfinx.parallel.threads import serial_blas
-from mh2m_dolfinx.skeleton.dirichlet import Condition, Conditions
+from mh2m_dolfinx.native import load_library
+from mh2m_dolfinx.skeleton.conditions import Condition
+from mh2m_dolfinx.skeleton.dirichlet import Conditions
 from mh2m_dolfinx.skeleton.skeleton import Skeleton, fine_skeleton
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
-
-
-@contextmanager
-def step(name: str) -> Iterator[None]:
-    """A stage of the method, as ``dolfinx.common.list_timings`` shows it."""
-    with Timer(f"MH2M: {name}"), serial_blas():
-        yield
-
-
-class Stage:
-    """A skeleton, and the local problems condensed onto it for the latest state of ``a``."""
-
-    def __init__(self, skeleton: Skeleton, keep_factors: bool):
-        self.skeleton, self._keep_factors = skeleton, keep_factors
-        self._local: LocalSolver | None = None
-
-    @cached_property
-    def _chunks(self) -> list[Chunk]:
-        with step("symbolic factorisation"), shared_errors(self.skeleton.layout.comm):
-            return plan_chunks(self.skeleton.groups)
-
-    def local(self, a: FormData) -> LocalSolver:
-        """Collective."""
-        if self._local is None or self._local.a is not a:
-            self._local = None
-            self._local = LocalSolver(self.skeleton.groups, self._chunks, a, self._keep_factors)
-        return self._local
+from mh2m_dolfinx.timing import step
 
 
 class Model:
-    """The forms and the conditions on the submeshes. All methods are collective."""
+    """The forms and the conditions on the submeshes. All methods are collective.
+
+    Attributes:
+        ufl_a: The bilinear form as the user wrote it.
+        V: Its function space.
+    """
 
     def __init__(
         self,
@@ -57,43 +35,42 @@ class Model:
         submeshes: Submeshes,
         point_sources: Sequence[PointSource],
         compiler: Compiler,
-        keep_factors: bool,
     ):
         if not isinstance(submeshes, Submeshes):
             raise InputError("submeshes must come from subdivide(), remesh() or agglomerate().")
         if not isinstance(bcs, Sequence | None):
             raise InputError("bcs must be a list, also when it holds one condition.")
-        self.submeshes, self.layout = submeshes, submeshes._layout
-        self.compiler, self.keep_factors, self.bilinear_form = compiler, keep_factors, a
+        self.submeshes = submeshes
+        self.layout = submeshes._layout
+        self.ufl_a = a
         self.V = trial_space(a, self.layout)
+        self._compiler = compiler
         with step("forms"):
-            self._a = self.compile(a)
+            load_library(self.layout.comm)
+            self.a = BilinearForm(a, self.layout, compiler)
             self.L = self.compile_load(L)
             self.conditions = Conditions(self.layout, self.V, list(bcs or []))
             self._sources = PointSources(self.layout, self.conditions.element, point_sources)
-        self._operator: FormData | None = None
 
     def compile(self, form: ufl.Form) -> LocalForm:
-        return LocalForm(form, self.layout, self.compiler)
+        """Any form on the mesh."""
+        return LocalForm(form, self.layout, self._compiler)
 
     def compile_load(self, L: ufl.Form) -> LocalForm:
+        """A linear form that goes with a."""
         check_load(L, self.V, self.layout)
         return self.compile(L)
-
-    def operator(self) -> FormData:
-        """Today's ``a``: the same object for as long as its data stay the same."""
-        self.layout.check_unmoved()
-        if self._operator is None or self._operator.is_stale():
-            self._operator = self._a.snapshot()
-        return self._operator
 
     def load(self, L: LocalForm) -> Load:
         """Today's right-hand side."""
         return Load(L.snapshot(), self._sources.hits, self._sources.rates())
 
+    def fine_skeleton(self) -> Skeleton:
+        """The skeleton of the conforming problem on the same fine cells. It is built once."""
+        return self._fine_skeleton
+
     @cached_property
-    def fine(self) -> Stage:
-        """The conforming problem on the same fine cells."""
+    def _fine_skeleton(self) -> Skeleton:
         if not self.layout.matching:
             raise InputError(
                 "The submeshes of remesh() need not match, so there is no conforming fine problem. "
@@ -101,4 +78,4 @@ class Model:
                 "agglomerate()."
             )
         with step("skeleton"):
-            return Stage(fine_skeleton(self.conditions), self.keep_factors)
+            return fine_skeleton(self.conditions)

@@ -1,30 +1,39 @@
 """The three-field Multiscale Hybrid-Hybrid-Mixed method."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import ufl
 from petsc4py import PETSc
 
-from mh2m_dolfinx.accuracy.adapted import AdaptedSolver
-from mh2m_dolfinx.accuracy.iteration import FineSolvers
 from mh2m_dolfinx.errors import ConvergenceError, InputError, fraction
-from mh2m_dolfinx.global_solvers import GlobalSolver, NodalSolver
-from mh2m_dolfinx.local.forms import Compiler, LocalForm
+from mh2m_dolfinx.local.compiler import Compiler
+from mh2m_dolfinx.local.forms import LocalForm
 from mh2m_dolfinx.local.loads import PointSource
-from mh2m_dolfinx.local.solver import Condensed, LocalSolver
-from mh2m_dolfinx.model import Model, Stage, step
-from mh2m_dolfinx.pure_neumann import balanced
+from mh2m_dolfinx.local.solver import Condensed
+from mh2m_dolfinx.model import Model
 from mh2m_dolfinx.results.norms import with_zero_mean
-from mh2m_dolfinx.results.state import State
-from mh2m_dolfinx.skeleton.dirichlet import Condition
-from mh2m_dolfinx.skeleton.skeleton import polynomial_skeleton
-from mh2m_dolfinx.skeleton.spaces import AdaptedTrace, ExactFlux, Flux, Trace
+from mh2m_dolfinx.results.spaces import ResultSpaces
+from mh2m_dolfinx.skeleton.conditions import Condition
+from mh2m_dolfinx.skeleton.skeleton import richer_skeleton
+from mh2m_dolfinx.skeleton.spaces import Flux, Trace
 from mh2m_dolfinx.solution import Solution
+from mh2m_dolfinx.solvers.cache import OperatorCache
+from mh2m_dolfinx.solvers.choice import route_for_spaces
+from mh2m_dolfinx.solvers.default_check import DefaultCheck
+from mh2m_dolfinx.solvers.estimate import estimate_error
+from mh2m_dolfinx.solvers.linear_solver import SolverOptions
+from mh2m_dolfinx.solvers.route import GlobalSolver, Route
+from mh2m_dolfinx.solvers.tolerance import ToleranceRoute
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
-from mh2m_dolfinx.trace_system import SolverOptions, TraceSystem
+from mh2m_dolfinx.timing import step
+
+# Assigning to one of these would look like a change of the problem, and be none.
+_FIXED = frozenset(
+    "a L u bcs submeshes trace flux point_sources low_memory rtol petsc_options "
+    "petsc_options_prefix form_compiler_options jit_options".split()
+)
 
 
 class MultiscaleProblem:
@@ -45,7 +54,8 @@ class MultiscaleProblem:
         bcs: ``fem.dirichletbc`` and :class:`FineBC` objects. With none, and no reaction or Robin
             term, the data must balance, and the solution gets the mean zero.
         submeshes: From :func:`subdivide`, :func:`remesh` or :func:`agglomerate`.
-        trace: The space of ρ.
+        trace: The space of ρ. If neither this nor ``flux`` is given, each ``solve()`` without
+            ``rtol`` checks its error, and warns if that is above 10 %.
         flux: The space of λ. By default it is exact if the submeshes match.
         point_sources: Pairs of a point and a rate, the same on all ranks. A rate is a number or
             a ``fem.Constant``, and adds ``rate * v(point)`` to L.
@@ -75,51 +85,43 @@ class MultiscaleProblem:
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
     ):
-        if not isinstance(trace, Trace | None) or not isinstance(flux, Flux | None):
-            raise InputError("trace must be a Trace(...), and flux a Flux(...).")
-        if isinstance(trace, AdaptedTrace) and not isinstance(flux, ExactFlux | None):
-            raise InputError("An adapted trace needs Flux.exact(). Leave the flux out.")
         compiler = Compiler(dict(form_compiler_options or {}), dict(jit_options or {}))
-        self._model = Model(a, L, bcs, submeshes, point_sources, compiler, not low_memory)
-        self._trace, self._flux = trace or Trace(), flux
-        self._options = SolverOptions(dict(petsc_options or {}), petsc_options_prefix)
-        self._fine_solvers = FineSolvers(self._model, self._options)
-        self._assembled: object = None
-        self._floating = False
-        # The default spaces cannot fail, and solve(rtol=...) does not need them.
-        if trace is not None or flux is not None:
-            _ = self._stage
+        self._model = model = Model(a, L, bcs, submeshes, point_sources, compiler)
+        self._options = SolverOptions(dict(petsc_options or {}), petsc_options_prefix or "mh2m_")
+        self._cache = OperatorCache(model.a, keep_factors=not low_memory)
+        self._spaces = ResultSpaces(model.layout)
+        self._route = route_for_spaces(model, trace, flux, self._options)
+        self._tolerance = ToleranceRoute(model.fine_skeleton, self._options)
+        self._default_check: DefaultCheck | None = None
+        if trace is None and flux is None:
+            reference = self._tolerance if model.layout.matching and not low_memory else None
+            richer = partial(richer_skeleton, model.conditions)
+            self._default_check = DefaultCheck(self._cache, reference, richer)
 
-    @cached_property
-    def _stage(self) -> Stage:
-        model = self._model
-        if isinstance(self._trace, AdaptedTrace):
-            return model.fine
-        with step("skeleton"):
-            skeleton = polynomial_skeleton(model.conditions, self._trace, self._flux)
-        return Stage(skeleton, model.keep_factors)
-
-    @cached_property
-    def _global(self) -> GlobalSolver:
-        if isinstance(self._trace, AdaptedTrace):
-            return AdaptedSolver(self._stage.skeleton, self._trace, self._options)
-        return NodalSolver(self._stage.skeleton, self._options)
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A user's subclass may keep its own attributes under these names.
+        if name in _FIXED and type(self).__module__.startswith(__package__):
+            raise InputError(
+                f"Assigning to problem.{name} would have no effect. Build a new problem, or change "
+                "the values of its Constants, Functions and FineFields, which each solve reads."
+            )
+        super().__setattr__(name, value)
 
     @property
     def A(self) -> PETSc.Mat:
         """The global matrix on the free trace dofs, for today's coefficient."""
-        return self._system().A
+        return self._set_up(self._route, [])[0].system.A
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The solver of the global system."""
-        return self._system().solver
+        """The solver of the global system. Settings made on it last for all later solves."""
+        return self._set_up(self._route, [])[0].system.solver.ksp
 
     @property
     def num_global_dofs(self) -> int:
         """The number of free global unknowns of the problem's trace space."""
-        depends_on_a = isinstance(self._trace, AdaptedTrace)
-        return (self._system() if depends_on_a else self._global.system).size
+        size = self._route.size
+        return self._set_up(self._route, [])[0].system.size if size is None else size
 
     def solve(self, *, rtol: float | None = None) -> Solution:
         """Solve with today's source, boundary values and coefficient.
@@ -128,9 +130,9 @@ class MultiscaleProblem:
 
         Args:
             rtol: Guarantee this relative error in the energy norm, against the conforming
-                solution on the same fine cells. A constant background does not count towards the
-                norm. This iterates on the fine skeleton, with a
-                coarse trace space that it builds from the coefficient.
+                solution on the same fine cells. It also holds in the norm of the diffusion term
+                alone, so offsets and penalties do not loosen it. This iterates on the fine
+                skeleton, with a coarse trace space that it builds from the coefficient.
 
         Raises:
             InputError: The coefficient or the data cannot be used.
@@ -155,67 +157,43 @@ class MultiscaleProblem:
     def _solve(self, forms: list[LocalForm], rtol: float | None) -> list[Solution]:
         if rtol is not None:
             rtol = fraction(rtol, "rtol")
-        stage = self._stage if rtol is None else self._model.fine
-        local, loads = self._condense(stage, forms)
-        nodal = self._model.conditions.snapshot()
-        states = [State(self._model, stage.skeleton, local, load, nodal) for load in loads]
-        if rtol is None:
-            return [self._solve_global(state) for state in states]
-        return [self._iterate(state, rtol) for state in states]
-
-    def _condense(
-        self, stage: Stage, forms: list[LocalForm]
-    ) -> tuple[LocalSolver, list[Condensed]]:
-        local = stage.local(self._model.operator())
-        with step("local problems"):
-            if not forms and local.is_factored:
-                return local, []
-            return local, local.condense([self._model.load(form) for form in forms])
-
-    def _system(self) -> TraceSystem:
-        self._assemble(self._condense(self._stage, [])[0])
-        return self._global.system
-
-    def _assemble(self, local: LocalSolver) -> None:
-        if self._assembled is not local.a:
-            with step("global set-up"):
-                self._assembled = None
-                self._floating = self._stage.skeleton.is_floating(local.has_reaction)
-                self._global.assemble(local, self._floating)
-                self._assembled = local.a
-
-    def _solve_global(self, state: State) -> Solution:
-        self._assemble(state.local)
-        solver = self._global
-        with step("global solve"):
-            loads = balanced(state.skeleton, state.condensed, self._floating)
-            trace = solver.solve(state.local, loads, state.boundary_values())
-        state = replace(state, trace=trace, reactions=solver.reaction_map())
-        _refuse_roundoff(state, 0.1)
-        state = with_zero_mean(state) if self._floating else state
-        return Solution(state, self._fine_solvers, solver.system.size, solver.system.iterations)
-
-    def _iterate(self, state: State, rtol: float) -> Solution:
-        solver = self._fine_solvers.solver(state.local)
-        with step("iteration"):
-            result = solver.solve_to(state.condensed, state.boundary_values(), rtol)
-        state = replace(state, trace=result.trace)
-        state = with_zero_mean(state) if solver.floating else state
-        solution = Solution(state, self._fine_solvers, solver.size, result.iterations, result.error)
-        if not result.error <= rtol:
-            _refuse_roundoff(state, max(rtol / 2, 1e-6), solution)
-            raise ConvergenceError(
-                f"rtol={rtol:g} was not reached: after {result.iterations} iterations the relative "
-                f"energy error is at most {result.error:.3g}. Ask for a larger rtol.",
-                solution,
+        solver, loads = self._set_up(self._route_for(rtol), forms)
+        dirichlet = self._model.conditions.snapshot()
+        estimate = partial(estimate_error, cache=self._cache, route=self._tolerance)
+        solutions = []
+        for load in loads:
+            # Solve (Σ S) ρ = Σ g. The solution recovers u and λ from ρ when it is asked for them.
+            outcome = solver.solve(load, dirichlet, rtol)
+            fields = outcome.fields
+            if solver.constants.is_floating:
+                fields = with_zero_mean(self._model, fields)
+            solution = Solution(
+                self._model,
+                self._spaces,
+                fields,
+                estimate,
+                solver.system.size,
+                outcome.iterations,
+                outcome.error_bound,
             )
-        return solution
+            if outcome.failure:
+                raise ConvergenceError(outcome.failure, None if rtol is None else solution)
+            if rtol is None and self._default_check:
+                self._default_check(fields)
+            solutions.append(solution)
+        return solutions
 
+    def _route_for(self, rtol: float | None) -> Route:
+        return self._route if rtol is None else self._tolerance
 
-def _refuse_roundoff(state: State, limit: float, solution: Solution | None = None) -> None:
-    if (share := state.roundoff()) > limit:
-        raise ConvergenceError(
-            f"The contrast is too high for double precision: round-off alone can give an error of "
-            f"{share:.2g}. Raise the smallest values of A, or leave those cells out of the mesh.",
-            solution,
-        )
+    def _set_up(self, route: Route, forms: list[LocalForm]) -> tuple[GlobalSolver, list[Condensed]]:
+        """The global solver for today's a, and the condensed load of each form."""
+        self._model.layout.check_unmoved()
+        # Tie u to ρ on each element: solve Bᵀu = Cρ for u. This is geometry, and is done once.
+        skeleton = route.skeleton
+        # Eliminate u and λ, which leaves a matrix S and a load g for each element.
+        local = self._cache.local_solver(skeleton, self._cache.operator())
+        with step("local problems"):
+            loads = local.condense([self._model.load(form) for form in forms])
+        # Assemble Σ S, and set up its solver.
+        return self._cache.global_solver(route, local), loads

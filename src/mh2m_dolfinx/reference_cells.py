@@ -29,7 +29,16 @@ def lagrange(cell: CellType, degree: int, discontinuous: bool = False) -> Finite
 def tabulate(element: FiniteElement, points: Floats) -> Floats:
     """Basis values at points of shape ``(..., dim)``, as ``(..., basis function)``."""
     flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]), np.float64)
-    return element.tabulate(0, flat)[0, :, :, 0].reshape(*points.shape[:-1], element.dim)
+    values = element.tabulate(0, flat)[0, :, :, 0]
+    # Exactly 0 and 1 at the nodes, or round-off would blur values that have a large offset.
+    whole = np.rint(values)
+    values = np.where(np.abs(values - whole) < 1e-14, whole, values)
+    return values.reshape(*points.shape[:-1], element.dim)
+
+
+def vertex_of_dof(element: FiniteElement) -> Ints:
+    """For an element of degree 1, the vertex of each dof. Basix lets it have its own order."""
+    return np.argsort([dofs[0] for dofs in element.entity_dofs[0]])
 
 
 def vertex_weights(cell: CellType, points: Floats) -> Floats:
@@ -83,7 +92,7 @@ def number_nodes(cell: CellType, cells: Ints, element: FiniteElement) -> Ints:
     if element.discontinuous:
         return np.arange(len(cells) * element.dim, dtype=np.int32).reshape(len(cells), -1)
     if element.degree == 1:
-        return cells
+        return np.ascontiguousarray(cells[:, vertex_of_dof(element)])
     keys = point_keys(cells[:, None, :], vertex_weights(cell, np.asarray(element.points)))
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first)).astype(np.int32)[inverse].reshape(keys.shape)

@@ -1,7 +1,7 @@
 """The three fields of a solve, and what can be read from them."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
@@ -10,17 +10,18 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, mesh
 
-from mh2m_dolfinx.accuracy.estimate import ErrorEstimate, estimate_error
-from mh2m_dolfinx.accuracy.iteration import FineSolvers
 from mh2m_dolfinx.arrays import Floats, flatten
 from mh2m_dolfinx.errors import InputError, whole_number
-from mh2m_dolfinx.model import step
+from mh2m_dolfinx.model import Model
 from mh2m_dolfinx.parallel.collective import any_rank, require, shared_errors
-from mh2m_dolfinx.results import fluxes, functions, norms, paraview
-from mh2m_dolfinx.results.state import State
+from mh2m_dolfinx.results import flow, fluxes, functions, norms, paraview
+from mh2m_dolfinx.results.spaces import ResultSpaces
 from mh2m_dolfinx.results.transfer import transferred
+from mh2m_dolfinx.solvers.estimate import ErrorEstimate
+from mh2m_dolfinx.solvers.fields import Fields
 from mh2m_dolfinx.submeshes.meshes import facet_bits
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
+from mh2m_dolfinx.timing import step
 
 
 class Solution:
@@ -36,77 +37,89 @@ class Solution:
 
     def __init__(
         self,
-        state: State,
-        fine_solvers: FineSolvers,
+        model: Model,
+        spaces: ResultSpaces,
+        fields: Fields,
+        estimate: Callable[[Fields], ErrorEstimate],
         num_global_dofs: int,
         iterations: int,
-        error_bound: float | None = None,
+        error_bound: float | None,
     ):
-        self._state, self._fine_solvers = state, fine_solvers
-        self._layout = state.model.layout
-        self.num_global_dofs, self.iterations = num_global_dofs, iterations
+        self._model = model
+        self._layout = model.layout
+        self._spaces = spaces
+        self._fields = fields
+        self._estimate = estimate
+        self.num_global_dofs = num_global_dofs
+        self.iterations = iterations
         self.error_bound = error_bound
 
     def _nodal_field(self) -> NodalField:
-        return self._state.u
+        return self._fields.u
 
     @cached_property
     def u(self) -> fem.Function:
-        """The solution on the broken fine mesh, which has all submeshes side by side."""
-        values = self._state.u
+        """The solution on the broken fine mesh, which has all submeshes side by side.
+
+        All solutions of one problem share that mesh and the space.
+        """
+        values = map(self._fields.u.by_cell, self._layout.batches)
         with step("solution.u"):
-            domain = functions.broken_mesh(self._layout)
-            return functions.broken_function(values, domain, self._state.model.V)
+            function = self._spaces.on_broken_mesh(self._model.V.ufl_element())
+            return functions.filled(function, values, "u")
 
     @cached_property
     def trace(self) -> fem.Function:
         """ρ, on a facet mesh of the skeleton."""
-        if not self._state.skeleton.trace_degree:
+        if not self._fields.skeleton.trace_degree:
             raise InputError("MHM has no trace. Read solution.u or solution.flux.")
-        return functions.trace_function(self._state)
+        return functions.trace_function(self._fields, self._spaces)
 
     @cached_property
     def flux(self) -> fem.Function:
         """λ = A grad(u) . n, outward, on a facet mesh with each element's own boundary."""
-        return functions.flux_function(self._state.skeleton, [fit[:3] for fit in self._flux_fits])
+        return functions.flux_function(self._fields.skeleton, self._fitted_fluxes, self._spaces)
 
     @cached_property
     def velocity(self) -> fem.Function:
         """The mean Darcy velocity -A grad(u) of each fine cell, on the mesh of :attr:`u`."""
-        return paraview.velocity_function(self._state, self.u)
+        function = self._spaces.on_broken_mesh(("DG", 0, (self._layout.dim,)))
+        values = (fluxes.cell_terms(self._fields, b).velocity for b in self._layout.batches)
+        return functions.filled(function, values, "velocity")
 
     @cached_property
-    def _flux_fits(self) -> list[Any]:
-        state, diffusion = self._state, self._state.diffusion
-        return [fluxes.fit_flux(state, diffusion, group) for group in state.skeleton.groups]
+    def _fitted_fluxes(self) -> list[fluxes.FittedFlux]:
+        return [fluxes.fit_flux(self._fields, group) for group in self._fields.skeleton.groups]
 
     def nodal_values(self) -> Floats:
         """The values at this rank's fine nodes, without building a mesh. Read-only."""
-        values = self._state.u.values
+        values = self._fields.u.values
         flat = values[0].ravel() if len(values) == 1 else flatten(values, np.float64)
         flat.flags.writeable = False
         return flat
 
     def nodal_coordinates(self) -> Floats:
         """The points of :meth:`nodal_values`, of shape ``(n, 3)``."""
-        element = self._state.model.conditions.element
+        element = self._fields.skeleton.element
         points = [batch.node_positions(element) for batch in self._layout.batches]
         return flatten(points, np.float64).reshape(-1, 3)
 
-    def to_function(self, V: fem.FunctionSpace | None = None) -> fem.Function:
+    def to_function(self, V: fem.FunctionSpace | fem.Function | None = None) -> fem.Function:
         """The solution on the mesh given to :func:`agglomerate`, averaged where it jumps.
 
         Args:
-            V: A Lagrange or DG space on that mesh. By default, the space of the forms.
+            V: A Lagrange or DG space on that mesh. By default, the space of the forms. A
+                ``Function`` in such a space is filled and returned.
         """
-        return functions.averaged_function(self._state.u, self._state.model.V if V is None else V)
+        target = self._model.V if V is None else V
+        return functions.averaged_function(self._fields.u, target, self._spaces)
 
     def eval(self, points: npt.ArrayLike) -> Floats:
         """The values at points of shape ``(n, dim)``. All ranks give and get them all.
 
         On the skeleton, the value is the mean over the elements that meet there.
         """
-        return self._state.u.at(points)
+        return self._fields.u.at(points)
 
     def along_line(
         self, start: npt.ArrayLike, end: npt.ArrayLike, n: int = 200
@@ -140,15 +153,15 @@ class Solution:
             isinstance(reference, fem.Function)
             and reference.function_space.mesh is not self._layout.mesh
         ):
-            reference = transferred(self._state, self.u.function_space.mesh, reference)
-        error, size = norms.error_norms(self._state, reference, norm)
+            reference = transferred(self._model, self._spaces.broken_mesh, reference)
+        error, size = norms.error_norms(self._model, self._fields, reference, norm)
         if relative and size == 0:
             raise InputError("The norm of the reference is zero. Pass relative=False.")
         return error / size if relative else error
 
     def estimate(self) -> ErrorEstimate:
         """Bound the energy error against the fine solution, and show where the error lies."""
-        return estimate_error(self._state, self._fine_solvers)
+        return self._estimate(self._fields)
 
     def flow(
         self, facets: mesh.MeshTags | npt.ArrayLike, tag: int | Sequence[int] | None = None
@@ -175,12 +188,12 @@ class Solution:
         chosen = np.asarray(facets, np.int32)
         found = any_rank(layout.comm, facet_bits(layout.mesh, chosen).any())
         require(layout.comm, found, "None of these facets lies on the boundary. Check the tag.")
-        return fluxes.boundary_flow(self._state, chosen)
+        return flow.boundary_flow(self._fields, chosen)
 
     def balance(self) -> Floats:
         """For each of this rank's elements, inflow plus source less reaction: round-off."""
-        batches = [group.batch for group in self._state.skeleton.groups]
-        return self._layout.by_element(batches, [fit[3] for fit in self._flux_fits])
+        batches = [group.batch for group in self._fields.skeleton.groups]
+        return self._layout.by_element(batches, [flux.imbalance for flux in self._fitted_fluxes])
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write ``pressure``, ``velocity`` and ``coarse_element`` for ParaView.
@@ -188,4 +201,4 @@ class Solution:
         Args:
             path: A name that ends in ``.bp``. An older result stays until the new one is whole.
         """
-        paraview.write_vtx(self._state, self.u, self.velocity, Path(path))
+        paraview.write_vtx(self._layout, self._spaces, self.u, self.velocity, Path(path))

@@ -1,30 +1,35 @@
 """The conforming methods: MsFEM, and finite elements on all fine cells."""
 
-from dataclasses import replace
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import ufl
 
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.model import Stage
 from mh2m_dolfinx.problem import MultiscaleProblem
-from mh2m_dolfinx.results.state import State
+from mh2m_dolfinx.skeleton.skeleton import polynomial_skeleton
 from mh2m_dolfinx.skeleton.spaces import Flux, Trace
-from mh2m_dolfinx.solution import Solution
+from mh2m_dolfinx.solvers.polynomial import PolynomialRoute
+from mh2m_dolfinx.solvers.route import Route
 
 
 class Baseline(MultiscaleProblem):
-    """A method with spaces of its own, and hence an accuracy of its own."""
+    """A method with spaces of its own, and hence an accuracy of its own.
+
+    A subclass replaces the route, and shares all else with MH²M.
+    """
 
     def __init__(self, a: ufl.Form, L: ufl.Form, refused: tuple[str, ...], **options: Any):
         for name in refused:
             if name in options:
                 raise InputError(f"{type(self).__name__} has no {name}. Leave that argument out.")
         super().__init__(a, L, **options)
+        self._default_check = None
 
-    def _iterate(self, state: State, rtol: float) -> Solution:
-        raise InputError(f"{type(self).__name__} has no rtol. Use MultiscaleProblem.")
+    def _route_for(self, rtol: float | None) -> Route:
+        if rtol is not None:
+            raise InputError(f"{type(self).__name__} has no rtol. Use MultiscaleProblem.")
+        return self._route
 
 
 class MsFEMProblem(Baseline):
@@ -37,10 +42,8 @@ class MsFEMProblem(Baseline):
 
     def __init__(self, a: ufl.Form, L: ufl.Form, *, bubbles: bool = False, **options: Any):
         super().__init__(a, L, ("trace", "flux"), **options)
-        self._trace, self._flux, self._bubbles = Trace(1, 1), Flux.exact(), bubbles
-
-    def _solve_global(self, state: State) -> Solution:
-        return super()._solve_global(replace(state, has_bubbles=self._bubbles))
+        skeleton = partial(polynomial_skeleton, self._model.conditions, Trace(1, 1), Flux.exact())
+        self._route = PolynomialRoute(skeleton, self._options, has_bubbles=bubbles)
 
 
 class FineProblem(Baseline):
@@ -52,8 +55,5 @@ class FineProblem(Baseline):
 
     def __init__(self, a: ufl.Form, L: ufl.Form, **options: Any):
         super().__init__(a, L, ("trace", "flux"), **options)
-        _ = self._stage
-
-    @cached_property
-    def _stage(self) -> Stage:
-        return self._model.fine
+        skeleton = self._model.fine_skeleton()
+        self._route = PolynomialRoute(lambda: skeleton, self._options)

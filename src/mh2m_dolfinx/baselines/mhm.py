@@ -1,7 +1,5 @@
 """The primal Multiscale Hybrid-Mixed method."""
 
-from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,12 +9,17 @@ from mh2m_dolfinx.arrays import Floats, scramble
 from mh2m_dolfinx.baselines.conforming import Baseline
 from mh2m_dolfinx.baselines.moments import MomentSkeleton
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.global_solvers import GlobalSolver
-from mh2m_dolfinx.local.solver import LocalSolver
-from mh2m_dolfinx.model import Stage, step
 from mh2m_dolfinx.parallel.shared_index import SharedIndex
 from mh2m_dolfinx.skeleton.spaces import ExactFlux, Flux
-from mh2m_dolfinx.trace_system import SolverOptions, TraceSystem, direct_options
+from mh2m_dolfinx.solvers.constants import Constants
+from mh2m_dolfinx.solvers.linear_solver import LinearSolver, SolverOptions, direct_options
+from mh2m_dolfinx.solvers.route import FixedSpaceSolver
+from mh2m_dolfinx.solvers.schur import SchurComplement
+from mh2m_dolfinx.solvers.trace_system import TraceSystem
+from mh2m_dolfinx.timing import step
+
+# An element whose reaction is below this share of its stiffness keeps its constant as an unknown.
+_WEAK = 1e-8
 
 
 class MHMProblem(Baseline):
@@ -33,87 +36,116 @@ class MHMProblem(Baseline):
         if isinstance(flux, ExactFlux) or not isinstance(flux, Flux | None):
             raise InputError("MHM needs a polynomial Flux(degree, segments).")
         super().__init__(a, L, ("trace",), **options)
-        flux, conditions = flux or Flux(), self._model.conditions
+        flux = flux or Flux()
+        conditions = self._model.conditions
         degree = conditions.element.degree - 1 if flux.degree is None else flux.degree
         with step("skeleton"):
-            self._skeleton = MomentSkeleton(conditions, degree, flux.segments or 1)
-
-    @cached_property
-    def _stage(self) -> Stage:
-        return Stage(self._skeleton, self._model.keep_factors)
-
-    @cached_property
-    def _global(self) -> GlobalSolver:
-        return SaddlePointSolver(self._skeleton, self._options)
-
-    @property
-    def num_global_dofs(self) -> int:
-        """The number of flux unknowns and element constants."""
-        return self._system().size
+            skeleton = MomentSkeleton(conditions, degree, flux.segments or 1)
+        self._route = SaddlePointRoute(skeleton, self._options)
 
 
-class SaddlePointSolver:
-    """Inverts each element's map D from the moments ρ of u to its flux t: Dρ = t + g.
+class SaddlePointRoute:
+    """The unknowns are the flux against each moment, and a constant for each element. Collective.
 
-    Then ρ = D⁺(t + g) + u₀. The global equations are that ρ has no jump, and that t + g
-    balances on each element. An element with a reaction term needs no u₀.
+    Attributes:
+        unknowns: For each element, its fluxes and then its constant.
+        signs: By group, +1 where an element sees a face's flux as it is, and -1 on the other side.
+        counts: How many elements share each moment.
     """
 
-    system: TraceSystem
+    size = None
 
     def __init__(self, skeleton: MomentSkeleton, options: SolverOptions):
-        self._skeleton, self._options = skeleton, options
-        index, layout = skeleton.index, skeleton.layout
-        self._elements = [layout.first + layout.local_indices(g.batch) for g in skeleton.groups]
-        lowest = index.reduce([e[:, None] for e in self._elements], np.minimum, np.int64(2**62))
-        self._signs, keys = [], []
-        for elements, dofs in zip(self._elements, index.local, strict=True):
-            self._signs.append(np.where(lowest[dofs] == elements[:, None], 1.0, -1.0))
-            keys.append(np.column_stack([index.keys[dofs], scramble(scramble(elements))]))
-        self._unknowns = SharedIndex(layout.comm, keys)
-        self._counts = index.counts()
+        self.skeleton = skeleton
+        index = skeleton.index
+        layout = skeleton.layout
+        elements = [layout.first + layout.local_indices(g.batch) for g in skeleton.groups]
+        lowest = index.reduce([e[:, None] for e in elements], np.minimum, np.int64(2**62))
+        self.signs = []
+        keys = []
+        for numbers, dofs in zip(elements, index.local, strict=True):
+            self.signs.append(np.where(lowest[dofs] == numbers[:, None], 1.0, -1.0))
+            keys.append(np.column_stack([index.keys[dofs], scramble(scramble(numbers))]))
+        self.unknowns = SharedIndex(layout.comm, keys)
+        self.counts = index.counts()
+        self.solver = LinearSolver(layout.comm, direct_options("lu"), options)
 
-    def assemble(self, local: LocalSolver, floating: bool) -> None:
-        skeleton, comm = self._skeleton, self._skeleton.layout.comm
+    def set_up(self, schur: SchurComplement) -> FixedSpaceSolver:
+        with step("global set-up"):
+            constants = Constants(schur)
+            saddle = _SaddlePoint(self, schur, constants.springs)
+        return FixedSpaceSolver(schur, constants, saddle.system, saddle.solve)
+
+
+class _SaddlePoint:
+    """Inverts each element's map from the moments ρ of u to its flux t:  Dρ = t + g.
+
+    D has the row sums s, and m = 1ᵀs. With q = s / m, or any weights of sum one if s = 0, and a
+    stiffness σ, let G = (D + σ q qᵀ)⁻¹. Then for some constant c::
+
+        ρ = G (t + g) + c,        1ᵀ(t + g) = c m (m + σ) / σ
+
+    The global equations are the second one, and that ρ has no jump. An element with a strong
+    reaction needs no c, and has σ = 0.
+    """
+
+    def __init__(
+        self, route: SaddlePointRoute, schur: SchurComplement, springs: list[Floats] | None
+    ):
+        self._route = route
+        skeleton = route.skeleton
+        local = schur.local
         # Scaled to order one, so that pivoting does not depend on the units.
-        self._scale = comm.allreduce(sum(np.einsum("eii->", D) for D in local.matrices))
-        self._scale = self._scale / skeleton.index.size_global or 1.0
-        free = np.zeros(self._unknowns.size, bool)
-        self._inverses, blocks = [], []
-        for i, D in enumerate(local.matrices):
-            dofs, at, signs = skeleton.index.local[i], self._unknowns.local[i], self._signs[i]
-            has_constant = ~local.has_reaction[i]
-            free[at[:, :-1]] = (self._counts[dofs] > 1) | ~skeleton.free[dofs]
-            free[at[:, -1]] = has_constant & ~(floating & (self._elements[i] == 0))
-            spring = has_constant * np.einsum("eii->e", D) / D[0].size
-            self._inverses.append(np.linalg.inv((D + spring[:, None, None]) / self._scale))
-            block = np.zeros((len(D), at.shape[1], at.shape[1]))
-            block[:, :-1, :-1] = signs[:, :, None] * self._inverses[-1] * signs[:, None]
-            block[:, -1, :-1] = block[:, :-1, -1] = signs
+        self._scale = schur.comm.allreduce(schur.diagonal.sum()) / skeleton.index.size_global or 1.0
+        free = np.zeros(route.unknowns.size, bool)
+        self._inverses = []
+        blocks = []
+        for group, signs in enumerate(route.signs):
+            D = local.matrices[group] / self._scale
+            s = local.row_sums[group] / self._scale
+            if springs is not None:
+                np.einsum("eii->ei", D)[...] += springs[group] / self._scale
+                s += springs[group] / self._scale
+            size = D.shape[1]
+            m = s.sum(axis=1)
+            stiffness = np.einsum("eii->e", D)
+            has_constant = np.abs(m) <= _WEAK * stiffness
+            q = np.where(m[:, None] == 0, 1 / size, s / np.where(m == 0, 1, m)[:, None])
+            spring = (has_constant * stiffness)[:, None, None] * q[:, :, None] * q[:, None, :]
+            G = np.linalg.inv(D + spring)
+            self._inverses.append(G)
+
+            block = np.zeros((len(D), size + 1, size + 1))
+            block[:, :-1, :-1] = signs[:, :, None] * G * signs[:, None, :]
+            block[:, -1, :-1] = signs
+            block[:, :-1, -1] = signs
+            block[:, -1, -1] = -m * (m + stiffness) / stiffness
             blocks.append(block)
-        self.system = TraceSystem(self._unknowns, free, direct_options("lu"), self._options)
+
+            dofs = skeleton.index.local[group]
+            at = route.unknowns.local[group]
+            free[at[:, :-1]] = (route.counts[dofs] > 1) | ~skeleton.free[dofs]
+            free[at[:, -1]] = has_constant
+        self.system = TraceSystem(route.unknowns, free, route.solver)
         self.system.assemble(blocks)
 
-    def solve(self, local: LocalSolver, loads: list[Floats], boundary: Floats) -> Floats:
-        index = self._skeleton.index
-        parts = list(zip(self._inverses, self._signs, loads, index.local, strict=True))
+    def solve(self, load: Floats) -> Floats:
+        """The moments on the local dofs, zero on the fixed ones, for a load on the owned dofs."""
+        route = self._route
+        index = route.skeleton.index
+        free = route.skeleton.free
+        # The fluxes make up for any split of a load between the two sides of a face.
+        loads = index.at_occurrences(free * index.spread(load) / route.counts / self._scale)
         sides = [
-            np.column_stack(
-                [s * (boundary[dofs] - _times(G, g / self._scale)), -g.sum(axis=1) / self._scale]
-            )
-            for G, s, g, dofs in parts
+            np.column_stack([-signs * _times(G, g), -g.sum(axis=1)])
+            for G, signs, g in zip(self._inverses, route.signs, loads, strict=True)
         ]
-        unknowns = self._unknowns.at_occurrences(self.system.solve(self._unknowns.sum(sides)))
+        unknowns = route.unknowns.at_occurrences(self.system.solve(route.unknowns.sum(sides)))
         moments = [
-            _times(G, s * x[:, :-1] + g / self._scale) + x[:, -1:]
-            for (G, s, g, _), x in zip(parts, unknowns, strict=True)
+            _times(G, signs * x[:, :-1] + g) + x[:, -1:]
+            for G, signs, g, x in zip(self._inverses, route.signs, loads, unknowns, strict=True)
         ]
-        return np.where(
-            self._skeleton.free, index.spread(index.sum(moments)) / self._counts, boundary
-        )
-
-    def reaction_map(self) -> Callable[[Floats], Floats]:
-        return np.negative
+        return free * index.spread(index.sum(moments)) / route.counts
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:

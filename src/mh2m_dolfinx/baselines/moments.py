@@ -24,6 +24,7 @@ class MomentSkeleton(Skeleton):
 
     def __init__(self, conditions: Conditions, degree: int, segments: int):
         self.layout = layout = conditions.layout
+        self.element = conditions.element
         shapes = polytopes(conditions) if layout.agglomerated else []
         with shared_errors(layout.comm):
             if layout.agglomerated:

@@ -13,11 +13,13 @@ from mpi4py import MPI
 
 import numpy as np
 
+from mh2m_dolfinx import environment  # noqa: F401
 from mh2m_dolfinx.darcy.flow import Flow
 from mh2m_dolfinx.darcy.generated import channelised
 from mh2m_dolfinx.darcy.grid import Grid, flow_grid
 from mh2m_dolfinx.darcy.medium import Medium
 from mh2m_dolfinx.darcy.readers import read_permeability
+from mh2m_dolfinx.errors import ConvergenceError
 from mh2m_dolfinx.output import check_writable, replacing
 from mh2m_dolfinx.parallel.collective import shared_errors
 from mh2m_dolfinx.skeleton.spaces import Flux, Trace
@@ -98,6 +100,8 @@ def _solve(grid: Grid, options: Namespace, report: dict[str, Any]) -> tuple[Flow
     report["seconds"] = _clock() - start
     report |= {"global_dofs": solution.num_global_dofs, "fine_dofs": flow.num_dofs}
     error = solution.estimate().relative if solution.error_bound is None else solution.error_bound
+    if not np.isfinite(error):
+        raise ConvergenceError("The error of this solution has no bound. Use --rtol.")
     report["estimated_error"] = error
     if options.segments and error > 0.1:
         _warn(f"The estimated energy error is {error:.0%}. Use more --segments, or --rtol.")

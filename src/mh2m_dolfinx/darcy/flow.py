@@ -13,15 +13,14 @@ from dolfinx.fem.petsc import LinearProblem
 from mh2m_dolfinx.arrays import Floats, Ints
 from mh2m_dolfinx.darcy.grid import Grid
 from mh2m_dolfinx.errors import ConvergenceError
-from mh2m_dolfinx.model import step
 from mh2m_dolfinx.parallel.collective import require
 from mh2m_dolfinx.parallel.shared_index import SharedIndex
 from mh2m_dolfinx.problem import MultiscaleProblem
-from mh2m_dolfinx.results.norms import energy_norms
 from mh2m_dolfinx.solution import Solution
+from mh2m_dolfinx.solvers.linear_solver import direct_options
 from mh2m_dolfinx.submeshes.agglomerate import agglomerate
 from mh2m_dolfinx.submeshes.meshes import build_mesh
-from mh2m_dolfinx.trace_system import direct_options
+from mh2m_dolfinx.timing import step
 
 
 class Flow:
@@ -91,12 +90,8 @@ class Flow:
             rate = self.comm.allreduce(
                 fem.assemble_scalar(fem.form(self.a(pressure, pressure))).real
             )
-        elif (state := pressure._state).roundoff() > 1e-8:
-            # Across a tight seal, only a sum over the fine cells keeps enough digits.
-            rate = energy_norms(state, [state.u])[0] ** 2
         else:
-            energies = state.local.energies(state.skeleton.index.at_occurrences(state.trace))
-            rate = self.comm.allreduce(sum(float(part.sum()) for part in energies))
+            rate = pressure._fields.norm() ** 2
         lengths = [edges[-1] for edges in self.grid.edges]
         return float(rate * lengths[self.grid.along] ** 2 / np.prod(lengths))
 

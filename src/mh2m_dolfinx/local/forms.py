@@ -2,39 +2,29 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import basix
 import numpy as np
+import numpy.typing as npt
 import ufl
 from basix.finite_element import FiniteElement
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from mh2m_dolfinx.arrays import Bools, Floats, Ints, flatten
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.checks import is_zero
+from mh2m_dolfinx.local.compiler import Compiler
 from mh2m_dolfinx.local.fine_field import FineField
 from mh2m_dolfinx.native import Record, contiguous, library
-from mh2m_dolfinx.parallel.collective import any_rank
+from mh2m_dolfinx.parallel.collective import any_rank, require
 from mh2m_dolfinx.reference_cells import pull_back, tabulate
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.meshes import facet_bits, num_owned_cells, pair_bits
+from mh2m_dolfinx.submeshes.meshes import exterior_bits, facet_bits, num_owned_cells, pair_bits
 from mh2m_dolfinx.submeshes.submeshes import Layout
 
 CELLS_PER_CHUNK = 2**16
-
-
-@dataclass(frozen=True)
-class Compiler:
-    """The user's options for FFCx and its JIT."""
-
-    form_options: dict[str, Any] = field(default_factory=dict)
-    jit_options: dict[str, Any] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        if np.dtype(self.form_options.get("scalar_type", np.float64)) != np.float64:
-            raise InputError("scalar_type is complex or single precision. Leave it at float64.")
 
 
 @dataclass(frozen=True)
@@ -67,8 +57,7 @@ class LocalForm:
         self.constants: list[fem.Constant] = []
         if is_zero(form):
             return
-        options = {**compiler.form_options, "scalar_type": np.float64}
-        self._compiled = fem.compile_form(layout.comm, form, options, dict(compiler.jit_options))
+        self._compiled = compiler.compile(layout.comm, form)
         ufcx, ffi = self._compiled.ufcx_form, self._compiled.module.ffi
         positions = [ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients)]
         self.coefficients = [form.coefficients()[position] for position in positions]
@@ -91,18 +80,30 @@ class LocalForm:
         measure = f"{'dx' if on_cells else 'ds'}({tag})"
         if not given or any(data is not given[0] for data in given):
             raise InputError(f"{measure} needs one set of tags: ufl.Measure(subdomain_data=tags).")
-        if isinstance(given[0], list):
-            entities = np.asarray(dict(given[0]).get(tag, []), np.int64)
-            pairs = np.column_stack([entities, 0 * entities]) if on_cells else entities
-            return self.layout.from_parents(pair_bits(domain, pairs))
-        if given[0].dim != self.layout.dim - (not on_cells):
-            raise InputError(f"The tags of {measure} mark entities of dimension {given[0].dim}.")
-        entities = given[0].find(tag)
+        tags = given[0]
+        if isinstance(tags, list):
+            entities = np.asarray(dict(tags).get(tag, []), np.int64)
+        elif (
+            not isinstance(tags, mesh.MeshTags) or tags.topology is not domain.topology._cpp_object
+        ):
+            raise InputError(f"The subdomain_data of {measure} must be tags of the forms' mesh.")
+        elif tags.dim != self.layout.dim - (not on_cells):
+            raise InputError(f"The tags of {measure} mark entities of dimension {tags.dim}.")
+        else:
+            entities = tags.find(tag)
+
         if on_cells:
-            return self.layout.from_parents(
-                pair_bits(domain, np.column_stack([entities, 0 * entities]))
+            bits = pair_bits(domain, np.column_stack([entities, np.zeros_like(entities)]))
+        elif isinstance(tags, list):
+            bits = pair_bits(domain, entities)
+            require(
+                self.layout.comm,
+                not (bits & ~exterior_bits(domain)).any(),
+                f"{measure} lists facets inside the mesh. Local problems take boundary facets.",
             )
-        return self.layout.from_parents(facet_bits(domain, entities))
+        else:
+            bits = facet_bits(domain, entities)
+        return self.layout.from_parents(bits)
 
     def snapshot(self) -> "FormData":
         """The form with today's constants and coefficients. Collective."""
@@ -142,10 +143,10 @@ class FormData:
         self._values = dict(zip(form.constants, self._state, strict=False))
         self._packers = {c: _packer(c, form.layout) for c in form.coefficients}
 
-    def applied_to(self, part: LocalForm) -> "FormData":
-        """Another form, with this one's copy of the data that it shares with it."""
+    def with_value(self, constant: fem.Constant, value: npt.ArrayLike) -> "FormData":
+        """The same form and data, but for one constant."""
         other = copy.copy(self)
-        other.form = part
+        other._values = self._values | {constant: np.asarray(value)}
         return other
 
     def is_stale(self) -> bool:
@@ -174,7 +175,7 @@ class FormData:
             batch.anchors.shape[1],
             coefficients.shape[2],
             len(integrals),
-            template.cells,
+            contiguous(template.cells[:, self.form.layout.vertex_of_node], np.int32),
             contiguous(batch.anchor_x, np.float64),
             template.weights,
             contiguous(coefficients, np.float64),

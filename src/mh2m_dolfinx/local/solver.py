@@ -1,245 +1,196 @@
-"""The local problems: from the fine unknowns to the trace, and back."""
+"""The local problems of all elements: from the fine unknowns to the trace, and back."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from mh2m_dolfinx.arrays import Bools, Floats
-from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.local.forms import CELLS_PER_CHUNK, FormData
+from mh2m_dolfinx.arrays import Floats, Ints
+from mh2m_dolfinx.local.bilinear import Operator
 from mh2m_dolfinx.local.loads import Load
-from mh2m_dolfinx.local.symbolic import Plan
+from mh2m_dolfinx.local.tile import Factors, Tile
 from mh2m_dolfinx.memory import require_memory
-from mh2m_dolfinx.native import contiguous, library
-from mh2m_dolfinx.parallel.collective import any_rank, shared_errors
+from mh2m_dolfinx.parallel.collective import shared_errors
 from mh2m_dolfinx.parallel.threads import run_tasks
-from mh2m_dolfinx.skeleton.group import Group
-from mh2m_dolfinx.submeshes.batch import Batch, format_point
-
-_FAULTS = {
-    1: "The coefficient of a is not finite in the fine cell at {}. Remove NaN and infinite values.",
-    2: "a is not symmetric in the fine cell at {}. The method needs a symmetric A, and no "
-    "advection term.",
-    4: "a is not positive definite in the fine cell at {}. A must be positive definite in every "
-    "cell, reaction and Robin coefficients must not be negative, and the quadrature degree must "
-    "suit the element.",
-}
-_HAS_REACTION = 8
+from mh2m_dolfinx.skeleton.skeleton import Skeleton
 
 
-class Chunk:
-    """Some elements of a group, few enough for their matrices to stay in the cache."""
-
-    def __init__(self, number: int, group: Group, plan: Plan, rows: slice, batch: Batch):
-        self.number, self.plan, self.rows, self.batch = number, plan, rows, batch
-        self.nodes, self.kept = group.nodes, group.extension.shape[1]
-        self.native = library(packed=2 * len(batch) > library().lanes)
-        self.packs = -(-len(batch) // self.native.lanes)
-
-    def packed(self, size: int) -> tuple[int, int, int]:
-        return self.packs, size, self.native.lanes
-
-    def factor(
-        self, a: FormData, matrices: Floats, keep: bool
-    ) -> tuple[Floats | None, Bools, Floats]:
-        """Write the condensed matrices.
-
-        Returns:
-            The factors, which elements have a reaction term, and the largest entry of each K.
-        """
-        count, plan, dofs = len(self.batch), self.plan, self.nodes.element.dim
-        K, status = np.zeros(self.packed(plan.num_entries)), np.zeros((count, 2), np.int64)
-        record = a.record(self.batch)
-        self.native.call(
-            "assemble_matrices", record, dofs, plan.positions, plan.num_entries, K, status
-        )
-        for flag, message in _FAULTS.items():
-            for row in np.flatnonzero(status[:, 0] & flag)[:1]:
-                x = self.batch[row : row + 1].vertices(self.batch.template.cells[status[row, 1]])
-                raise InputError(
-                    message.format(format_point(x[0].mean(0), self.batch.template.dim))
-                )
-        factors = np.empty(self.packed(plan.factor_size)) if keep else None
-        self.native.call("factor", plan.record, count, plan.num_entries, K, factors, matrices)
-        for row in np.flatnonzero(~np.isfinite(matrices[:, 0, 0]))[:1]:
-            raise InputError(
-                f"The local problem of {self.batch.describe(row)} is singular to round-off. "
-                "Keep the contrast of A within one element below about 1e12."
-            )
-        has_reaction = status[:, 0] & _HAS_REACTION > 0
-        # Constants must have no energy at all, or round-off leaks flow at high contrast.
-        diagonals = np.einsum("eii->ei", matrices)
-        diagonals -= matrices.sum(axis=2) * ~has_reaction[:, None]
-        largest = np.ascontiguousarray(K[:, plan.diagonal].swapaxes(1, 2)).max(axis=2)
-        return factors, has_reaction, largest.ravel()[:count]
-
-    def eliminate(self, factors: Floats, load: Load) -> tuple[Floats, Floats, float]:
-        """The state for :meth:`substitute`, the condensed loads, and the size of the load."""
-        F = load.vectors(self.batch, self.nodes)
-        size = float(np.abs(F).sum())
-        if not np.isfinite(size):
-            where = self.batch.describe(int(np.isfinite(F).all(axis=1).argmin()))
-            raise InputError(f"The source is not finite in {where}. Check L and point_sources.")
-        state = np.empty(self.packed(self.plan.num_eliminated))
-        condensed = np.empty((len(F), self.kept))
-        self.native.call("eliminate", self.plan.record, len(F), factors, F, state, condensed)
-        return state, condensed, size
-
-    def substitute(self, factors: Floats, state: Floats, traces: Floats) -> Floats:
-        values = np.empty((len(self.batch), self.nodes.size))
-        known = contiguous(traces, np.float64)
-        self.native.call("substitute", self.plan.record, len(values), factors, state, known, values)
-        return values
-
-
-def plan_chunks(groups: list[Group]) -> list[Chunk]:
-    """The work on all groups. It depends on the geometry alone."""
-    chunks, lanes = [], library().lanes
-    plans: dict[tuple[int | bytes, ...], Plan] = {}
-    for number, group in enumerate(groups):
-        T = group.basis()
-        kept = group.extension.shape[1]
-        key = (
-            id(group.nodes),
-            kept,
-            *(a.tobytes() for a in (T.indptr, T.indices, T.data.round(13))),
-        )
-        if key not in plans:
-            plans[key] = Plan(group.nodes, T, kept)
-        size = lanes * max(1, CELLS_PER_CHUNK // (lanes * len(group.nodes.dofmap.ravel()) // 3))
-        chunks += [Chunk(number, group, plans[key], *part) for part in group.batch.chunks(size)]
-    return chunks
-
-
-@dataclass
+@dataclass(frozen=True)
 class Condensed:
     """A load after elimination.
 
     Attributes:
-        vectors: By group, the loads on the trace dofs.
-        bubbles: By group, the energy of the local solutions for a zero trace.
-        states: By chunk, what reconstruction starts from, unless it is dropped to save memory.
-        size: The sum of the magnitudes of the fine load's entries.
+        vectors: By group, the loads g on the trace dofs, of shape ``(element, dof)``.
+        bubbles: By group, the energy of each element's local solution for a zero trace.
+        sizes: By group, the sum of |F| in each element.
+        absorbed: By group, the part of each element's sources that the reaction takes up inside.
+        interiors: By tile, what back substitution starts from, unless it is dropped to save memory.
     """
 
     load: Load
     vectors: list[Floats]
     bubbles: list[Floats]
-    states: list[Floats | None]
-    size: float = 0.0
+    sizes: list[Floats]
+    absorbed: list[Floats]
+    interiors: list[Floats | None]
 
 
 class LocalSolver:
-    """The factors of all local problems for one state of ``a``. It never changes afterwards.
+    """The factors of all local problems for one operator. It never changes afterwards.
+
+    The attributes are lists by group, with a row for each element. The first :meth:`condense`
+    fills them, so that a solve without stored factors needs only one pass.
 
     Args:
         keep_factors: If false, each pass over the elements factors them again.
 
     Attributes:
-        matrices: By group, each element's Dirichlet-to-Neumann matrix on its trace dofs. They
-            are filled by the first :meth:`condense`.
+        matrices: The Dirichlet-to-Neumann matrices S, of shape ``(element, dof, dof)``.
+        row_sums: s = S 1, to full relative accuracy, of shape ``(element, dof)``.
+        anchors: The dof with the largest diagonal entry.
+        stiffness: As in :class:`Factors`.
+        anisotropy: As in :class:`Factors`.
+        leaks: As in :meth:`Tile.leaks`.
     """
 
-    def __init__(self, groups: list[Group], chunks: list[Chunk], a: FormData, keep_factors: bool):
-        self.groups, self.chunks, self.a, self._keep = groups, chunks, a, keep_factors
-        self.layout = a.form.layout
-        shapes = [(len(g.batch), g.extension.shape[1], g.extension.shape[1]) for g in groups]
-        numbers = sum(int(np.prod(shape)) for shape in shapes)
-        numbers += keep_factors * sum(int(np.prod(c.packed(c.plan.factor_size))) for c in chunks)
-        with shared_errors(self.layout.comm):
+    def __init__(self, skeleton: Skeleton, tiles: list[Tile], a: Operator, keep_factors: bool):
+        self.skeleton = skeleton
+        self.a = a
+        self._tiles = tiles
+        self._keep = keep_factors
+        self._comm = skeleton.layout.comm
+        shapes = [dofs.shape for dofs in skeleton.index.local]
+        numbers = sum(count * size**2 for count, size in shapes)
+        if keep_factors:
+            numbers += sum(math.prod(tile.packed(tile.plan.factor_size)) for tile in tiles)
+        with shared_errors(self._comm):
             advice = "Use low_memory=True, fewer trace segments or a coarser mesh."
             require_memory(8 * numbers, "Factoring the local problems", advice)
-        self.matrices = [np.empty(shape) for shape in shapes]
-        self.has_reaction = [np.zeros(len(group.batch), bool) for group in groups]
-        self._largest = [np.zeros(len(group.batch)) for group in groups]
+        self.matrices = [np.empty((count, size, size)) for count, size in shapes]
+        self.row_sums = [np.zeros(shape) for shape in shapes]
+        self.anchors: list[Ints] = [np.zeros(count, np.int64) for count, _ in shapes]
+        self.stiffness = self._by_element()
+        self.anisotropy = self._by_element()
+        self.leaks = self._by_element()
         self.is_factored = False
-        self._factors: dict[int, Floats] = {}
+        self._factors: dict[int, Factors] = {}
+        self._diffusion_weights: dict[int, Floats] = {}
 
-    def _factors_of(self, number: int, needed: bool) -> Floats:
-        chunk = self.chunks[number]
+    def _by_element(self) -> list[Floats]:
+        return [np.zeros(len(S)) for S in self.matrices]
+
+    def _factors_of(self, number: int) -> Factors:
         if number in self._factors:
             return self._factors[number]
-        matrices = self.matrices[chunk.number][chunk.rows]
+        tile = self._tiles[number]
+        matrices = self.matrices[tile.number][tile.rows]
         if self.is_factored:
-            matrices = np.empty_like(matrices)
-        factors, has_reaction, largest = chunk.factor(self.a, matrices, needed or self._keep)
-        self.has_reaction[chunk.number][chunk.rows] = has_reaction
-        self._largest[chunk.number][chunk.rows] = largest
-        if self._keep and factors is not None:
+            return tile.factor(self.a, np.empty_like(matrices))
+        factors = tile.factor(self.a, matrices)
+        if factors.reaction is not None:
+            self.row_sums[tile.number][tile.rows] = factors.reaction.condensed
+        self.anchors[tile.number][tile.rows] = np.einsum("eii->ei", matrices).argmax(axis=1)
+        self.stiffness[tile.number][tile.rows] = factors.stiffness
+        self.anisotropy[tile.number][tile.rows] = factors.anisotropy
+        self.leaks[tile.number][tile.rows] = tile.leaks(factors)
+        if self._keep:
             self._factors[number] = factors
-        return np.empty(0) if factors is None else factors
-
-    def any_reaction(self) -> bool:
-        """Whether constants have energy anywhere. Collective."""
-        return any_rank(self.layout.comm, any(flags.any() for flags in self.has_reaction))
-
-    def energies(self, traces: list[Floats]) -> list[Floats]:
-        """By group, the energy of each element's local solution for a trace and no source."""
-        energies = []
-        for S, has_reaction, trace in zip(self.matrices, self.has_reaction, traces, strict=True):
-            varying = trace - trace[:, :1] * ~has_reaction[:, None]
-            energies.append(
-                np.abs(np.einsum("ei,ei->e", varying, (S @ varying[..., None])[..., 0]))
-            )
-        return energies
-
-    def roundoff(self, traces: list[Floats]) -> float:
-        """About how much energy round-off in the local problems can add or take. Collective.
-
-        It matters where a seal carries the whole drop beside far more permeable cells.
-        """
-        total = 0.0
-        for largest, reacts, trace in zip(self._largest, self.has_reaction, traces, strict=True):
-            total += (
-                largest @ np.where(reacts, np.abs(trace).max(axis=1), np.ptp(trace, axis=1)) ** 2
-            )
-        return 1e-15 * self.layout.comm.allreduce(float(total))
+        return factors
 
     def condense(self, loads: list[Load]) -> list[Condensed]:
         """Eliminate the fine unknowns from all loads, in one pass over the factors. Collective."""
+        if self.is_factored and not loads:
+            return []
         results = [
             Condensed(
                 load,
-                [np.empty(S.shape[:2]) for S in self.matrices],
-                [np.empty(len(S)) for S in self.matrices],
-                [None] * len(self.chunks),
+                vectors=[np.empty(S.shape[:2]) for S in self.matrices],
+                bubbles=self._by_element(),
+                sizes=self._by_element(),
+                absorbed=self._by_element(),
+                interiors=[None] * len(self._tiles),
             )
             for load in loads
         ]
 
-        def work(number: int) -> list[float]:
-            chunk, factors, sizes = self.chunks[number], self._factors_of(number, bool(loads)), []
+        def work(number: int) -> None:
+            tile = self._tiles[number]
+            factors = self._factors_of(number)
             for result in results:
-                state, vectors, size = chunk.eliminate(factors, result.load)
-                result.vectors[chunk.number][chunk.rows] = vectors
-                energies = np.einsum("pil,pil->pl", state, state).ravel()
-                result.bubbles[chunk.number][chunk.rows] = energies[: len(vectors)]
-                result.states[number] = state if self._keep else None
-                sizes.append(size)
-            return sizes
+                load = tile.eliminate(factors, result.load)
+                result.vectors[tile.number][tile.rows] = load.condensed
+                result.bubbles[tile.number][tile.rows] = tile.dot(load.interior, load.interior)
+                result.sizes[tile.number][tile.rows] = load.size
+                result.absorbed[tile.number][tile.rows] = load.absorbed
+                result.interiors[number] = load.interior if self._keep else None
 
-        with shared_errors(self.layout.comm):
-            sizes = run_tasks(work, range(len(self.chunks)), "Local problems")
+        with shared_errors(self._comm):
+            run_tasks(work, range(len(self._tiles)), "Local problems")
         self.is_factored = True
-        totals = self.layout.comm.allreduce(sum(map(np.array, sizes), np.zeros(len(loads))))
-        for result, total in zip(results, totals, strict=True):
-            result.size = total
         return results
 
-    def reconstruct(self, condensed: Condensed | None, traces: list[Floats]) -> list[Floats]:
-        """The nodal values by batch, from a load, if any, and the trace dofs by group."""
-        sizes = {group.batch.number: group.nodes.size for group in self.groups}
-        values = [np.empty((len(batch), sizes[batch.number])) for batch in self.layout.batches]
+    def reconstruct(
+        self, condensed: Condensed | None, traces: list[Floats], levels: list[Floats]
+    ) -> list[Floats]:
+        """The nodal values of u less its level, by batch, of shape ``(element, node)``.
+
+        Args:
+            condensed: The load, if any.
+            traces: By group, ρ less its level, of shape ``(element, dof)``.
+            levels: By group, a constant for each element.
+        """
+        sizes = {group.batch.number: group.nodes.size for group in self.skeleton.groups}
+        batches = self.skeleton.layout.batches
+        values = [np.empty((len(batch), sizes[batch.number])) for batch in batches]
 
         def work(number: int) -> None:
-            chunk, factors = self.chunks[number], self._factors_of(number, True)
-            state = None if condensed is None else condensed.states[number]
-            if condensed is None:
-                state = np.zeros(chunk.packed(chunk.plan.num_eliminated))
-            elif state is None:
-                state = chunk.eliminate(factors, condensed.load)[0]
-            known = traces[chunk.number][chunk.rows]
-            values[chunk.batch.number][chunk.batch.rows] = chunk.substitute(factors, state, known)
+            tile = self._tiles[number]
+            factors = self._factors_of(number)
+            interior = None if condensed is None else condensed.interiors[number]
+            if condensed is not None and interior is None:
+                interior = tile.eliminate(factors, condensed.load).interior
+            # Round-off grows with the values, so each element works relative to one of its own.
+            trace = traces[tile.number][tile.rows]
+            anchors = self.anchors[tile.number][tile.rows]
+            base = np.take_along_axis(trace, anchors[:, None], axis=1)
+            level = levels[tile.number][tile.rows] + base[:, 0]
+            rest = tile.substitute(factors, interior, trace - base, level)
+            values[tile.batch.number][tile.batch.rows] = rest + base
 
-        run_tasks(work, range(len(self.chunks)), "Fine values")
+        run_tasks(work, range(len(self._tiles)), "Fine values")
         return values
+
+    def fine_energies(self, fields: list[list[Floats]]) -> Floats:
+        """a(w, w) for each of some functions w, given as nodal values by batch. Collective.
+
+        With r = K 1, this is  Σ r_i w_i² - Σ_{i<j} K_ij (w_i - w_j)²,  in which a constant
+        cannot cause round-off.
+        """
+
+        def work(tile: Tile) -> Floats:
+            weights = tile.edge_weights(self.a.whole)
+            row_sums = self.a.row_sums(tile.batch, tile.nodes)
+            energies = np.zeros(len(fields))
+            for number, field in enumerate(fields):
+                w = field[tile.batch.number][tile.batch.rows]
+                energies[number] = tile.edge_energy(weights, w)
+                if row_sums is not None:
+                    energies[number] += (row_sums * w**2).sum()
+            return energies
+
+        total = sum(run_tasks(work, self._tiles, "Energy"), np.zeros(len(fields)))
+        return np.abs(self._comm.allreduce(total))
+
+    def diffusion_energy(self, field: list[Floats]) -> float:
+        """The integral of A grad w . grad w, for nodal values by batch. Collective."""
+
+        def work(number: int) -> float:
+            tile = self._tiles[number]
+            if (weights := self._diffusion_weights.get(number)) is None:
+                weights = tile.edge_weights(self.a.diffusion)
+            if self._keep:
+                self._diffusion_weights[number] = weights
+            return tile.edge_energy(weights, field[tile.batch.number][tile.batch.rows])
+
+        energies = run_tasks(work, range(len(self._tiles)), "Energy")
+        return abs(self._comm.allreduce(sum(energies, 0.0)))

@@ -23,7 +23,7 @@ class Plan:
 
     Attributes:
         positions: Where each entry of each cell's matrix goes among the entries of K.
-        diagonal: The entries of K on its diagonal.
+        edges: The entries of K above its diagonal, as rows of (entry, row, column).
         record: The ``Plan`` of ``cholesky.c``.
         factor_size: The numbers that one element's factor takes.
     """
@@ -39,7 +39,8 @@ class Plan:
         self.positions = contiguous(positions.reshape(len(dofmap), -1), np.int32)
         self.num_entries = len(entries)
         rows, columns = np.divmod(entries, num_nodes)
-        self.diagonal = np.flatnonzero(rows == columns)
+        above = np.flatnonzero(rows < columns)
+        self.edges = np.stack([above, rows[above], columns[above]]).astype(np.int32)
 
         K = sparse.csr_array((np.ones(len(rows)), (rows, columns)))
         pattern = (abs(basis).T @ K @ abs(basis)).tocsr()

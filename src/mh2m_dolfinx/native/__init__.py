@@ -15,8 +15,13 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
+
+from mh2m_dolfinx.parallel.collective import shared_errors
+from mh2m_dolfinx.parallel.threads import announced
 
 _SOURCES = Path(__file__).parent
 _FLAGS = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-ffp-contract=fast"]
@@ -57,9 +62,21 @@ def contiguous(array: npt.ArrayLike, dtype: npt.DTypeLike = np.int64) -> npt.NDA
     return np.ascontiguousarray(array, dtype)
 
 
-@functools.cache
+def load_library(comm: MPI.Intracomm) -> None:
+    """Compile the loops if need be, and raise a failure on every rank. Collective."""
+    for my_turn in (comm.rank == 0, comm.rank > 0):
+        with shared_errors(comm):
+            if my_turn:
+                library()
+
+
 def library(packed: bool = True) -> Library:
     """The loops over full vector registers, or over one element at a time."""
+    return _library(packed)
+
+
+@functools.cache
+def _library(packed: bool) -> Library:
     compiler = shlex.split(os.environ.get("CC", "cc"))
     flags = _FLAGS if packed else [*_FLAGS, "-DLANES=1"]
     digest = hashlib.sha256(repr((compiler, flags, _processor())).encode())
@@ -93,7 +110,8 @@ def _compile(command: list[str], target: Path) -> Path:
     files = [*map(str, sorted(_SOURCES.glob("*.c"))), "-o", str(target), "-lm"]
     for tuning in (["-march=native"], []):
         try:
-            run = subprocess.run([*command, *tuning, *files], capture_output=True, text=True)
+            with announced("Compiling the local solver"):
+                run = subprocess.run([*command, *tuning, *files], capture_output=True, text=True)
         except FileNotFoundError:
             raise RuntimeError(
                 f"No C compiler '{command[0]}' was found. Install one (Debian and Ubuntu: "

@@ -21,7 +21,7 @@ typedef struct {
   const Integral *integrals;
 } Form;
 
-enum { NOT_FINITE = 1, NOT_SYMMETRIC = 2, NOT_DEFINITE = 4, HAS_REACTION = 8 };
+enum { NOT_FINITE = 1, NOT_SYMMETRIC = 2, NOT_DEFINITE = 4 };
 
 int64_t num_lanes(void) { return LANES; }
 
@@ -94,27 +94,32 @@ INLINE int64_t add_tensors(int64_t cell_size, int64_t size, const Form *form,
 
 typedef int64_t flags __attribute__((vector_size(8 * LANES), aligned(8)));
 
-/* Tests a cell's matrix, and destroys it. Only the constants may lack energy. */
-INLINE flags inspect(int64_t n, lanes *A, int definite) {
+INLINE lanes larger(lanes a, lanes b) {
+  flags is_a = (flags)(a > b);
+  return (lanes)(((flags)a & is_a) | ((flags)b & ~is_a));
+}
+
+/* Tests a cell's matrix, and destroys it. Only the constants may lack energy. For a matrix of
+ * cell integrals, adds its trace to stiffness, and raises anisotropy to trace / least pivot. */
+INLINE flags inspect(int64_t n, lanes *A, int on_facets, lanes *stiffness, lanes *anisotropy) {
   flags found = {0};
   lanes trace = {0}, total = {0}, diagonal[n];
   FOR(i, n) trace += diagonal[i] = A[i * n + i];
   FOR(i, n) {
-    lanes row = {0};
-    FOR(j, n) row += A[i * n + j];
+    FOR(j, n) total += A[i * n + j];
     FOR(j, i) {
       lanes skew = A[i * n + j] - A[j * n + i];
       found |= (skew * skew > 1e-20 * trace * trace) & NOT_SYMMETRIC;
     }
-    found |= (row * row > 1e-27 * trace * trace) & HAS_REACTION;
-    total += row;
   }
   found |= (total - total != 0) & NOT_FINITE;
-  if (!definite)
+  if (on_facets)
     return found | ((total < -1e-12 * trace) & NOT_DEFINITE);
+  *stiffness += trace;
   FOR(k, n - 1) {
     found |= ~((A[k * n + k] > 1e-14 * diagonal[k]) & (diagonal[k] > 0)) & NOT_DEFINITE;
     lanes inverse = 1 / A[k * n + k];
+    *anisotropy = larger(*anisotropy, trace * inverse);
     for (int64_t i = k + 1; i < n; i++) {
       lanes factor = A[i * n + k] * inverse;
       for (int64_t j = k + 1; j <= i; j++)
@@ -124,10 +129,11 @@ INLINE flags inspect(int64_t n, lanes *A, int definite) {
   return found | ((A[n * n - 1] < -1e-9 * trace) & NOT_DEFINITE);
 }
 
-/* Assembles matrices as (pack, entry, lane). status[element] = (flags, first bad cell). */
+/* Assembles matrices as (pack, entry, lane). status[element] = (flags, first bad cell), and
+ * scales[element] = (stiffness, anisotropy). */
 INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form,
                             const int32_t *positions, int64_t num_entries, lanes *values,
-                            int64_t *status) {
+                            int64_t *status, double *scales) {
   int64_t size = n * n;
   lanes *A = new_lanes(2 * size + 3 * form->num_vertices);
   if (!A)
@@ -135,7 +141,7 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form,
   double *tensors = (double *)(A + size), *x = (double *)(A + 2 * size);
   int has_facets = has_facet_integrals(form);
   FOR(pack, num_packs(form->num_elements)) {
-    lanes *K = values + pack * num_entries;
+    lanes *K = values + pack * num_entries, stiffness = {0}, anisotropy = {0};
     int64_t elements[LANES];
     const double *points[LANES];
     FOR(l, LANES) {
@@ -155,12 +161,16 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form,
         K[positions[cell * size + i]] += A[i] = entry;
       }
       FOR(i, size) ((lanes *)tensors)[i] = (lanes){0};
-      flags found = inspect(n, A, !on_facets);
+      flags found = inspect(n, A, on_facets, &stiffness, &anisotropy);
       FOR(l, LANES) {
         int64_t *state = status + 2 * elements[l];
-        if (!(state[0] & ~HAS_REACTION))
-          state[0] |= found[l], state[1] = cell;
+        if (!state[0])
+          state[0] = found[l], state[1] = cell;
       }
+    }
+    FOR(l, LANES) {
+      scales[2 * elements[l]] = stiffness[l];
+      scales[2 * elements[l] + 1] = anisotropy[l];
     }
   }
   free(A);
@@ -180,6 +190,6 @@ int64_t assemble(const Form *form, int64_t size, const int32_t *positions, int64
 }
 
 int64_t assemble_matrices(const Form *form, int64_t n, const int32_t *positions,
-                          int64_t num_entries, lanes *values, int64_t *status) {
-  return SPECIALISED(add_matrices, n, positions, num_entries, values, status);
+                          int64_t num_entries, lanes *values, int64_t *status, double *scales) {
+  return SPECIALISED(add_matrices, n, positions, num_entries, values, status, scales);
 }

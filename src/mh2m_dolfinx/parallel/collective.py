@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 
 from mh2m_dolfinx.arrays import Floats, Ints
 from mh2m_dolfinx.errors import InputError
@@ -56,6 +58,20 @@ def require(comm: MPI.Intracomm, condition: object, message: str) -> None:
     with shared_errors(comm):
         if not condition:
             raise InputError(message)
+
+
+def require_indices(
+    comm: MPI.Intracomm, count: Any, what: str, dtype: npt.DTypeLike = np.int32
+) -> None:
+    """Raise everywhere if a rank has more things than an integer type can number."""
+    bits = 8 * np.dtype(dtype).itemsize
+    limit = 2 ** (bits - 1) - 1
+    require(
+        comm,
+        int(count) <= limit,
+        f"{what} are too many for indices of {bits} bits: {int(count):,}, "
+        f"where {limit:,} is the most. Use more ranks, or a smaller problem.",
+    )
 
 
 def first_index(comm: MPI.Intracomm, count: int) -> int:

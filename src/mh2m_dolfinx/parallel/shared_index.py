@@ -9,7 +9,7 @@ import numpy.typing as npt
 from scipy import sparse
 
 from mh2m_dolfinx.arrays import Floats, Ints, Keys, flatten, scramble, unflatten
-from mh2m_dolfinx.parallel.collective import first_index
+from mh2m_dolfinx.parallel.collective import first_index, require_indices
 from mh2m_dolfinx.parallel.route import Route
 
 
@@ -28,6 +28,7 @@ class SharedIndex:
 
     def __init__(self, comm: MPI.Intracomm, keys: list[Keys]):
         self.comm = comm
+        require_indices(comm, sum(array.size for array in keys), "One rank's skeleton points")
         distinct, inverse = np.unique(flatten(keys, np.uint64), return_inverse=True)
         owners = _choose_owners(comm, distinct)
         order = np.argsort(owners != comm.rank, kind="stable")

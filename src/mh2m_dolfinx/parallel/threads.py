@@ -3,6 +3,7 @@
 import functools
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
@@ -55,13 +56,32 @@ def with_progress[T](items: Iterator[T], total: int, label: str) -> Iterator[T]:
             advance()
 
 
+def _is_watched() -> bool:
+    return MPI.COMM_WORLD.rank == 0 and sys.stderr is not None and sys.stderr.isatty()
+
+
 @contextmanager
 def progress_bar(label: str, total: int | None = None) -> Iterator[Callable[[], object]]:
     """A function to call after each step. Rank 0 draws on a terminal, after the first second."""
-    if MPI.COMM_WORLD.rank > 0 or sys.stderr is None or not sys.stderr.isatty():
+    if not _is_watched():
         yield lambda: None
         return
     from tqdm import tqdm
 
     with tqdm(desc=label, total=total, leave=False, delay=1.0) as bar:
         yield bar.update
+
+
+@contextmanager
+def announced(compilation: str) -> Iterator[None]:
+    """Say on a terminal what is being compiled, unless it is over at once, as from a cache."""
+    if not _is_watched():
+        yield
+        return
+    message = f"mh2m: {compilation}. Later runs find it in the cache."
+    timer = threading.Timer(0.3, print, [message], {"file": sys.stderr, "flush": True})
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()

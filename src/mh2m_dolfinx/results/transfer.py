@@ -7,18 +7,20 @@ from dolfinx import fem, mesh
 from mh2m_dolfinx.arrays import unflatten
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.fine_field import FineField
+from mh2m_dolfinx.model import Model
 from mh2m_dolfinx.parallel.collective import require
 from mh2m_dolfinx.reference_cells import lagrange, tabulate
-from mh2m_dolfinx.results.functions import BROKEN
-from mh2m_dolfinx.results.state import State
+from mh2m_dolfinx.results.spaces import BROKEN
 
 
-def transferred(state: State, broken: mesh.Mesh, function: fem.Function) -> FineField:
+def transferred(model: Model, broken: mesh.Mesh, function: fem.Function) -> FineField:
     """The interpolant in each fine cell. Collective."""
-    source, layout, degree = function.function_space, state.model.layout, state.u.element.degree
+    source = function.function_space
+    layout = model.layout
+    degree = model.conditions.element.degree
     if source.ufl_element().reference_value_shape:
         raise InputError("The reference must be a scalar.")
-    element = state.model.V.ufl_element()
+    element = model.V.ufl_element()
     if source.ufl_element().discontinuous or source.mesh.name == BROKEN:
         # On a jump, DOLFINx would take either side, so the points must lie inside the cells.
         inner = basix.LagrangeVariant.gl_centroid
@@ -40,6 +42,6 @@ def transferred(state: State, broken: mesh.Mesh, function: fem.Function) -> Fine
         element.basix_element, np.asarray(lagrange(layout.cell_type, degree).points)
     )
     shapes = [np.empty((len(batch), batch.template.num_cells), bool) for batch in layout.batches]
-    field = FineField(state.model.submeshes, 0.0, degree=degree)
+    field = FineField(model.submeshes, 0.0, degree=degree)
     field._take(unflatten(target.x.array[V.dofmap.list] @ to_nodes.T, shapes))
     return field

@@ -1,131 +1,81 @@
-"""The user's Dirichlet conditions, carried over to trace dofs."""
+"""The Dirichlet conditions, carried over to trace dofs."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-import numpy.typing as npt
-import ufl
-from dolfinx import cpp, fem, la, mesh
+from dolfinx import fem
 
 from mh2m_dolfinx.arrays import Floats, Ints, flatten
-from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.parallel.collective import require, shared_errors
+from mh2m_dolfinx.errors import InputError, warn
+from mh2m_dolfinx.parallel.collective import any_rank, shared_errors
 from mh2m_dolfinx.parallel.shared_index import SharedIndex
 from mh2m_dolfinx.reference_cells import on_facets, tabulate
+from mh2m_dolfinx.skeleton.coarse_facets import FREE, MERGED, CoarseFacets, dof_marks
+from mh2m_dolfinx.skeleton.conditions import Condition, checked, num_dofs
 from mh2m_dolfinx.skeleton.group import Group
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.meshes import facet_bits, num_owned_cells
+from mh2m_dolfinx.submeshes.meshes import num_owned_cells
 from mh2m_dolfinx.submeshes.submeshes import Layout
 from mh2m_dolfinx.submeshes.template import Sites
 
 
-class FineBC:
-    """Dirichlet values that vary on a finer scale than the forms' space can hold.
+class Conditions:
+    """Which condition holds where. As in DOLFINx, a later one overrides an earlier. Collective.
 
-    Args:
-        values: A function of the points ``x``, of shape ``(3, n)``. Each solve evaluates it
-            at the trace's nodes.
-        dofs: The dofs that one would pass to ``dolfinx.fem.dirichletbc``.
+    A *mark* is the number of a condition, counting from 1; or ``MERGED``, or ``FREE``.
     """
 
-    def __init__(self, values: Callable[[Floats], npt.ArrayLike], dofs: npt.ArrayLike):
-        if not callable(values) or isinstance(values, ufl.core.expr.Expr):
-            raise InputError("FineBC takes a Python function of x. For others use fem.dirichletbc.")
-        if np.size(np.asarray(dofs)) and np.asarray(dofs).dtype.kind not in "iu":
-            raise InputError("FineBC takes an array of dofs, as fem.locate_dofs_topological gives.")
-        self._values, self._dofs = values, np.asarray(dofs, np.int32)
-
-
-type Condition = fem.DirichletBC | FineBC
-
-
-class Conditions:
-    """Which condition holds where. As in DOLFINx, a later one overrides an earlier. Collective."""
-
     def __init__(self, layout: Layout, V: fem.FunctionSpace, bcs: Sequence[Condition]):
-        self.layout, self.V, self.bcs = layout, V, bcs
+        self.layout = layout
+        self.V = V
         self.element = V.ufl_element().basix_element
         self.dofmap = V.dofmap.list[: num_owned_cells(layout.mesh)]
-        with shared_errors(layout.comm):
-            dofs = [_dofs_of(bc, V) for bc in bcs]
-        marks = self._mark_dofs(dofs) if layout.agglomerated else self._mark_facets(dofs)
+        if len(set(layout.comm.allgather(len(bcs)))) > 1:
+            raise InputError(
+                "Give the same conditions on every rank, also where they have no dofs."
+            )
+        self.conditions = [checked(bc, V) for bc in bcs]
+        for position, condition in enumerate(self.conditions):
+            if not any_rank(layout.comm, len(condition.dofs)):
+                warn(f"bcs[{position}] has no dofs, so it has no effect. Check its facets or tag.")
+        self._has_merged_facets = False
+        if layout.agglomerated:
+            marks = dof_marks(V, self.conditions)[self.dofmap]
+        else:
+            facets = CoarseFacets(V, self.conditions)
+            if layout.divisions != 1:
+                facets.warn_if_ambiguous()
+            marks = facets.marks
+            self._has_merged_facets = any_rank(layout.comm, (marks == MERGED).any())
         self._marks = layout.from_parents(marks)
 
-    def _mark_dofs(self, dofs: list[Ints]) -> Ints:
-        marks = np.full(_num_dofs(self.V), -1, np.int16)
-        for number, chosen in enumerate(dofs):
-            marks[chosen] = number
-        return marks[self.dofmap]
-
-    def _mark_facets(self, dofs: list[Ints]) -> Ints:
-        """A condition holds on the exterior coarse facets that have all their dofs in it."""
-        domain = self.layout.mesh
-        facet_dofs = self.dofmap[:, self.element.entity_closure_dofs[-2]]
-        bits = facet_bits(domain, mesh.exterior_facet_indices(domain.topology))
-        exterior = (bits[:, None] >> np.arange(facet_dofs.shape[1]) & 1).astype(bool)
-        marks = np.full(exterior.shape, -1, np.int16)
-        for number, chosen in enumerate(dofs):
-            marks[exterior & np.isin(facet_dofs, chosen).all(axis=-1)] = number
-        # A facet whose dofs are shared out among conditions is fixed too, as in DOLFINx.
-        by_dof = self._mark_dofs(dofs)[:, self.element.entity_closure_dofs[-2]]
-        mixed = exterior & (marks < 0) & (by_dof >= 0).all(axis=-1)
-        covered = la.vector(self.V.dofmap.index_map)
-        covered.array[facet_dofs[marks >= 0]] = 1
-        covered.scatter_reverse(la.InsertMode.add)
-        covered.scatter_forward()
-        mixed &= (covered.array[facet_dofs] == 0).any(axis=-1)
-        marks[mixed] = by_dof[mixed].max(axis=-1)
-        covered.array[facet_dofs[mixed]] = 1
-        covered.scatter_reverse(la.InsertMode.add)
-        covered.scatter_forward()
-        require(
-            self.layout.comm,
-            all(covered.array[chosen].all() for chosen in dofs),
-            "A Dirichlet condition has dofs that belong to no whole boundary facet of the coarse "
-            "mesh. Fix whole facets, or use agglomerate(), which can fix single nodes. A pure "
-            "Neumann problem needs no condition: its solution gets the mean zero.",
-        )
-        return marks
-
     def snapshot(self) -> Floats:
-        """Today's values of the DOLFINx conditions, on the dofs of the forms' space."""
-        nodal = np.zeros(_num_dofs(self.V))
-        for bc in self.bcs:
-            if isinstance(bc, fem.DirichletBC):
-                bc.set(nodal)
+        """Today's values on the dofs of the forms' space, of shape ``(mark, dof)``.
+
+        Row ``MERGED`` has those of all conditions together. On a fine mesh it is the only row. On
+        a coarse mesh each condition has a row too, so that it holds up to the ends of its facets.
+        """
+        count = 1 if self.layout.agglomerated else 1 + len(self.conditions)
+        nodal = np.zeros((count, num_dofs(self.V)))
+        x = self.V.tabulate_dof_coordinates() if self._has_merged_facets else None
+        with shared_errors(self.layout.comm):
+            for mark, condition in enumerate(self.conditions, 1):
+                if condition.nodal is not None:
+                    condition.nodal.set(nodal[MERGED])
+                elif x is not None and len(condition.dofs):
+                    nodal[MERGED, condition.dofs] = condition.at(x[condition.dofs])
+                if mark < count:
+                    nodal[mark, condition.dofs] = nodal[MERGED, condition.dofs]
         return nodal
 
     def marks(self, batch: Batch, sites: Sites) -> Ints:
-        """The condition at each site of each element, or -1, as far as the element can tell."""
+        """The mark at each site of each element, as far as the element can tell."""
         marks = self._marks[batch.number]
         if self.layout.agglomerated:
             dofs = tabulate(self.element, sites.points).argmax(axis=-1)
             return marks[batch.rows[:, None], sites.cells, dofs]
         holds = on_facets(self.layout.cell_type, sites.points)
-        return np.where(holds, marks[batch.rows], np.int16(-1)).max(axis=-1)
-
-
-def _num_dofs(V: fem.FunctionSpace) -> int:
-    return V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
-
-
-def _dofs_of(bc: Any, V: fem.FunctionSpace) -> Ints:
-    if isinstance(bc, FineBC):
-        if bc._dofs.ndim != 1 or np.any((bc._dofs < 0) | (bc._dofs >= _num_dofs(V))):
-            raise InputError("The dofs of a FineBC must be dofs of the forms' function space.")
-        return bc._dofs
-    if not isinstance(bc, fem.DirichletBC):
-        raise InputError(f"bcs must hold fem.dirichletbc or FineBC, not {type(bc).__name__}.")
-    if not isinstance(bc._cpp_object, cpp.fem.DirichletBC_float64):
-        raise InputError("A Dirichlet value is complex or in single precision. Use float64.")
-    space = bc._cpp_object.function_space
-    if space.mesh is not V.mesh._cpp_object or space.element != V.element._cpp_object:
-        raise InputError(
-            "A Dirichlet condition belongs to another function space than the forms. Build it "
-            "on the space of the trial function."
-        )
-    return bc.dof_indices()[0]
+        return np.where(holds, marks[batch.rows], np.int32(FREE)).max(axis=-1)
 
 
 class BoundaryValues:
@@ -136,15 +86,22 @@ class BoundaryValues:
     """
 
     def __init__(self, conditions: Conditions, groups: list[Group], index: SharedIndex):
-        self._conditions, self._index = conditions, index
+        self._conditions = conditions
+        self._index = index
         seen = [conditions.marks(group.batch, group.sites) for group in groups]
-        marks = index.reduce(seen, np.maximum, np.int16(-1))
-        self.fixed = marks >= 0
-        parents, weights, x, dofs = [], [], [], []
+        marks = index.reduce(seen, np.maximum, np.int32(FREE))
+        self.fixed = marks != FREE
+        # For each element that sees a dof's last condition: where to evaluate it.
+        parents = []
+        weights = []
+        x = []
+        dofs = []
         for group, own, at in zip(groups, seen, index.local, strict=True):
-            touching = np.flatnonzero((own >= 0).any(axis=1))
-            batch, at = group.batch[touching], at[touching]
-            rows, sites = np.nonzero((own[touching] >= 0) & (own[touching] == marks[at]))
+            touching = np.flatnonzero((own != FREE).any(axis=1))
+            batch = group.batch[touching]
+            own = own[touching]
+            at = at[touching]
+            rows, sites = np.nonzero((own != FREE) & (own == marks[at]))
             parents.append(batch.parents[rows, batch.parent_of(group.sites.cells[sites])])
             weights.append(tabulate(conditions.element, group.sites.points)[sites])
             x.append(batch.positions(group.sites)[rows, sites])
@@ -154,28 +111,24 @@ class BoundaryValues:
         self._x = flatten(x, np.float64).reshape(-1, 3)
         self._dofs = flatten(dofs, np.int64)
         self._marks = marks[self._dofs]
+        self._asked_marks = self._lookup.route.send(self._marks)
 
-    def values(self, nodal: Floats) -> Floats:
-        """The values on the local trace dofs, zero on the free ones, for a snapshot."""
-        conditions, index = self._conditions, self._index
-        by_parent = self._lookup.route.reply(nodal[conditions.dofmap[self._lookup.asked]])
-        found = (self._weights * by_parent).sum(axis=1)
-        with shared_errors(index.comm):
-            for number, bc in enumerate(conditions.bcs):
-                if isinstance(bc, FineBC) and (chosen := self._marks == number).any():
-                    found[chosen] = _real_values(bc._values(self._x[chosen].T), chosen.sum())
+    def values(self, snapshot: Floats) -> Floats:
+        """The values on the local trace dofs, zero on the free ones."""
+        conditions = self._conditions
+        index = self._index
+        rows = np.where(self._asked_marks < len(snapshot), self._asked_marks, MERGED)
+        asked = snapshot[rows[:, None], conditions.dofmap[self._lookup.asked]]
+        by_parent = self._lookup.route.reply(asked)
+        # Relative to the nearest dof, so that a constant stays the same to the last digit.
+        nearest = by_parent[np.arange(len(by_parent)), self._weights.argmax(axis=1)]
+        with shared_errors(index.comm), np.errstate(invalid="ignore"):
+            found = nearest + (self._weights * (by_parent - nearest[:, None])).sum(axis=1)
+            for mark, condition in enumerate(conditions.conditions, 1):
+                if condition.function is not None and (chosen := self._marks == mark).any():
+                    found[chosen] = condition.at(self._x[chosen])
             if not np.isfinite(found).all():
                 raise InputError("A Dirichlet value is not finite. Check the values in bcs.")
         values = np.full(index.size, -np.inf)
         values[self._dofs] = found
         return np.where(self.fixed, index.spread(index.collect(values, np.maximum)), 0.0)
-
-
-def _real_values(values: npt.ArrayLike, count: int) -> Floats:
-    array = np.asarray(values)
-    if array.dtype.kind not in "biuf" or array.shape not in ((), (count,), (1, count)):
-        raise InputError(
-            f"The function of a FineBC must return a real value for each of the {count} points, "
-            f"not {array.dtype} of shape {array.shape}."
-        )
-    return array.astype(np.float64).ravel()

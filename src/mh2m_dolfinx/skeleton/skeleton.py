@@ -1,25 +1,24 @@
 """The trace dofs of all elements: choosing the spaces, building them and numbering them."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from mh2m_dolfinx.arrays import Bools, Floats, Ints, equal_rows, flatten
+from mh2m_dolfinx.arrays import Bools, Floats, equal_rows
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.parallel.collective import any_rank, shared_errors
 from mh2m_dolfinx.parallel.shared_index import SharedIndex
 from mh2m_dolfinx.skeleton import cell_faces, polytope_faces
 from mh2m_dolfinx.skeleton.coupling import (
     UnstableSpaces,
-    flux_too_poor,
     flux_too_rich,
     trace_too_rich,
 )
 from mh2m_dolfinx.skeleton.dirichlet import BoundaryValues, Conditions
 from mh2m_dolfinx.skeleton.group import Group, port_group
+from mh2m_dolfinx.skeleton.parts import Parts
 from mh2m_dolfinx.skeleton.polytopes import Polytope, find_polytopes
 from mh2m_dolfinx.skeleton.spaces import ExactFlux, Flux, Trace
 from mh2m_dolfinx.submeshes.template import Nodes
@@ -34,7 +33,9 @@ class Skeleton:
     """
 
     def __init__(self, conditions: Conditions, groups: list[Group], trace: int, flux: int):
-        self.layout, self.groups = conditions.layout, groups
+        self.layout = conditions.layout
+        self.element = conditions.element
+        self.groups = groups
         self.trace_degree, self.flux_degree = trace, flux
         self.index = SharedIndex(self.layout.comm, [g.batch.keys(g.sites) for g in groups])
         self._boundary = BoundaryValues(conditions, groups, self.index)
@@ -44,49 +45,10 @@ class Skeleton:
         """The Dirichlet values on the local dofs, and zero on the free ones."""
         return self._boundary.values(snapshot)
 
-    def apply(self, matrices: list[Floats], trace: Floats) -> list[Floats]:
-        """Each element's matrix times its part of a trace."""
-        return [
-            (S @ trace[dofs][:, :, None])[:, :, 0]
-            for S, dofs in zip(matrices, self.index.local, strict=True)
-        ]
-
     @cached_property
-    def _parts(self) -> Ints:
-        """A label for each local dof, equal across each connected part of the domain."""
-        index = self.index
-        rows = flatten([np.repeat(dofs[:, 0], dofs.shape[1]) for dofs in index.local], np.int32)
-        links = (np.ones(len(rows), bool), (rows, flatten(index.local, np.int32)))
-        count, part = connected_components(sparse.coo_array(links, (index.size,) * 2), False)
-        labels = index.global_indices
-        while True:
-            lowest = np.full(count, index.size_global)
-            np.minimum.at(lowest, part, labels)
-            labels = index.spread(index.collect(lowest[part], np.minimum))
-            if not any_rank(index.comm, (labels != lowest[part]).any()):
-                return labels
-
-    def _count_parts(self, elements: list[Bools]) -> int:
-        """How many connected parts of the domain hold one of the flagged elements."""
-        dofs = [dofs[flags, 0] for dofs, flags in zip(self.index.local, elements, strict=True)]
-        labels = np.unique(self._parts[flatten(dofs, np.int64)])
-        return SharedIndex(self.index.comm, [labels.astype(np.uint64)]).size_global
-
-    def is_floating(self, has_reaction: list[Bools]) -> bool:
-        """Whether the solution is unique only up to a constant. Raises if it is less so."""
-        comm = self.index.comm
-        fixed = [(~self.free[dofs]).sum(axis=1) for dofs in self.index.local]
-        parts = self._count_parts([count >= 0 for count in fixed])
-        if any_rank(comm, any(group.needs_dirichlet for group in self.groups)):
-            if self._count_parts([count > 1 for count in fixed]) < parts:
-                raise flux_too_poor("Without a Dirichlet boundary, this pair of trace and flux")
-        held = self._count_parts([(n > 0) | r for n, r in zip(fixed, has_reaction, strict=True)])
-        if parts > 1 and held < parts:
-            raise InputError(
-                f"The mesh has {parts} separate parts, and {parts - held} of them have neither a "
-                "Dirichlet condition nor a reaction term. Add one, or remove those parts."
-            )
-        return held < parts
+    def parts(self) -> Parts:
+        """The connected parts of the domain. Collective."""
+        return Parts(self.index)
 
 
 def fine_skeleton(conditions: Conditions) -> Skeleton:
@@ -133,6 +95,15 @@ def polynomial_skeleton(conditions: Conditions, trace: Trace, flux: Flux | None)
         except UnstableSpaces as error:
             errors.append(str(error))
     raise InputError(errors[0])
+
+
+def richer_skeleton(conditions: Conditions) -> Skeleton:
+    """A skeleton with at least twice the default number of trace segments."""
+    segments = 2 * _default_segments(conditions, None)
+    if segments < 4:
+        with suppress(InputError):
+            return polynomial_skeleton(conditions, Trace(segments=4), None)
+    return polynomial_skeleton(conditions, Trace(segments=segments), None)
 
 
 def _default_segments(conditions: Conditions, flux: Flux | None) -> int:

@@ -8,12 +8,17 @@ from dolfinx import mesh
 
 from mh2m_dolfinx.arrays import Floats, Ints
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.native import contiguous, library
+from mh2m_dolfinx.native import contiguous, library, load_library
 from mh2m_dolfinx.parallel.collective import balanced_ranks, shared_errors
 from mh2m_dolfinx.parallel.route import Route
 from mh2m_dolfinx.parallel.shared_index import SharedIndex
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.meshes import check_mesh, global_vertices, num_owned_cells
+from mh2m_dolfinx.submeshes.meshes import (
+    cell_vertices,
+    check_mesh,
+    global_vertices,
+    num_owned_cells,
+)
 from mh2m_dolfinx.submeshes.submeshes import Layout, Submeshes
 from mh2m_dolfinx.submeshes.template import Template
 
@@ -32,6 +37,7 @@ def agglomerate(fine: mesh.Mesh, labels: mesh.MeshTags | npt.ArrayLike) -> Subme
     check_mesh(fine)
     with shared_errors(fine.comm):
         numbers = _label_array(fine, labels)
+    load_library(fine.comm)
     cells = _gather_cells(fine, numbers)
     batches, indices = _form_batches(fine, cells)
     facets = SharedIndex(fine.comm, [batch.facet_keys() for batch in batches])
@@ -76,7 +82,7 @@ def _gather_cells(fine: mesh.Mesh, labels: Ints) -> _Cells:
     # A mesh from create_submesh has no original indices.
     (original,) = topology._cpp_object.original_cell_indices or (indices,)
     by_cell = (labels, indices, original[:size])
-    vertices, anchors, x = fine.geometry.dofmaps[0][:size], global_vertices(fine), fine.geometry.x
+    vertices, anchors, x = cell_vertices(fine), global_vertices(fine), fine.geometry.x
     if comm.size == 1:
         return _Cells(*by_cell, vertices, anchors, x)
 

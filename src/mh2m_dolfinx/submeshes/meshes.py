@@ -10,6 +10,7 @@ from dolfinx import cpp, fem, graph, mesh
 
 from mh2m_dolfinx.arrays import Floats, Ints
 from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.parallel.collective import require_indices
 from mh2m_dolfinx.parallel.shared_index import SharedIndex
 
 _CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -25,6 +26,8 @@ def check_mesh(domain: mesh.Mesh) -> None:
         raise InputError(f"Cells of type {name} are not supported. Use {', '.join(_CELLS)}.")
     if (degree := domain.geometry.cmaps[0].degree) != 1:
         raise InputError(f"The mesh has curved cells (order {degree}). Use a first-order mesh.")
+    if domain.geometry.cmaps[0].dim != len(basix.geometry(domain.basix_cell())):
+        raise InputError("The mesh has nodes besides its vertices. Use a first-order mesh.")
     if domain.geometry.dim != domain.topology.dim:
         raise InputError(
             f"The mesh has {domain.topology.dim}D cells in {domain.geometry.dim}D space. "
@@ -38,6 +41,19 @@ def check_mesh(domain: mesh.Mesh) -> None:
 
 def num_owned_cells(domain: mesh.Mesh) -> int:
     return domain.topology.index_map(domain.topology.dim).size_local
+
+
+def node_of_vertex(domain: mesh.Mesh) -> Ints:
+    """Which of a cell's geometry nodes each vertex is. Basix lets an element have its own order."""
+    layout = domain.geometry.cmaps[0].create_dof_layout()
+    return np.array([layout.entity_dofs(0, vertex)[0] for vertex in range(layout.num_dofs)])
+
+
+def cell_vertices(domain: mesh.Mesh) -> Ints:
+    """The geometry nodes of the owned cells, in the order of the reference cell's vertices."""
+    nodes = domain.geometry.dofmaps[0][: num_owned_cells(domain)]
+    order = node_of_vertex(domain)
+    return nodes if (np.diff(order) > 0).all() else nodes[:, order]
 
 
 def global_vertices(domain: mesh.Mesh) -> Ints:
@@ -54,6 +70,13 @@ def facet_bits(domain: mesh.Mesh, facets: Ints) -> Ints:
     chosen = np.intersect1d(facets, mesh.exterior_facet_indices(topology)).astype(np.int32)
     pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, chosen)
     return pair_bits(domain, pairs)
+
+
+def exterior_bits(domain: mesh.Mesh) -> Ints:
+    """For each owned cell, a bit for each of its facets on the boundary. Collective."""
+    topology = domain.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    return facet_bits(domain, mesh.exterior_facet_indices(topology))
 
 
 def pair_bits(domain: mesh.Mesh, pairs: Ints) -> Ints:
@@ -80,6 +103,7 @@ def build_mesh(
     Args:
         shared: The numbering of the vertices, if ranks share some.
     """
+    require_indices(comm, np.size(cells), "The vertices of one rank's cells")
     if shared is None:
         vertex_map = cpp.common.IndexMap(comm, len(x))
         global_indices = np.arange(*vertex_map.local_range)

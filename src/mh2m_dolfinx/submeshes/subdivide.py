@@ -13,7 +13,7 @@ from mh2m_dolfinx.parallel.collective import shared_errors
 from mh2m_dolfinx.parallel.route import Route
 from mh2m_dolfinx.reference_cells import uniform_cells, vertex_weights
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.meshes import check_mesh, facet_bits, global_vertices, num_owned_cells
+from mh2m_dolfinx.submeshes.meshes import cell_vertices, check_mesh, exterior_bits, global_vertices
 from mh2m_dolfinx.submeshes.submeshes import Layout, Submeshes
 from mh2m_dolfinx.submeshes.template import Template
 
@@ -77,13 +77,12 @@ class CoarseCells:
     def owned_by(coarse: mesh.Mesh) -> "CoarseCells":
         """Collective."""
         topology = coarse.topology
-        nodes = coarse.geometry.dofmaps[0][: num_owned_cells(coarse)]
-        topology.create_connectivity(topology.dim - 1, topology.dim)
+        nodes = cell_vertices(coarse)
         return CoarseCells(
             np.arange(*topology.index_map(topology.dim).local_range),
             global_vertices(coarse)[nodes],
             coarse.geometry.x[nodes],
-            facet_bits(coarse, mesh.exterior_facet_indices(topology)),
+            exterior_bits(coarse),
         )
 
     def moved(self, route: Route) -> "CoarseCells":

@@ -14,7 +14,7 @@ from mh2m_dolfinx.arrays import Floats, Ints, flatten, unflatten
 from mh2m_dolfinx.parallel.collective import first_index, lasting, require
 from mh2m_dolfinx.parallel.route import Lookup
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.meshes import build_mesh, num_owned_cells
+from mh2m_dolfinx.submeshes.meshes import build_mesh, node_of_vertex, num_owned_cells
 
 
 class Submeshes:
@@ -64,6 +64,7 @@ class Layout:
         self.comm = lasting(parent.comm)
         self.cell_type = parent.basix_cell()
         self.dim: int = parent.topology.dim
+        self.vertex_of_node = np.argsort(node_of_vertex(parent))
         self.size = sum(map(len, batches))
         self.first = first_index(self.comm, self.size)
         self._x = parent.geometry.x.copy()

@@ -143,7 +143,7 @@ class Template:
 
     def nodes(self, element: FiniteElement) -> Nodes:
         """The nodes of a continuous Lagrange element."""
-        key = (element.degree, element.lagrange_variant)
+        key = (element.degree, element.lagrange_variant, tuple(element.dof_ordering))
         if key not in self._nodes:
             dofmap = number_nodes(self.cell_type, self.cells, element)
             cells, dofs = np.divmod(np.unique(dofmap, return_index=True)[1], element.dim)

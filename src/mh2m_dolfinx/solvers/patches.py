@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from mh2m_dolfinx.accuracy.globs import Globs
-from mh2m_dolfinx.accuracy.spectral import shifted
 from mh2m_dolfinx.arrays import Bools, Floats, Ints, flatten, unflatten
 from mh2m_dolfinx.parallel.route import Lookup
 from mh2m_dolfinx.skeleton.spaces import AdaptedTrace
+from mh2m_dolfinx.solvers.coarse_space import shifted
+from mh2m_dolfinx.solvers.globs import Globs
 
 
 @dataclass(frozen=True)

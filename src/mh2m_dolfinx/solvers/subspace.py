@@ -1,15 +1,15 @@
 """The fine skeleton's system, restricted to a few modes: MH²M with that trace space."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mh2m_dolfinx.arrays import Floats, Ints, Keys, positions_by_label
 from mh2m_dolfinx.parallel.shared_index import SharedIndex
-from mh2m_dolfinx.skeleton.skeleton import Skeleton
-from mh2m_dolfinx.trace_system import SolverOptions, TraceSystem
+from mh2m_dolfinx.solvers.linear_solver import LinearSolver
+from mh2m_dolfinx.solvers.schur import SchurComplement
+from mh2m_dolfinx.solvers.trace_system import TraceSystem
 
 _ELEMENTS_PER_BLOCK = 256
 
@@ -30,57 +30,62 @@ class Modes:
 
 
 class Subspace:
-    """The Galerkin system PᵀSP of the modes P. All methods are collective."""
+    """The Galerkin system PᵀSP of the modes P. All methods are collective.
+
+    Args:
+        springs: As in :class:`Constants`.
+    """
 
     def __init__(
         self,
-        skeleton: Skeleton,
-        matrices: list[Floats],
+        schur: SchurComplement,
         modes: Modes,
-        options: tuple[dict[str, Any], SolverOptions],
-        floating: bool,
+        springs: list[Floats] | None,
+        solver: LinearSolver,
     ):
+        fine = schur.index
         # Elements with about as many modes are padded to one size, with a dof that is not free.
         padding = len(modes.keys)
         keys = np.append(modes.keys, np.uint64(0))
-        columns, projected = [], []
+        columns = []
+        projected = []
         self._images: list[tuple[Ints, Floats]] = []
-        for S, dofs in zip(matrices, skeleton.index.local, strict=True):
+        for group, (S, dofs) in enumerate(zip(schur.local.matrices, fine.local, strict=True)):
             starts = np.arange(0, dofs.size + 1, dofs.shape[1])
-            shape = (len(dofs), skeleton.index.size)
-            holds = sparse.csr_array((np.ones(dofs.size), dofs.ravel(), starts), shape)
+            holds = sparse.csr_array(
+                (np.ones(dofs.size), dofs.ravel(), starts), (len(S), fine.size)
+            )
             touching = holds @ abs(modes.values)
             touching.sort_indices()
             for alike in positions_by_label((np.diff(touching.indptr) + 3) // 4):
                 for rows in np.array_split(alike, 1 + len(alike) // _ELEMENTS_PER_BLOCK):
-                    numbers, P = _dense_modes(modes.values, dofs[rows], touching[rows], padding)
-                    image = P @ S[rows]
-                    columns.append(numbers)
-                    projected.append(image @ P.swapaxes(1, 2))
+                    numbers, Pt = _dense_modes(modes.values, dofs[rows], touching[rows], padding)
+                    image = Pt @ S[rows]
                     self._images.append((dofs[rows], image))
+                    if springs is not None:
+                        image = image + Pt * springs[group][rows, None]
+                    columns.append(numbers)
+                    projected.append(image @ Pt.swapaxes(1, 2))
 
-        self._index = index = SharedIndex(skeleton.layout.comm, [keys[c] for c in columns])
-        self._to_local = sparse.csr_array((padding + 1, index.size))
+        self._index = index = SharedIndex(schur.comm, [keys[c] for c in columns])
+        to_local = sparse.csr_array((padding + 1, index.size))
         if columns:
             numbers, first = np.unique(np.concatenate([c.ravel() for c in columns]), True)
             local = np.concatenate([at.ravel() for at in index.local])[first]
-            self._to_local = sparse.csr_array(
-                (np.ones(len(local)), (numbers, local)), self._to_local.shape
-            )
-        self._basis = modes.values @ self._to_local[:padding]
-        self._restriction = self._basis[: skeleton.index.num_owned].T.tocsr()
-        constant = modes.constant @ self._to_local[:padding]
-        self.system = TraceSystem(index, index.keys != 0, *options, constant)
-        self.system.assemble(projected, floating)
+            to_local = sparse.csr_array((np.ones(len(local)), (numbers, local)), to_local.shape)
+        self._basis = modes.values @ to_local[:padding]
+        self._restriction = self._basis[: fine.num_owned].T.tocsr()
+        constant = modes.constant @ to_local[:padding]
+        self.system = TraceSystem(index, index.keys != 0, solver, constant)
+        self.system.assemble(projected)
 
-    def correction(self, residual: Floats, trace: Floats | None = None) -> Floats:
-        """The best combination of the modes for an owned residual, less that of a local trace."""
-        load = self._index.collect(self._restriction @ residual)
-        if trace is not None:
-            load -= self._index.sum(
-                [image @ trace[dofs][..., None] for dofs, image in self._images]
-            )
-        return self._basis @ self.system.solve(load)
+    def solve(self, load: Floats, less: Floats | None = None) -> Floats:
+        """P (PᵀSP)⁻¹ Pᵀ (load - S less), for a load on the owned dofs and a trace ``less``."""
+        restricted = self._index.collect(self._restriction @ load)
+        if less is not None:
+            images = [image @ less[dofs][..., None] for dofs, image in self._images]
+            restricted -= self._index.sum(images)
+        return self._basis @ self.system.solve(restricted)
 
 
 def _dense_modes(

@@ -1,51 +1,67 @@
 """MH²M with a trace space that is built from the coefficient."""
 
-from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from mh2m_dolfinx.accuracy.globs import Globs
-from mh2m_dolfinx.accuracy.patches import Patches
-from mh2m_dolfinx.accuracy.subspace import Modes, Subspace
 from mh2m_dolfinx.arrays import Floats, Ints, Keys, flatten, numbered
-from mh2m_dolfinx.global_solvers import reaction_loads, residual
-from mh2m_dolfinx.local.solver import LocalSolver
 from mh2m_dolfinx.parallel.collective import shared_errors
 from mh2m_dolfinx.parallel.route import Route
 from mh2m_dolfinx.parallel.shared_index import SharedIndex
 from mh2m_dolfinx.parallel.threads import with_progress
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.skeleton.spaces import AdaptedTrace
-from mh2m_dolfinx.trace_system import SolverOptions, TraceSystem, multigrid_options
+from mh2m_dolfinx.solvers.constants import Constants, Departure
+from mh2m_dolfinx.solvers.globs import Globs
+from mh2m_dolfinx.solvers.linear_solver import LinearSolver, SolverOptions, multigrid_options
+from mh2m_dolfinx.solvers.patches import Patches
+from mh2m_dolfinx.solvers.route import FixedSpaceSolver
+from mh2m_dolfinx.solvers.schur import SchurComplement
+from mh2m_dolfinx.solvers.subspace import Modes, Subspace
+from mh2m_dolfinx.timing import step
 
 
-class AdaptedSolver:
-    """The global solver for ``Trace.adapted``. Collective."""
+class AdaptedRoute:
+    """The route of ``Trace.adapted``: CG with multigrid on a subspace of the fine skeleton.
 
-    system: TraceSystem
+    Args:
+        skeleton: The fine skeleton.
+    """
+
+    size = None
 
     def __init__(self, skeleton: Skeleton, trace: AdaptedTrace, options: SolverOptions):
-        self._globs, self._trace, self._options = Globs(skeleton), trace, options
+        self.skeleton = skeleton
+        self._trace = trace
+        self._options = options
 
-    def assemble(self, local: LocalSolver, floating: bool) -> None:
-        self._space = AdaptedSpace(self._globs, local, self._trace)
+    @cached_property
+    def _globs(self) -> Globs:
+        return Globs(self.skeleton)
+
+    @cached_property
+    def _solver(self) -> LinearSolver:
+        layout = self.skeleton.layout
         # The modes of a glob are coupled to its rim too strongly for a Jacobi smoother, and only
         # the short rows of 2D can afford the usual threshold.
-        threshold = 0.02 if self._globs.skeleton.layout.dim == 2 else 1e-4
+        threshold = 0.02 if layout.dim == 2 else 1e-4
         defaults = multigrid_options(threshold) | {"mg_levels_pc_type": "sor"}
-        options = (defaults, self._options)
-        self._subspace = Subspace(
-            self._globs.skeleton, local.matrices, self._space.modes, options, floating
+        return LinearSolver(layout.comm, defaults, self._options)
+
+    def set_up(self, schur: SchurComplement) -> FixedSpaceSolver:
+        with step("global set-up"):
+            constants = Constants(schur)
+            space = AdaptedSpace(self._globs, schur, self._trace)
+            subspace = Subspace(schur, space.modes, constants.springs, self._solver)
+        return FixedSpaceSolver(
+            schur,
+            constants,
+            subspace.system,
+            subspace.solve,
+            lift=space.lift,
+            reactions=space.reactions,
         )
-        self.system = self._subspace.system
-
-    def solve(self, local: LocalSolver, loads: list[Floats], boundary: Floats) -> Floats:
-        lift = self._space.lift(loads, boundary)
-        return lift + self._subspace.correction(residual(self._globs.skeleton, local, loads, lift))
-
-    def reaction_map(self) -> Callable[[Floats], Floats]:
-        return self._space.reactions
 
 
 class _Entries:
@@ -90,13 +106,12 @@ class AdaptedSpace:
     adds its own modes and its patch's response to the load.
     """
 
-    def __init__(self, globs: Globs, local: LocalSolver, trace: AdaptedTrace):
+    def __init__(self, globs: Globs, schur: SchurComplement, trace: AdaptedTrace):
         self._skeleton, index = globs.skeleton, globs.skeleton.index
-        patches = Patches(globs, local.matrices)
-        background = reaction_loads(globs.skeleton, local)
-        background = None if background is None else patches.lookup.fetch(background)
+        patches = Patches(globs, schur.local.matrices)
+        background = patches.lookup.fetch(schur.row_sums) if schur.has_reaction else None
         self._lookup = patches.lookup
-        diagonal = index.sum([np.einsum("eii->ei", S) for S in local.matrices])
+        diagonal = schur.diagonal
         own, inherited, given, constant = _Entries(), _Entries(), _Entries(), _Entries()
 
         def add_glob(dofs: Ints) -> None:
@@ -120,23 +135,23 @@ class AdaptedSpace:
                 add_glob(dofs)
         holders = index.other_holders()
         rows, keys, values = inherited.shared(index, holders)
-        step = sparse.csr_array((values, (rows, _find(index.keys, keys))), (index.size,) * 2)
-        self._steps = step
+        steps = sparse.csr_array((values, (rows, _find(index.keys, keys))), (index.size,) * 2)
+        self._steps = steps
         rows, keys, values = own.shared(index, holders)
         distinct, columns = np.unique(keys, return_inverse=True)
         basis = sparse.csr_array((values, (rows, columns)), (index.size, len(distinct)))
         _, keys, values = constant.shared(index, holders)
-        self.modes = Modes(_passed_on(step, basis).tocsr(), distinct, values[np.argsort(keys)])
+        self.modes = Modes(_passed_on(steps, basis).tocsr(), distinct, values[np.argsort(keys)])
         rows, numbers, values = given.arrays()
         shape = (index.num_owned, len(patches.keys))
         self._given = sparse.csr_array((values, (rows, numbers.astype(np.int64))), shape)
 
-    def lift(self, loads: list[Floats], boundary: Floats) -> Floats:
+    def lift(self, problem: Departure) -> Floats:
         """The local trace that goes with zero for all modes."""
         index = self._skeleton.index
         owned = slice(index.num_owned)
-        data = np.where(self._skeleton.free[owned], index.sum(loads), boundary[owned])
-        return boundary + _passed_on(
+        data = np.where(self._skeleton.free[owned], problem.load, problem.boundary[owned])
+        return problem.boundary + _passed_on(
             self._steps, index.spread(self._given @ self._lookup.fetch(data))
         )
 
@@ -150,9 +165,9 @@ class AdaptedSpace:
         )
 
 
-def _passed_on[T: (Floats, sparse.csr_array)](step: sparse.csr_array, values: T) -> T:
+def _passed_on[T: (Floats, sparse.csr_array)](steps: sparse.csr_array, values: T) -> T:
     """Add what vertices pass to edges, and edges to faces."""
     total = values
-    while abs(values := step @ values).sum() > 0:
+    while abs(values := steps @ values).sum() > 0:
         total = total + values
     return total

@@ -1,0 +1,26 @@
+"""Refuses, on import, a DOLFINx or a PETSc that the package would misuse."""
+
+# The PyPI build of DOLFINx finds its MPI library only after this import.
+from mpi4py import MPI  # noqa: F401
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+
+def check_environment(dolfinx_version: str, scalar_type: type) -> None:
+    """The C loops call FFCx's kernels directly, and their signature changes between releases."""
+    if dolfinx_version.split(".")[:2] != ["0", "11"]:
+        raise ImportError(
+            f"mh2m_dolfinx needs DOLFINx 0.11, but this is {dolfinx_version}. Install 0.11, for "
+            "example with: pip install 'mh2m-dolfinx[solver]'."
+        )
+    if np.dtype(scalar_type) != np.float64:
+        raise ImportError(
+            f"mh2m_dolfinx needs PETSc with real double precision, but this one has "
+            f"{np.dtype(scalar_type)}. In DOLFINx's Docker image, run: source dolfinx-real-mode. "
+            "With conda, install 'petsc=*=real*'."
+        )
+
+
+check_environment(dolfinx.__version__, PETSc.ScalarType)
