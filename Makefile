@@ -9,10 +9,10 @@ demo:
 	@$(RUN) mh2m demo
 
 test:
-	@$(RUN) python3 -m pytest $(ARGS)
+	@$(RUN) python3 -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint:
-	@$(RUN) sh -ec 'python3 -m ruff check .; python3 -m ruff format --check .; python3 -m mypy src'
+	@$(RUN) sh -ec 'python3 -m ruff check .; python3 -m ruff format --check .; python3 -m mypy'
 
 figures:
 	@for script in demos/paper/experiment_*.py; do \

@@ -12,6 +12,7 @@ dependencies:
   - python-gmsh>=4.13
   - c-compiler
   - make
+  - cffi>=1.15
   - matplotlib-base>=3.8
   - numpy>=2
   - scipy>=1.13

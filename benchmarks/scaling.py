@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from problems import COMM, oscillatory, unit_mesh
 
 from mh2m_dolfinx import Flux, MultiscaleProblem, Trace, subdivide
-from mh2m_dolfinx.parallel.route import Route
+from mh2m_dolfinx.support.exchange import Exchange
 
 
 def solve(size, n, degree=1, **spaces):
@@ -35,14 +35,14 @@ def iterations():
 
 def ranks():
     """Each rank gets about 2,048 triangles and a million fine unknowns."""
-    sent, exchange = [], Route._exchange
+    sent, original = [], Exchange._exchange
 
-    def counting(route, rows, counts, received):
-        sent.append(rows[:1].nbytes * (counts.sum() - counts[route.comm.rank]))
-        return exchange(route, rows, counts, received)
+    def counting(exchange, rows, counts, received):
+        sent.append(rows[:1].nbytes * (counts.sum() - counts[exchange.comm.rank]))
+        return original(exchange, rows, counts, received)
 
     solve(4, 4)
-    Route._exchange = counting
+    Exchange._exchange = counting
     PETSc.Log.begin()
     with (event := PETSc.Log.Event("multiscale")):
         solution = solve(round(32 * COMM.size**0.5), 32, trace=Trace(3, 2))

@@ -92,7 +92,7 @@ def check_package():
     from packaging.requirements import Requirement
 
     spec = util.find_spec("mh2m_dolfinx")
-    ours = spec and spec.origin and Path(spec.origin).resolve().is_relative_to(ROOT / "src")
+    ours = spec and spec.origin and Path(spec.origin).resolve().parent == ROOT / "mh2m_dolfinx"
     if not ours or not shutil.which("mh2m", path=sysconfig.get_path("scripts")):
         sys.exit(f"{ROOT} is not installed in this environment.")
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]

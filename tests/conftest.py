@@ -1,6 +1,10 @@
 from mpi4py import MPI
 
 import pytest
+from dolfinx import jit
+
+# Tests run side by side, so one may have to wait while another compiles the form that both need.
+jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (300, "")
 
 
 @pytest.fixture

@@ -1,0 +1,75 @@
+"""The three-field Multiscale Hybrid-Hybrid-Mixed method (MH²M) for FEniCSx."""
+
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING, Any
+
+from mh2m_dolfinx.errors import ConvergenceError, InputError
+
+if importlib.util.find_spec("dolfinx") is None:
+    raise ImportError(
+        "mh2m_dolfinx needs DOLFINx 0.11, which is not installed. On Linux x86-64, run: "
+        "pip install 'mh2m-dolfinx[solver]'. Elsewhere, use conda (conda install -c conda-forge "
+        "fenics-dolfinx=0.11) or the Docker image dolfinx/dolfinx:v0.11.0."
+    )
+
+if TYPE_CHECKING:
+    from mh2m_dolfinx.local.fine_field import FineField
+    from mh2m_dolfinx.problem import MultiscaleProblem
+    from mh2m_dolfinx.skeleton.conditions import FineBC
+    from mh2m_dolfinx.skeleton.spaces import Flux, Trace
+    from mh2m_dolfinx.solution import Solution
+    from mh2m_dolfinx.solvers.estimate import ErrorEstimate
+    from mh2m_dolfinx.submeshes.agglomerate import agglomerate
+    from mh2m_dolfinx.submeshes.gmsh_file import read_gmsh
+    from mh2m_dolfinx.submeshes.labels import box_labels, graph_labels
+    from mh2m_dolfinx.submeshes.remesh import remesh
+    from mh2m_dolfinx.submeshes.subdivide import subdivide
+    from mh2m_dolfinx.submeshes.submeshes import Submeshes
+
+# Loaded on first use, so that `mh2m --help` need not start MPI and PETSc.
+_MODULES = {
+    "ErrorEstimate": "solvers.estimate",
+    "FineBC": "skeleton.conditions",
+    "FineField": "local.fine_field",
+    "Flux": "skeleton.spaces",
+    "MultiscaleProblem": "problem",
+    "Solution": "solution",
+    "Submeshes": "submeshes.submeshes",
+    "Trace": "skeleton.spaces",
+    "agglomerate": "submeshes.agglomerate",
+    "box_labels": "submeshes.labels",
+    "graph_labels": "submeshes.labels",
+    "read_gmsh": "submeshes.gmsh_file",
+    "remesh": "submeshes.remesh",
+    "subdivide": "submeshes.subdivide",
+}
+__all__ = [
+    "ConvergenceError",
+    "ErrorEstimate",
+    "FineBC",
+    "FineField",
+    "Flux",
+    "InputError",
+    "MultiscaleProblem",
+    "Solution",
+    "Submeshes",
+    "Trace",
+    "agglomerate",
+    "box_labels",
+    "graph_labels",
+    "read_gmsh",
+    "remesh",
+    "subdivide",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    importlib.import_module(f"{__name__}.support.environment")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

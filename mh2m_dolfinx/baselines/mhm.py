@@ -1,0 +1,152 @@
+"""The primal Multiscale Hybrid-Mixed method."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+
+from mh2m_dolfinx.baselines.conforming import Baseline
+from mh2m_dolfinx.baselines.moments import MomentSkeleton
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.skeleton.spaces import ExactFlux, Flux
+from mh2m_dolfinx.solvers.constants import Constants
+from mh2m_dolfinx.solvers.linear_solver import LinearSolver, SolverOptions, direct_options
+from mh2m_dolfinx.solvers.route import FixedSpaceSolver
+from mh2m_dolfinx.solvers.schur import SchurComplement
+from mh2m_dolfinx.solvers.trace_system import TraceSystem
+from mh2m_dolfinx.support.arrays import Floats, scramble
+from mh2m_dolfinx.support.shared_index import SharedIndex
+from mh2m_dolfinx.support.timing import step
+
+# An element whose reaction is below this share of its stiffness keeps its constant as an unknown.
+_WEAK = 1e-8
+
+
+class MHMProblem(Baseline):
+    """Primal MHM: one flux on the skeleton and one constant in each element.
+
+    The global system is a saddle point, solved directly by default. Solutions have no trace.
+
+    Args:
+        flux: A polynomial flux. By default, one segment of one degree less than the forms'.
+        options: As for :class:`MultiscaleProblem`, without ``trace``.
+    """
+
+    def __init__(self, a: ufl.Form, L: ufl.Form, *, flux: Flux | None = None, **options: Any):
+        if isinstance(flux, ExactFlux) or not isinstance(flux, Flux | None):
+            raise InputError("MHM needs a polynomial Flux(degree, segments).")
+        super().__init__(a, L, ("trace",), **options)
+        flux = flux or Flux()
+        conditions = self._weak_form.conditions
+        degree = conditions.element.degree - 1 if flux.degree is None else flux.degree
+        with step("skeleton"):
+            skeleton = MomentSkeleton(self._weak_form.faces, degree, flux.segments or 1)
+        self._route = SaddlePointRoute(skeleton, self._options)
+
+
+class SaddlePointRoute:
+    """The unknowns are the flux against each moment, and a constant for each element. Collective.
+
+    Attributes:
+        unknowns: For each element, its fluxes and then its constant.
+        signs: By coupling, +1 on one side of each face, and -1 on the other.
+        counts: How many elements share each moment.
+    """
+
+    size = None
+
+    def __init__(self, skeleton: MomentSkeleton, options: SolverOptions):
+        self.skeleton = skeleton
+        index = skeleton.index
+        partition = skeleton.partition
+        elements = [partition.first + partition.local_indices(g.batch) for g in skeleton.couplings]
+        lowest = index.reduce([e[:, None] for e in elements], np.minimum, np.int64(2**62))
+        self.signs = []
+        keys = []
+        for numbers, dofs in zip(elements, index.local, strict=True):
+            self.signs.append(np.where(lowest[dofs] == numbers[:, None], 1.0, -1.0))
+            keys.append(np.column_stack([index.keys[dofs], scramble(scramble(numbers))]))
+        self.unknowns = SharedIndex(partition.comm, keys)
+        self.counts = index.counts()
+        self.solver = LinearSolver(partition.comm, direct_options("lu"), options)
+
+    def set_up(self, schur: SchurComplement) -> FixedSpaceSolver:
+        with step("global set-up"):
+            constants = Constants(schur)
+            saddle = _SaddlePoint(self, schur, constants.springs)
+        return FixedSpaceSolver(schur, constants, saddle.system, saddle.solve)
+
+
+class _SaddlePoint:
+    """Inverts each element's map from the moments ρ of u to its flux t:  Dρ = t + g.
+
+    D has the row sums s, and m = 1ᵀs. With q = s / m, or any weights of sum one if s = 0, and a
+    stiffness σ, let G = (D + σ q qᵀ)⁻¹. Then for some constant c::
+
+        ρ = G (t + g) + c,        1ᵀ(t + g) = c m (m + σ) / σ
+
+    The global equations are the second one, and that ρ has no jump. An element with a strong
+    reaction needs no c, and has σ = 0.
+    """
+
+    def __init__(
+        self, route: SaddlePointRoute, schur: SchurComplement, springs: list[Floats] | None
+    ):
+        self._route = route
+        skeleton = route.skeleton
+        local = schur.local
+        # Scaled to order one, so that pivoting does not depend on the units.
+        self._scale = schur.comm.allreduce(schur.diagonal.sum()) / skeleton.index.size_global or 1.0
+        free = np.zeros(route.unknowns.size, bool)
+        self._inverses = []
+        blocks = []
+        for coupling, signs in enumerate(route.signs):
+            D = local.matrices[coupling] / self._scale
+            s = local.row_sums[coupling] / self._scale
+            if springs is not None:
+                np.einsum("eii->ei", D)[...] += springs[coupling] / self._scale
+                s += springs[coupling] / self._scale
+            size = D.shape[1]
+            m = s.sum(axis=1)
+            stiffness = np.einsum("eii->e", D)
+            has_constant = np.abs(m) <= _WEAK * stiffness
+            q = np.where(m[:, None] == 0, 1 / size, s / np.where(m == 0, 1, m)[:, None])
+            spring = (has_constant * stiffness)[:, None, None] * q[:, :, None] * q[:, None, :]
+            G = np.linalg.inv(D + spring)
+            self._inverses.append(G)
+
+            block = np.zeros((len(D), size + 1, size + 1))
+            block[:, :-1, :-1] = signs[:, :, None] * G * signs[:, None, :]
+            block[:, -1, :-1] = signs
+            block[:, :-1, -1] = signs
+            block[:, -1, -1] = -m * (m + stiffness) / stiffness
+            blocks.append(block)
+
+            dofs = skeleton.index.local[coupling]
+            at = route.unknowns.local[coupling]
+            free[at[:, :-1]] = (route.counts[dofs] > 1) | ~skeleton.free[dofs]
+            free[at[:, -1]] = has_constant
+        self.system = TraceSystem(route.unknowns, free, route.solver)
+        self.system.assemble(blocks)
+
+    def solve(self, load: Floats) -> Floats:
+        """The moments on the local dofs, zero on the fixed ones, for a load on the owned dofs."""
+        route = self._route
+        index = route.skeleton.index
+        free = route.skeleton.free
+        # The fluxes make up for any split of a load between the two sides of a face.
+        loads = index.at_occurrences(free * index.spread(load) / route.counts / self._scale)
+        sides = [
+            np.column_stack([-signs * _times(G, g), -g.sum(axis=1)])
+            for G, signs, g in zip(self._inverses, route.signs, loads, strict=True)
+        ]
+        unknowns = route.unknowns.at_occurrences(self.system.solve(route.unknowns.sum(sides)))
+        moments = [
+            _times(G, signs * x[:, :-1] + g) + x[:, -1:]
+            for G, signs, g, x in zip(self._inverses, route.signs, loads, unknowns, strict=True)
+        ]
+        return free * index.spread(index.sum(moments)) / route.counts
+
+
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    return np.einsum("eij,ej->ei", matrices, vectors)

@@ -1,0 +1,165 @@
+"""What ``mh2m darcy`` and ``mh2m demo`` do."""
+
+import json
+import sys
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from mh2m_dolfinx.darcy.flow import Flow
+from mh2m_dolfinx.darcy.generated import channelised
+from mh2m_dolfinx.darcy.grid import Grid, flow_grid
+from mh2m_dolfinx.darcy.medium import Medium
+from mh2m_dolfinx.darcy.readers import read_permeability
+from mh2m_dolfinx.errors import ConvergenceError
+from mh2m_dolfinx.skeleton.spaces import Flux, Trace
+from mh2m_dolfinx.solution import Solution
+from mh2m_dolfinx.support import environment  # noqa: F401
+from mh2m_dolfinx.support.collective import shared_errors
+from mh2m_dolfinx.support.output import check_writable, replacing
+
+COMM = MPI.COMM_WORLD
+
+
+def run(options: Namespace) -> None:
+    """Collective."""
+    grid = _load(options)
+    if options.output:
+        check_writable(COMM, options.output)
+    report: dict[str, Any] = {
+        "shape": list(grid.shape),
+        "direction": options.direction,
+        "dropped_pockets": grid.pockets,
+        "dropped_cells": grid.dropped_cells,
+    }
+    if COMM.allreduce(len(grid.cells)):
+        flow, solution = _solve(grid, options, report)
+        if options.output:
+            from mh2m_dolfinx.darcy.picture import draw
+
+            solution.write(options.output / "solution.bp")
+            draw(flow, solution, options.output / "solution.png")
+    else:
+        _warn(f"No path leads from the inlet to the outlet along {options.direction}: no flow.")
+        nothing = {"effective_permeability": 0.0, "seconds": 0.0}
+        report |= nothing | {"global_dofs": 0, "fine_dofs": 0, "estimated_error": 0.0}
+        report |= {"energy_error": 0.0, "reference": nothing} if options.compare else {}
+    if options.output:
+        with replacing(COMM, options.output / "result.json") as path, shared_errors(COMM):
+            if COMM.rank == 0:
+                path.write_text(json.dumps(report, indent=2) + "\n")
+    if COMM.rank == 0:
+        print(json.dumps(report) if options.json else _as_text(report, options))
+
+
+def _load(options: Namespace) -> Grid:
+    """Rank 0 reads the file, and each rank gets its own blocks."""
+    nodes = len(set(COMM.allgather(MPI.Get_processor_name())))
+    parts = None
+    with shared_errors(COMM), _plain_warnings():
+        if COMM.rank == 0:
+            if options.file is None:
+                medium = channelised()
+            else:
+                medium = read_permeability(
+                    options.file, shape=options.shape, spacing=options.spacing
+                )
+            if options.layer is not None:
+                medium = medium.layer(options.layer)
+            grid = flow_grid(medium, options.direction, options.refine, options.block, nodes)
+            parts = grid.parts(COMM.size)
+    grid = COMM.scatter(parts)
+    if grid.pockets:
+        _warn(
+            f"Dropped {grid.pockets} isolated pocket(s) with {grid.dropped_cells} cell(s), which "
+            "do not join the inlet to the outlet."
+        )
+    return grid
+
+
+def _solve(grid: Grid, options: Namespace, report: dict[str, Any]) -> tuple[Flow, Solution]:
+    if options.compare:
+        _compile_forms(len(grid.edges))
+    start = _clock()
+    flow = Flow(COMM, grid)
+    mesh_seconds = _clock() - start
+    if options.segments:
+        trace = Trace(1, options.segments)
+        flux = Flux(0, 2 * options.segments)
+        solution = flow.problem(trace=trace, flux=flux).solve()
+    else:
+        solution = flow.problem().solve(rtol=options.rtol)
+    solution.nodal_values()
+    report["effective_permeability"] = flow.effective_permeability(solution)
+    report["seconds"] = _clock() - start
+    report |= {"global_dofs": solution.num_global_dofs, "fine_dofs": flow.num_dofs}
+    error = solution.estimate().relative if solution.error_bound is None else solution.error_bound
+    if not np.isfinite(error):
+        raise ConvergenceError("The error of this solution has no bound. Use --rtol.")
+    report["estimated_error"] = error
+    if options.segments and error > 0.1:
+        _warn(f"The estimated energy error is {error:.0%}. Use more --segments, or --rtol.")
+    if options.compare:
+        start = _clock()
+        reference = flow.reference()
+        seconds = mesh_seconds + _clock() - start
+        permeability = flow.effective_permeability(reference)
+        report["reference"] = {"effective_permeability": permeability, "seconds": seconds}
+        report["energy_error"] = solution.error(reference)
+    return flow, solution
+
+
+def _compile_forms(dim: int) -> None:
+    """Solve a tiny problem both ways, so that no timing includes the compiler."""
+    tiny = flow_grid(Medium(np.ones((3,) * dim)), "x", 1, (2,) * dim)
+    flow = Flow(COMM, tiny.parts(COMM.size)[COMM.rank])
+    flow.problem().solve(rtol=0.5)
+    flow.reference()
+
+
+def _clock() -> float:
+    COMM.barrier()
+    return time.perf_counter()
+
+
+def _warn(message: object) -> None:
+    if COMM.rank == 0:
+        print(f"mh2m: warning: {message}", file=sys.stderr)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: _warn(message)
+        yield
+
+
+def _as_text(report: dict[str, Any], options: Namespace) -> str:
+    rows = [
+        ("Grid", f"{' x '.join(map(str, report['shape']))} cells, flow along {options.direction}"),
+        ("Fine unknowns", f"{report['fine_dofs']:,}"),
+        ("Global unknowns", f"{report['global_dofs']:,}"),
+        ("Effective permeability", f"{report['effective_permeability']:.7g}"),
+        ("Estimated energy error", f"at most {100 * report['estimated_error']:.3g} %"),
+        ("Time", f"{report['seconds']:.2f} s"),
+    ]
+    if reference := report.get("reference"):
+        rows += [
+            ("Plain DOLFINx: permeability", f"{reference['effective_permeability']:.7g}"),
+            ("Plain DOLFINx: time", f"{reference['seconds']:.2f} s"),
+            ("Energy error against it", f"{100 * report['energy_error']:.3g} %"),
+        ]
+    if options.output:
+        names = ["solution.png", "solution.bp"] * bool(report["effective_permeability"])
+        rows.append(
+            ("Wrote", ", ".join(str(options.output / name) for name in [*names, "result.json"]))
+        )
+    return "\n".join(f"{name:<29}{value}" for name, value in rows)

@@ -1,0 +1,107 @@
+"""From a medium to the blocks of data cells that each rank takes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mh2m_dolfinx.darcy.medium import Medium, flow_region
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.support.arrays import Floats, Ints
+from mh2m_dolfinx.support.memory import require_memory
+
+# Peak bytes for each fine cell with the default blocks, by dimension, rounded up.
+_BYTES_PER_CELL = {2: 1000, 3: 6000}
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cells of a 2D or 3D flow problem, in the order of their blocks.
+
+    Attributes:
+        names: The letters of the axes that are left.
+        along: The axis of the flow, among them.
+        edges: The coordinates of the data cells' faces along each axis.
+        cells: The integer coordinates of the cells that carry flow.
+        permeability: The diagonal of the tensor in each of those cells.
+        blocks: The coarse element of each of them.
+    """
+
+    names: str
+    along: int
+    refine: int
+    edges: tuple[Floats, ...]
+    cells: Ints
+    permeability: Floats
+    blocks: Ints
+    pockets: int
+    dropped_cells: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(edges) - 1 for edges in self.edges)
+
+    def parts(self, count: int) -> list["Grid"]:
+        """Shares of whole blocks, with about equally many cells."""
+        starts = np.append(np.flatnonzero(np.diff(self.blocks, prepend=-1)), len(self.blocks))
+        cuts = starts[np.searchsorted(starts, np.arange(count + 1) * len(self.blocks) / count)]
+        return [
+            replace(
+                self, cells=self.cells[s], permeability=self.permeability[s], blocks=self.blocks[s]
+            )
+            for s in map(slice, cuts[:-1], cuts[1:])
+        ]
+
+
+def flow_grid(
+    medium: Medium, direction: str, refine: int, block: Sequence[int] | None, nodes: int = 1
+) -> Grid:
+    """The part of a medium that carries flow. An axis with one cell is left out.
+
+    Args:
+        nodes: The number of machines that share the work.
+    """
+    axes = [axis for axis in range(3) if medium.shape[axis] > 1]
+    if (axis := "xyz".index(direction)) not in axes:
+        others = " or ".join("xyz"[axis] for axis in axes)
+        advice = f"Use --direction {others}." if axes else "Give a grid with more cells."
+        raise InputError(
+            f"The grid is one cell thick along {direction}, so no flow can be posed there. {advice}"
+        )
+    if len(axes) == 1:
+        axes = sorted([axis, 1 if axis == 0 else 0])
+    dim = len(axes)
+    if block is None:
+        # The dense work on an element grows faster than its cells, so refined blocks shrink.
+        block = [max(2, 5 // refine if dim == 3 else 10 if refine <= 4 else 32 // refine)] * dim
+    elif len(block) == 3:
+        block = [block[axis] for axis in axes]
+    elif len(block) != dim:
+        raise InputError("The grid is 3D, so --block needs three numbers, such as 5x5x5.")
+
+    region = flow_region(medium, axis)
+    count = int(region.cells.sum()) * refine**dim
+    what = f"A {dim}D problem with {count:,} fine cells"
+    require_memory(
+        _BYTES_PER_CELL[dim] * count // nodes, what, "Use a smaller --refine, or one --layer."
+    )
+    shape = [medium.shape[axis] for axis in axes]
+    cells = np.argwhere(region.cells.reshape(shape))
+    sizes = [min(size, n) for size, n in zip(block, shape, strict=True)]
+    counts = [math.ceil(n / size) for n, size in zip(shape, sizes, strict=True)]
+    # Numbered with the longest axis slowest, so that the ranks get slabs with small cuts.
+    order = np.argsort(shape)[::-1]
+    blocks = np.ravel_multi_index(tuple((cells // sizes).T[order]), np.take(counts, order))
+    cells = cells[np.argsort(blocks, kind="stable")]
+    return Grid(
+        "".join("xyz"[axis] for axis in axes),
+        axes.index(axis),
+        refine,
+        tuple(np.concatenate([[0.0], np.cumsum(medium.spacing[axis])]) for axis in axes),
+        cells,
+        region.permeability[axes].reshape(dim, *shape)[:, *cells.T].T,
+        np.sort(blocks),
+        region.pockets,
+        region.dropped_cells,
+    )

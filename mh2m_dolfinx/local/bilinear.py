@@ -1,0 +1,89 @@
+"""The form a, split into the part that vanishes on constants and the rest.
+
+In floating point, a weak mass term is lost when it is added to a stiff diffusion term. Yet it
+alone decides the level of the solution. So the split is made in UFL, and each part is integrated
+by itself.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+from mh2m_dolfinx.local.checks import is_zero
+from mh2m_dolfinx.local.compiler import Compiler
+from mh2m_dolfinx.local.forms import FormData, LocalForm
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.partition import Partition
+from mh2m_dolfinx.submeshes.reference_submesh import Nodes
+from mh2m_dolfinx.support.arrays import Floats
+
+# The factors of (u, v, grad v) that select each part.
+_WHOLE = (1.0, 1.0, 1.0)
+_DIFFUSION = (0.0, 0.0, 1.0)
+_REACTION = (1.0, 1.0, 0.0)
+
+
+@dataclass(frozen=True)
+class Operator:
+    """The form a with the data of one moment.
+
+    Attributes:
+        version: Counts the changes of the data. Equal versions of one form are equal operators.
+        whole: All terms.
+        diffusion: The terms with derivatives of both u and v.
+        reaction: The terms with v itself, such as mass and Robin terms; ``None`` if a has none.
+    """
+
+    version: int
+    whole: FormData
+    diffusion: FormData
+    reaction: FormData | None
+
+    def row_sums(self, batch: Batch, nodes: Nodes) -> Floats | None:
+        """r = K 1, of shape ``(element, node)``. By symmetry, r_j = a(φ_j, 1)."""
+        if self.reaction is None:
+            return None
+        column_of_entry = np.tile(nodes.dofmap, nodes.element.dim)
+        return self.reaction.assemble(batch, column_of_entry, nodes.size)
+
+
+class BilinearForm:
+    """Compiles a once, with constant factors that switch its parts on and off. Collective.
+
+    Forms of their own would each get another quadrature rule from FFCx, and the parts would not
+    add up to the matrix that DOLFINx assembles.
+    """
+
+    def __init__(self, a: ufl.Form, partition: Partition, compiler: Compiler):
+        v, u = a.arguments()
+        expanded = expand_derivatives(a)
+        self._switches: fem.Constant | None = None
+        if _has_values(expanded, u) or _has_values(expanded, v):
+            self._switches = fem.Constant(partition.mesh, np.array(_WHOLE))
+            switched = {
+                u: self._switches[0] * u,
+                ufl.grad(u): ufl.grad(u),
+                v: self._switches[1] * v,
+                ufl.grad(v): self._switches[2] * ufl.grad(v),
+            }
+            a = ufl.replace(expanded, switched)
+        self._form = LocalForm(a, partition, compiler)
+
+    def snapshot(self, version: int) -> Operator:
+        """The form with today's data. Collective."""
+        whole = self._form.snapshot()
+        if self._switches is None:
+            return Operator(version, whole, whole, None)
+        diffusion = whole.with_value(self._switches, _DIFFUSION)
+        reaction = whole.with_value(self._switches, _REACTION)
+        return Operator(version, whole, diffusion, reaction)
+
+
+def _has_values(form: ufl.Form, argument: ufl.Argument) -> bool:
+    """Whether the argument appears without a derivative, in a form with expanded derivatives."""
+    gradient = ufl.grad(argument)
+    values_only = ufl.replace(form, {gradient: ufl.zero(*gradient.ufl_shape)})
+    return not is_zero(values_only) and argument in values_only.arguments()

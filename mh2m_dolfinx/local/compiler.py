@@ -1,0 +1,95 @@
+"""Compiling forms with FFCx, so that an interrupted compile harms no later run."""
+
+import fcntl
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import ffcx
+import numpy as np
+import ufl
+from dolfinx import fem, jit
+
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.support.collective import shared_errors
+from mh2m_dolfinx.support.threads import announced
+
+
+@dataclass(frozen=True)
+class Compiler:
+    """The user's options for FFCx and its JIT."""
+
+    form_options: dict[str, Any] = field(default_factory=dict)
+    jit_options: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if np.dtype(self.form_options.get("scalar_type", np.float64)) != np.float64:
+            raise InputError("scalar_type is complex or single precision. Leave it at float64.")
+        # FFCx also reads options from files.
+        options = ffcx.get_options(self.form_options)
+        for name, needed in (("part", "full"), ("language", "C")):
+            if options[name] != needed:
+                raise InputError(f"The FFCx option {name} must be {needed!r}. Leave it out.")
+
+    def compile(self, comm: MPI.Intracomm, form: ufl.Form) -> Any:
+        """The result of ``fem.compile_form``. Collective.
+
+        Rank 0 goes first. The others then find the form in the cache, unless they have their own.
+        """
+        compiled = None
+        with shared_errors(comm):
+            if comm.rank == 0:
+                with announced("Compiling a form"):
+                    compiled = self._compile_here(form)
+        with shared_errors(comm):
+            return compiled or self._compile_here(form)
+
+    def _compile_here(self, form: ufl.Form) -> Any:
+        options = {**self.form_options, "scalar_type": np.float64}
+        jit_options = jit.get_options(self.jit_options)
+
+        with _turn(jit_options["cache_dir"] / f"mh2m_{form.signature()[:32]}.lock") as was_cut:
+            patience = {"timeout": 0} if was_cut else {}
+            try:
+                return fem.compile_form(MPI.COMM_SELF, form, options, jit_options | patience)
+            except TimeoutError as error:
+                # FFCx takes the source that an interrupted run left for a compile under way.
+                if not _remove_source(error):
+                    raise
+                return fem.compile_form(MPI.COMM_SELF, form, options, jit_options)
+
+
+def _remove_source(error: TimeoutError) -> bool:
+    """Remove the unfinished C file that FFCx names in its error. Returns whether it did."""
+    if (named := re.search(r"remove (.*\.c)\)", str(error))) is None:
+        return False
+    source = Path(named[1])
+    if not source.with_suffix(".c.cached").exists():
+        source.unlink(missing_ok=True)
+    return True
+
+
+@contextmanager
+def _turn(path: Path) -> Iterator[bool]:
+    """Let one process at a time in, and tell it whether the last one was cut short.
+
+    The system lifts the lock of a process that dies, but the file then stays non-empty.
+    """
+    with ExitStack() as stack:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context(path.open("ab", buffering=0))
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            was_cut = path.stat().st_size > 0
+            lock.write(b"compiling\n")
+        except OSError:  # A cache may be read-only, or on a file system without locks.
+            lock = None
+            was_cut = False
+        yield was_cut
+        if lock is not None:
+            lock.truncate(0)

@@ -1,0 +1,151 @@
+"""Data that vary on the scale of the submeshes."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
+
+import basix.ufl
+import numpy as np
+import numpy.typing as npt
+import ufl
+
+from mh2m_dolfinx.errors import InputError, whole_number
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.labels import bounding_box
+from mh2m_dolfinx.submeshes.nodal_field import NodalField
+from mh2m_dolfinx.submeshes.reference_cells import midpoint, tabulate
+from mh2m_dolfinx.submeshes.submeshes import Submeshes
+from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.collective import shared_errors
+
+
+@runtime_checkable
+class HasField(Protocol):
+    """A solution."""
+
+    def _nodal_field(self) -> NodalField: ...
+
+
+type FieldValues = Callable[[Floats], npt.ArrayLike] | npt.ArrayLike | HasField
+
+
+class FineField(ufl.Coefficient):
+    """A coefficient for the forms, with its own polynomial in each fine cell. Collective.
+
+    Args:
+        submeshes: The submeshes of the problems that will use it.
+        values: One of
+
+            - a function of the points ``x``, of shape ``(3, n)``, that returns ``(*shape, n)``;
+            - an array ``(nx, ny[, nz], *shape)`` of the cell values of a uniform grid over the
+              mesh's bounding box; each fine cell takes the value at its midpoint;
+            - a solution on the same submeshes, such as the last time step;
+            - a number.
+        degree: The degree in each fine cell. By default it is a solution's own, 0 for an array,
+            and 1 otherwise.
+    """
+
+    def __init__(self, submeshes: Submeshes, values: FieldValues, *, degree: int | None = None):
+        if not isinstance(submeshes, Submeshes):
+            raise InputError("The first argument of FineField must be the submeshes.")
+        self._partition = partition = submeshes._partition
+        _refuse_ufl(values)
+        shape: tuple[int, ...] = ()
+        natural = 1
+        if isinstance(values, HasField):
+            natural = values._nodal_field().element.degree
+        elif callable(values):
+            shape = self._shape_of(values)
+        elif np.ndim(values):
+            natural = 0
+            shape = np.shape(values)[partition.dim :]
+        degree = natural if degree is None else whole_number(degree, "degree", 0)
+        element = basix.ufl.element("DG", partition.cell_type, degree, shape=shape or None)
+        super().__init__(ufl.FunctionSpace(partition.mesh.ufl_domain(), element))
+        self._points = np.asarray(element.basix_element.points)
+        self._version = 0
+        self.assign(values)
+
+    def _shape_of(self, function: Callable[[Floats], npt.ArrayLike]) -> tuple[int, ...]:
+        partition = self._partition
+        shape = None
+        with shared_errors(partition.comm):
+            for batch in partition.batches[:1]:
+                centre = batch.submesh.cell_sites(midpoint(partition.cell_type)[None])[:1]
+                shape = np.shape(function(batch[:1].positions(centre)[0, 0].T))[:-1]
+        return next(found for found in partition.comm.allgather(shape) if found is not None)
+
+    def assign(self, values: FieldValues) -> None:
+        """Take new values of the same shape. The next solve uses them. Collective."""
+        partition = self._partition
+        _refuse_ufl(values)
+        if isinstance(values, HasField):
+            field = values._nodal_field()
+            if field.partition is not partition or self.ufl_shape:
+                raise InputError("A solution fits only a scalar FineField on its own submeshes.")
+            basis = tabulate(field.element, self._points).T
+            arrays = [field.by_cell(batch) @ basis for batch in partition.batches]
+        else:
+            low, high = bounding_box(partition.mesh)
+            with shared_errors(partition.comm):
+                if callable(values):
+                    arrays = [self._sample(batch, values) for batch in partition.batches]
+                else:
+                    grid = self._checked_grid(values)
+                    arrays = [self._pick(batch, grid, low, high) for batch in partition.batches]
+        self._take(arrays)
+
+    def _take(self, arrays: list[Floats]) -> None:
+        # Never changed in place, so a solve can keep the arrays without a copy.
+        self._version += 1
+        self._arrays = [
+            np.ascontiguousarray(array, np.float64).reshape(len(batch), batch.submesh.num_cells, -1)
+            for batch, array in zip(self._partition.batches, arrays, strict=True)
+        ]
+
+    def _sample(self, batch: Batch, function: Callable[[Floats], npt.ArrayLike]) -> Floats:
+        parts = []
+        for _, part in batch.split(1 + 2**18 // (batch.submesh.num_cells * len(self._points))):
+            x = part.cell_positions(self._points).reshape(-1, 3).T
+            values = _real(function(x))
+            if values.shape not in ((*self.ufl_shape, x.shape[1]), ()):
+                raise InputError(
+                    f"For x of shape {x.shape}, the function of this FineField must return the "
+                    f"shape {(*self.ufl_shape, x.shape[1])}, not {values.shape}."
+                )
+            values = np.broadcast_to(values, (*self.ufl_shape, x.shape[1]))
+            parts.append(np.moveaxis(values, -1, 0))
+        return np.concatenate(parts)
+
+    def _checked_grid(self, values: Any) -> Floats:
+        grid = _real(values)
+        dim = self._partition.dim
+        if grid.ndim == 0:
+            return np.broadcast_to(grid, (1,) * dim + self.ufl_shape)
+        if grid.ndim < dim or grid.shape[dim:] != self.ufl_shape or not grid.size:
+            raise InputError(
+                f"This FineField needs an array with {dim} grid axes, x first, and then the shape "
+                f"{self.ufl_shape}. The array has the shape {grid.shape}."
+            )
+        return grid
+
+    def _pick(self, batch: Batch, grid: Floats, low: Floats, high: Floats) -> Floats:
+        dim = len(low)
+        centres = batch.submesh.cell_sites(midpoint(batch.submesh.cell_type)[None])
+        scaled = (batch.positions(centres)[:, :, 0, :dim] - low) / (high - low) * grid.shape[:dim]
+        picked = grid[tuple(np.moveaxis(scaled.astype(np.int64), -1, 0))]
+        return np.repeat(picked[:, :, None], len(self._points), axis=2)
+
+
+def _refuse_ufl(values: Any) -> None:
+    if isinstance(values, ufl.core.expr.Expr):
+        raise InputError(
+            "A FineField takes a Python function of x, an array, a number, or a solution itself "
+            "(not solution.u). UFL expressions, Functions and Constants go straight into the forms."
+        )
+
+
+def _real(values: Any) -> Floats:
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"The values of a FineField must be real numbers, not {array.dtype}.")
+    return array

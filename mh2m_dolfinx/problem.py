@@ -1,0 +1,201 @@
+"""The three-field Multiscale Hybrid-Hybrid-Mixed method."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import ufl
+from petsc4py import PETSc
+
+from mh2m_dolfinx.errors import ConvergenceError, InputError, fraction
+from mh2m_dolfinx.local.compiler import Compiler
+from mh2m_dolfinx.local.forms import LocalForm
+from mh2m_dolfinx.local.loads import PointSource
+from mh2m_dolfinx.local.solver import Condensed
+from mh2m_dolfinx.local.weak_form import WeakForm
+from mh2m_dolfinx.results.norms import with_zero_mean
+from mh2m_dolfinx.results.spaces import ResultSpaces
+from mh2m_dolfinx.skeleton.conditions import Condition
+from mh2m_dolfinx.skeleton.faces import richer_skeleton
+from mh2m_dolfinx.skeleton.spaces import Flux, Trace
+from mh2m_dolfinx.solution import Solution
+from mh2m_dolfinx.solvers.cache import OperatorCache
+from mh2m_dolfinx.solvers.choose_route import route_for_spaces
+from mh2m_dolfinx.solvers.default_check import DefaultCheck
+from mh2m_dolfinx.solvers.estimate import estimate_error
+from mh2m_dolfinx.solvers.linear_solver import SolverOptions
+from mh2m_dolfinx.solvers.route import GlobalSolver, Route
+from mh2m_dolfinx.solvers.tolerance import ToleranceRoute
+from mh2m_dolfinx.submeshes.submeshes import Submeshes
+from mh2m_dolfinx.support.timing import step
+
+# Assigning to one of these would look like a change of the problem, and be none.
+_FIXED = frozenset(
+    "a L u bcs submeshes trace flux point_sources low_memory rtol petsc_options "
+    "petsc_options_prefix form_compiler_options jit_options".split()
+)
+
+
+class MultiscaleProblem:
+    """The problem a(u, v) = L(v) for -div(A grad u) = f, solved by MH²M.
+
+    On each coarse element K, u solves a Neumann problem with the flux λ, and matches the trace ρ
+    when tested with every flux::
+
+        a(u, v) - <λ, v> = L(v),    <μ, u - ρ> = 0,    sum over K of <λ, ξ> = 0.
+
+    Eliminating u and λ element by element leaves a small positive definite system for ρ. The
+    constructor, the methods and the properties are collective.
+
+    Args:
+        a: A symmetric, positive form with ``dx`` and ``ds`` terms, on a Lagrange space of the
+            mesh that the submeshes were made from. That space's degree is the local degree.
+        L: A linear form.
+        bcs: ``fem.dirichletbc`` and :class:`FineBC` objects. With none, and no reaction or Robin
+            term, the data must balance, and the solution gets the mean zero.
+        submeshes: From :func:`subdivide`, :func:`remesh` or :func:`agglomerate`.
+        trace: The space of ρ. If neither this nor ``flux`` is given, each ``solve()`` without
+            ``rtol`` checks its error, and warns if that is above 10 %.
+        flux: The space of λ. By default it is exact if the submeshes match.
+        point_sources: Pairs of a point and a rate, the same on all ranks. A rate is a number or
+            a ``fem.Constant``, and adds ``rate * v(point)`` to L.
+        low_memory: Keep no local factors, and compute them again whenever they are needed.
+        petsc_options: Options for the global solver, on top of CG with algebraic multigrid.
+        petsc_options_prefix: The solver's prefix in PETSc's options database.
+        form_compiler_options: Options for FFCx.
+        jit_options: Options for compiling the forms.
+
+    Raises:
+        InputError: A form, a condition or a pair of spaces cannot be used.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form,
+        *,
+        bcs: Sequence[Condition] | None = None,
+        submeshes: Submeshes,
+        trace: Trace | None = None,
+        flux: Flux | None = None,
+        point_sources: Sequence[PointSource] = (),
+        low_memory: bool = False,
+        petsc_options: dict[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+    ):
+        compiler = Compiler(dict(form_compiler_options or {}), dict(jit_options or {}))
+        self._weak_form = weak_form = WeakForm(a, L, bcs, submeshes, point_sources, compiler)
+        self._options = SolverOptions(dict(petsc_options or {}), petsc_options_prefix or "mh2m_")
+        self._cache = OperatorCache(weak_form.a, keep_factors=not low_memory)
+        self._spaces = ResultSpaces(weak_form.partition)
+        self._route = route_for_spaces(weak_form, trace, flux, self._options)
+        self._tolerance = ToleranceRoute(weak_form.fine_skeleton, self._options)
+        self._default_check: DefaultCheck | None = None
+        if trace is None and flux is None:
+            reference = (
+                self._tolerance if weak_form.partition.is_conforming and not low_memory else None
+            )
+            richer = partial(richer_skeleton, weak_form.faces)
+            self._default_check = DefaultCheck(self._cache, reference, richer)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A user's subclass may keep its own attributes under these names.
+        if name in _FIXED and type(self).__module__.startswith(__package__):
+            raise InputError(
+                f"Assigning to problem.{name} would have no effect. Build a new problem, or change "
+                "the values of its Constants, Functions and FineFields, which each solve reads."
+            )
+        super().__setattr__(name, value)
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The global matrix on the free trace dofs, for today's coefficient."""
+        return self._set_up(self._route, [])[0].system.A
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The solver of the global system. Settings made on it last for all later solves."""
+        return self._set_up(self._route, [])[0].system.solver.ksp
+
+    @property
+    def num_global_dofs(self) -> int:
+        """The number of free global unknowns of the problem's trace space."""
+        size = self._route.size
+        return self._set_up(self._route, [])[0].system.size if size is None else size
+
+    def solve(self, *, rtol: float | None = None) -> Solution:
+        """Solve with today's source, boundary values and coefficient.
+
+        The local factors and the multigrid set-up are reused for as long as ``a`` is unchanged.
+
+        Args:
+            rtol: Guarantee this relative error in the energy norm, against the conforming
+                solution on the same fine cells. It also holds in the norm of the diffusion term
+                alone, so offsets and penalties do not loosen it. This iterates on the fine
+                skeleton, with a coarse trace space that it builds from the coefficient.
+
+        Raises:
+            InputError: The coefficient or the data cannot be used.
+            ConvergenceError: The solver's tolerance, or ``rtol``, was not reached. With ``rtol``,
+                ``ksp_max_it`` limits the iterations, and the error holds the best solution.
+        """
+        return self._solve([self._weak_form.L], rtol)[0]
+
+    def solve_many(
+        self, sources: Sequence[ufl.Form], *, rtol: float | None = None
+    ) -> list[Solution]:
+        """Solve for several linear forms in place of ``L``, in one pass over the local factors.
+
+        The boundary values and the point sources apply to each. ``rtol`` is as in :meth:`solve`.
+        """
+        if not isinstance(sources, Sequence):
+            raise InputError("solve_many takes a list of linear forms.")
+        with step("forms"):
+            forms = [self._weak_form.compile_load(source) for source in sources]
+        return self._solve(forms, rtol)
+
+    def _solve(self, forms: list[LocalForm], rtol: float | None) -> list[Solution]:
+        if rtol is not None:
+            rtol = fraction(rtol, "rtol")
+        solver, loads = self._set_up(self._route_for(rtol), forms)
+        dirichlet = self._weak_form.conditions.snapshot()
+        estimate = partial(estimate_error, cache=self._cache, route=self._tolerance)
+        solutions = []
+        for load in loads:
+            # Solve (Σ S) ρ = Σ g. The solution recovers u and λ from ρ when it is asked for them.
+            outcome = solver.solve(load, dirichlet, rtol)
+            fields = outcome.fields
+            if solver.constants.is_floating:
+                fields = with_zero_mean(self._weak_form, fields)
+            solution = Solution(
+                self._weak_form,
+                self._spaces,
+                fields,
+                estimate,
+                solver.system.size,
+                outcome.iterations,
+                outcome.error_bound,
+            )
+            if outcome.failure:
+                raise ConvergenceError(outcome.failure, None if rtol is None else solution)
+            if rtol is None and self._default_check:
+                self._default_check(fields)
+            solutions.append(solution)
+        return solutions
+
+    def _route_for(self, rtol: float | None) -> Route:
+        return self._route if rtol is None else self._tolerance
+
+    def _set_up(self, route: Route, forms: list[LocalForm]) -> tuple[GlobalSolver, list[Condensed]]:
+        """The global solver for today's a, and the condensed load of each form."""
+        self._weak_form.partition.check_unmoved()
+        # Tie u to ρ on each element: solve Bᵀu = Cρ for u. This is geometry, and is done once.
+        skeleton = route.skeleton
+        # Eliminate u and λ, which leaves a matrix S and a load g for each element.
+        local = self._cache.local_solver(skeleton, self._cache.operator())
+        with step("local problems"):
+            loads = local.condense([self._weak_form.load(form) for form in forms])
+        # Assemble Σ S, and set up its solver.
+        return self._cache.global_solver(route, local), loads

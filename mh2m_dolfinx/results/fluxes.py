@@ -1,0 +1,142 @@
+"""Velocity, flux and balance, from the cell matrices of the user's own form."""
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from mh2m_dolfinx.local.forms import CELL_TERMS, CELLS_PER_TILE, FormData, Terms
+from mh2m_dolfinx.skeleton.boundary import (
+    BoundarySpace,
+    facet_normals,
+    fine_values,
+    outward_normals,
+)
+from mh2m_dolfinx.skeleton.coupling import Coupling
+from mh2m_dolfinx.solvers.fields import Fields
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.reference_cells import SIMPLICES, jacobians, vertex_weights
+from mh2m_dolfinx.support.arrays import Floats, selection
+
+
+@dataclass(frozen=True)
+class CellTerms:
+    """What the ``dx`` terms of a solution give on some elements.
+
+    Attributes:
+        velocity: The mean of -A grad u, of shape ``(element, cell, dim)``.
+        residual: a(u, φ_i) - L(φ_i), of shape ``(element, node)``. On the boundary it is <λ, φ_i>.
+    """
+
+    velocity: Floats
+    residual: Floats
+
+
+@dataclass(frozen=True)
+class FittedFlux:
+    """λ on the elements of a coupling.
+
+    Attributes:
+        dofs: Its coefficients in ``space``, of shape ``(element, dof)``.
+        scale: From the measure of ``space`` to the true one, of shape ``(element, facet cell)``.
+        imbalance: For each element, inflow plus source less reaction.
+    """
+
+    space: BoundarySpace
+    dofs: Floats
+    scale: Floats
+    imbalance: Floats
+
+
+def cell_terms(fields: Fields, batch: Batch) -> CellTerms:
+    """The velocity is the diffusion term tested with x:  ∫ A grad u = Σ_i x_i a_D(u, φ_i)."""
+    submesh = batch.submesh
+    element = fields.skeleton.element
+    nodes = submesh.nodes(element)
+    a = fields.local.a
+    scatter = selection(nodes.dofmap.ravel(), nodes.size).T.tocsr()
+    weights = vertex_weights(submesh.cell_type, np.asarray(element.points))
+    velocity = np.empty((len(batch), submesh.num_cells, submesh.dim))
+    residuals = np.empty((len(batch), nodes.size))
+    for rows, part in batch.split(1 + 4 * CELLS_PER_TILE // nodes.dofmap.size):
+        forces = cell_forces(fields, part, CELL_TERMS)
+        F = fields.condensed.load.vectors(part, nodes, CELL_TERMS)
+        residuals[rows] = (scatter @ forces.reshape(len(part), -1).T).T - F
+        if a.reaction is not None:
+            forces = _forces_of_differences(fields, a.diffusion, part, CELL_TERMS)
+        corners = np.take(part.vertices()[..., : submesh.dim], submesh.cells, axis=1)
+        corners -= corners[:, :, :1].copy()
+        integrals = np.einsum("ecv,ecvi->eci", forces @ weights, corners)
+        velocity[rows] = -integrals / _volumes(submesh.cell_type, corners)[..., None]
+    return CellTerms(velocity, residuals)
+
+
+def _volumes(cell_type: basix.CellType, corners: Floats) -> Floats:
+    points, weights = basix.make_quadrature(cell_type, 0 if cell_type in SIMPLICES else 2)
+    return np.abs(np.linalg.det(jacobians(cell_type, corners[:, :, None], points))) @ weights
+
+
+def cell_forces(fields: Fields, batch: Batch, terms: Terms) -> Floats:
+    """K u = K (u - u_0) + u_0 K 1 in each cell, of shape ``(element, cell, dof)``.
+
+    u_0 is the cell's first value, and K 1 comes from the reaction terms alone.
+    """
+    a = fields.local.a
+    forces = _forces_of_differences(fields, a.whole, batch, terms)
+    if a.reaction is not None:
+        row_sums = _cell_matrices(fields, a.reaction, batch, terms).sum(axis=2)
+        forces += row_sums * fields.u.by_cell(batch)[..., :1]
+    return forces
+
+
+def _forces_of_differences(fields: Fields, form: FormData, batch: Batch, terms: Terms) -> Floats:
+    u = fields.departure.by_cell(batch)
+    return np.einsum("ecij,ecj->eci", _cell_matrices(fields, form, batch, terms), u - u[..., :1])
+
+
+def _cell_matrices(fields: Fields, form: FormData, batch: Batch, terms: Terms) -> Floats:
+    size = fields.skeleton.element.dim
+    return form.cell_tensors(batch, size**2, terms).reshape(len(batch), -1, size, size)
+
+
+def facet_fluxes(batch: Batch, velocity: Floats) -> Floats:
+    """The integral of A grad u . n over each boundary facet, by the velocity of its cell."""
+    normals = outward_normals(batch)[..., : batch.submesh.dim]
+    return -np.einsum("efi,efi->ef", normals, velocity[:, batch.submesh.boundary[0]])
+
+
+def fit_flux(fields: Fields, coupling: Coupling) -> FittedFlux:
+    """Solve Bλ = Ku - F on the boundary nodes.
+
+    The exact flux has more dofs than the boundary has nodes. So λ starts as the projection λ_0 of
+    the cells' normal velocity, which keeps its jumps at the corners, and moves as little as it
+    can. With the diagonal D of the flux's mass matrix::
+
+        λ = λ_0 + D⁻¹Bᵀ (B D⁻¹Bᵀ)⁻¹ (Ku - F - Bλ_0)
+
+    A polynomial flux makes B D⁻¹Bᵀ singular, so it is shifted a little and the step is repeated.
+    """
+    batch = coupling.batch
+    space = coupling.flux_space()
+    rule = space.rule
+    terms = cell_terms(fields, batch)
+    fine = fine_values(batch.submesh, coupling.nodes, rule.facets, rule.points)
+    B = rule.products(fine, space.values)
+    mass = rule.products(space.values, space.values)
+
+    facets = selection(rule.facets, len(batch.submesh.parent_facets))
+    densities = facet_fluxes(batch, terms.velocity) / (rule.weights @ facets)
+    dofs = splu(mass.tocsc()).solve(rule.products(space.values, facets) @ densities.T)
+
+    spread = sparse.diags_array(1 / mass.diagonal()) @ B.T
+    normal_equations = splu((B @ spread + 1e-9 * rule.products(fine, fine)).tocsc())
+    moments = terms.residual[:, coupling.nodes.boundary].T
+    for _ in range(3):
+        dofs += spread @ normal_equations.solve(moments - B @ dofs)
+
+    normals = facet_normals(batch.submesh.cell_type, batch.positions(space.corners))
+    scale = np.bincount(space.cells, rule.weights) / np.linalg.norm(normals, axis=-1)
+    imbalance = (rule.weights @ space.values) @ dofs - terms.residual.sum(axis=1)
+    return FittedFlux(space, dofs.T, scale, imbalance)

@@ -1,0 +1,150 @@
+"""Fine values as DOLFINx functions."""
+
+from collections.abc import Iterable
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+from basix import CellType
+from dolfinx import fem, la
+
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.results.fluxes import FittedFlux
+from mh2m_dolfinx.results.spaces import ResultSpaces
+from mh2m_dolfinx.skeleton.boundary import BoundarySpace
+from mh2m_dolfinx.skeleton.skeleton import Skeleton
+from mh2m_dolfinx.solvers.fields import Fields
+from mh2m_dolfinx.submeshes.meshes import build_mesh, num_owned_cells
+from mh2m_dolfinx.submeshes.nodal_field import NodalField
+from mh2m_dolfinx.submeshes.reference_cells import facets_of, lagrange, tabulate
+from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, scramble
+from mh2m_dolfinx.support.shared_index import SharedIndex
+
+
+def filled(function: fem.Function, values: Iterable[Floats], name: str) -> fem.Function:
+    """The function, with the given dofs in each cell, in the order of the cells."""
+    dofmap = function.function_space.dofmap
+    blocks = flatten(list(values), np.float64).reshape(-1, dofmap.bs)
+    function.x.array.reshape(-1, dofmap.bs)[dofmap.list.ravel()] = blocks
+    function.name = name
+    return function
+
+
+def averaged_function(
+    u: NodalField, target: fem.FunctionSpace | fem.Function, spaces: ResultSpaces
+) -> fem.Function:
+    """u on the user's fine mesh, averaged over the cells at each dof. Collective.
+
+    Args:
+        target: The space of a new function, or a function to fill.
+    """
+    partition = u.partition
+    V = target.function_space if isinstance(target, fem.Function) else target
+    if not isinstance(V, fem.FunctionSpace):
+        raise InputError(
+            f"to_function takes a function space or a Function, not {type(V).__name__}."
+        )
+    if V.mesh.ufl_domain() != partition.mesh.ufl_domain():
+        raise InputError("to_function needs a space on the mesh that was passed to agglomerate().")
+    element = V.ufl_element()
+    is_scalar = not element.reference_value_shape and not V.component()
+    if (
+        not is_scalar
+        or element.is_quadrature
+        or not element.basix_element.interpolation_is_identity
+    ):
+        raise InputError("to_function needs a scalar Lagrange or DG space. Collapse a subspace.")
+    if isinstance(target, fem.Function):
+        if target.x.array.dtype != np.float64:
+            raise InputError("to_function fills only Functions of real float64 values.")
+        function = target
+    else:
+        function = spaces.new_function(V._cpp_object, lambda: V)
+        function.name = "u"
+
+    basis = tabulate(u.element, np.asarray(element.basix_element.points)).T
+    by_cell = partition.to_fine_cells(
+        [u.by_cell(b) @ basis for b in partition.batches], basis.shape[1]
+    )
+    dofs = V.dofmap.list[: num_owned_cells(partition.mesh)].ravel()
+    vector = function.x
+
+    def summed(values: Floats | None) -> Floats:
+        vector.array[:] = np.bincount(dofs, values, len(vector.array))
+        vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_forward()
+        return vector.array.copy()
+
+    counts = summed(None)
+    mean = summed(by_cell.ravel()) / counts
+    # The second pass takes out the round-off of the sum, which a large offset would make costly.
+    vector.array[:] = mean + summed(by_cell.ravel() - mean[dofs]) / counts
+    return function
+
+
+def trace_function(fields: Fields, spaces: ResultSpaces) -> fem.Function:
+    """ρ on a facet mesh of the skeleton, which holds each face once. Collective."""
+    skeleton = fields.skeleton
+    partition = skeleton.partition
+    cell = facets_of(partition.cell_type).cell
+    trace = fields.level + fields.trace
+    keys = []
+    x = []
+    values = []
+    for coupling, dofs in zip(skeleton.couplings, skeleton.index.local, strict=True):
+        space = coupling.trace_space()
+        keys.append(coupling.batch.keys(space.corners))
+        x.append(coupling.batch.positions(space.corners)[..., : partition.dim])
+        values.append(_at_degree(cell, space, trace[dofs], skeleton.trace_degree))
+    width = lagrange(cell, 1).dim
+    corners = flatten(keys, np.uint64).reshape(-1, width)
+    kept = _first_holders(partition.comm, scramble(corners).sum(axis=1))
+
+    def facet_space() -> fem.FunctionSpace:
+        vertices = SharedIndex(partition.comm, [corners[kept]])
+        points = np.empty((vertices.size, partition.dim))
+        points[vertices.local[0]] = flatten(x, np.float64).reshape(-1, width, partition.dim)[kept]
+        domain = build_mesh(partition.comm, cell, vertices.local[0], points, vertices)
+        return fem.functionspace(domain, ("Lagrange", skeleton.trace_degree))
+
+    by_cell = flatten(values, np.float64).reshape(-1, lagrange(cell, skeleton.trace_degree).dim)
+    return filled(spaces.new_function(("trace", skeleton), facet_space), [by_cell[kept]], "trace")
+
+
+def _first_holders(comm: MPI.Intracomm, keys: Ints) -> Ints:
+    """One occurrence of each key among all ranks."""
+    index = SharedIndex(comm, [keys])
+    return np.sort(np.unique(index.local[0], return_index=True)[1][: index.num_owned])
+
+
+def _at_degree(cell: CellType, space: BoundarySpace, dofs: Floats, degree: int) -> Floats:
+    """Functions of a space at the Lagrange nodes of a degree, as ``(element, cell, node)``."""
+    own = lagrange(cell, space.degree)
+    nodal = (space.nodal @ dofs.T).T.reshape(len(dofs), -1, own.dim)
+    return nodal @ tabulate(own, np.asarray(lagrange(cell, degree).points)).T
+
+
+def flux_function(
+    skeleton: Skeleton, fluxes: list[FittedFlux], spaces: ResultSpaces
+) -> fem.Function:
+    """λ, given by coupling, on a facet mesh with each element's own boundary. Collective."""
+    partition = skeleton.partition
+    cell = facets_of(partition.cell_type).cell
+
+    def facet_space() -> fem.FunctionSpace:
+        pairs = zip(skeleton.couplings, fluxes, strict=True)
+        x = [
+            coupling.batch.positions(flux.space.corners)[..., : partition.dim]
+            for coupling, flux in pairs
+        ]
+        points = flatten(x, np.float64).reshape(-1, partition.dim)
+        cells = np.arange(len(points)).reshape(-1, lagrange(cell, 1).dim)
+        domain = build_mesh(partition.comm, cell, cells, points)
+        return fem.functionspace(domain, basix.ufl.element("DG", cell, skeleton.flux_degree))
+
+    values = [
+        _at_degree(cell, flux.space, flux.dofs, skeleton.flux_degree) * flux.scale[..., None]
+        for flux in fluxes
+    ]
+    return filled(spaces.new_function(("flux", skeleton), facet_space), values, "flux")

@@ -1,0 +1,91 @@
+"""Integrals of a solution over the submeshes."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import estimate_total_polynomial_degree
+
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.local.checks import check_form
+from mh2m_dolfinx.local.fine_field import FineField, HasField
+from mh2m_dolfinx.local.weak_form import WeakForm
+from mh2m_dolfinx.solvers.fields import Fields
+
+NORMS = ("energy", "H1", "L2")
+
+
+def with_zero_mean(weak_form: WeakForm, fields: Fields) -> Fields:
+    """The same solution, shifted so that its integral is zero. Collective."""
+    dx = ufl.dx(weak_form.partition.mesh.ufl_domain())
+    integral = _integral(weak_form, FineField(weak_form.submeshes, fields) * dx)
+    volume = _integral(weak_form, 1 * dx)
+    return replace(fields, level=fields.level - integral / volume)
+
+
+def _integral(weak_form: WeakForm, form: ufl.Form) -> float:
+    check_form(form, "The reference", 0, weak_form.partition)
+    return weak_form.compile(form).snapshot().integral()
+
+
+def error_norms(
+    weak_form: WeakForm, fields: Fields, reference: Any, norm: str
+) -> tuple[float, float]:
+    """The broken norms of ``u - reference`` and of the reference. Collective."""
+    if not isinstance(reference, HasField):
+        try:
+            reference = ufl.as_ufl(reference)
+        except ValueError:
+            raise InputError(
+                "The reference must be a UFL expression, a Function or a Solution."
+            ) from None
+        if reference.ufl_shape:
+            raise InputError("The reference must be a scalar.")
+    elif norm == "energy" and (other := reference._nodal_field()).element == fields.u.element:
+        if other.partition is not weak_form.partition:
+            raise InputError("The two solutions have different submeshes. Pass the other's u.")
+        # Through the matrices of the solve itself, so that no form is compiled.
+        difference = [a - b for a, b in zip(fields.u.values, other.values, strict=True)]
+        error, size = np.sqrt(fields.local.fine_energies([difference, other.values])).tolist()
+        return error, size
+    else:
+        reference = FineField(weak_form.submeshes, reference)
+    if norm == "energy" and fields.local.a.whole.is_stale():
+        raise InputError(
+            "a has changed since this solve, and its energy norm with it. Solve again."
+        )
+    u = FineField(weak_form.submeshes, fields)
+    is_discrete = isinstance(reference, ufl.Coefficient)
+    return _norm(weak_form, u - reference, norm, is_discrete), _norm(
+        weak_form, reference, norm, is_discrete
+    )
+
+
+def _degree(weak_form: WeakForm, integrand: ufl.core.expr.Expr) -> int:
+    """UFL's estimate, which is far too high for sines or quotients, with a cap."""
+    cap = 2 * weak_form.conditions.element.degree + 6
+    return min(estimate_total_polynomial_degree(integrand), cap)
+
+
+def _accurate(weak_form: WeakForm, integral: ufl.Integral) -> ufl.Integral:
+    own = integral.metadata().get("quadrature_degree", 0)
+    degree = max(own, _degree(weak_form, integral.integrand()))
+    return integral.reconstruct(metadata={"quadrature_degree": degree})
+
+
+def _norm(weak_form: WeakForm, w: ufl.core.expr.Expr, norm: str, is_discrete: bool) -> float:
+    """The energy between discrete functions has the quadrature of ``a``; all else is accurate."""
+    domain = weak_form.partition.mesh
+    if not ufl.domain.extract_domains(w):
+        w = fem.Constant(domain, float(w))
+    if norm == "energy":
+        a = weak_form.ufl_a
+        form = ufl.replace(a, dict.fromkeys(a.arguments(), w))
+        if not is_discrete and not any(c.ufl_element().is_quadrature for c in a.coefficients()):
+            form = ufl.Form([_accurate(weak_form, integral) for integral in form.integrals()])
+    else:
+        square = w**2 if norm == "L2" else ufl.inner(ufl.grad(w), ufl.grad(w))
+        form = square * ufl.dx(domain.ufl_domain(), degree=_degree(weak_form, square))
+    return float(np.sqrt(abs(_integral(weak_form, ufl.algorithms.expand_derivatives(form)))))

@@ -1,0 +1,32 @@
+"""A solution as a VTX file."""
+
+from pathlib import Path
+
+import dolfinx
+import numpy as np
+from dolfinx import fem, io
+
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.results.functions import filled
+from mh2m_dolfinx.results.spaces import ResultSpaces
+from mh2m_dolfinx.submeshes.partition import Partition
+from mh2m_dolfinx.support.output import replacing
+
+
+def write_vtx(
+    partition: Partition, spaces: ResultSpaces, u: fem.Function, velocity: fem.Function, path: Path
+) -> None:
+    """Collective."""
+    if path.suffix != ".bp":
+        raise InputError(f"The output is in ParaView's VTX format. End the name {path} with .bp.")
+    if not dolfinx.has_adios2:
+        raise InputError("This DOLFINx has no ADIOS2. Write solution.u with dolfinx.io.VTKFile.")
+    numbers = (
+        np.repeat(partition.first + indices, batch.submesh.num_cells)
+        for batch, indices in zip(partition.batches, partition.indices, strict=True)
+    )
+    elements = filled(spaces.on_broken_mesh(("DG", 0)), numbers, "coarse_element")
+    pressure = fem.Function(u.function_space, u.x, name="pressure")
+    with replacing(partition.comm, path) as scratch:
+        with io.VTXWriter(partition.comm, scratch, [pressure, velocity, elements]) as writer:
+            writer.write(0.0)

@@ -1,0 +1,59 @@
+"""The DOLFINx meshes and spaces of the results, which all solutions share.
+
+A mesh takes several MPI communicators, and under ``mpirun`` so does a new ``fem.Function``. MPICH
+has only 2,048, but a copy of a function takes none.
+"""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from mh2m_dolfinx.submeshes.meshes import build_mesh
+from mh2m_dolfinx.submeshes.partition import Partition
+from mh2m_dolfinx.submeshes.reference_cells import lagrange
+from mh2m_dolfinx.support.arrays import flatten
+from mh2m_dolfinx.support.collective import require_indices
+
+BROKEN = "broken_fine_mesh"
+
+
+class ResultSpaces:
+    """Builds each mesh and space on first use. All methods are collective."""
+
+    def __init__(self, partition: Partition):
+        self._partition = partition
+        self._zeros: dict[Hashable, fem.Function] = {}
+
+    @cached_property
+    def broken_mesh(self) -> mesh.Mesh:
+        """All submeshes side by side, batch after batch, with no vertex shared."""
+        partition = self._partition
+        corners = sum(len(batch) * batch.submesh.cells.size for batch in partition.batches)
+        require_indices(partition.comm, corners, "The vertices of one rank's fine cells")
+        cells = []
+        x = []
+        start = 0
+        for batch in partition.batches:
+            submesh = batch.submesh
+            firsts = start + np.arange(len(batch), dtype=np.int32) * submesh.num_vertices
+            cells.append(firsts[:, None, None] + submesh.cells)
+            x.append(batch.vertices()[..., : partition.dim])
+            start += len(batch) * submesh.num_vertices
+        table = flatten(cells, np.int32).reshape(-1, lagrange(partition.cell_type, 1).dim)
+        points = flatten(x, np.float64).reshape(-1, partition.dim)
+        domain = build_mesh(partition.comm, partition.cell_type, table, points)
+        domain.name = BROKEN
+        return domain
+
+    def new_function(self, key: Hashable, space: Callable[[], fem.FunctionSpace]) -> fem.Function:
+        """A zero function. Its space is built only the first time that this key is used."""
+        if key not in self._zeros:
+            self._zeros[key] = fem.Function(space())
+        return self._zeros[key].copy()
+
+    def on_broken_mesh(self, element: Any) -> fem.Function:
+        """A zero function with this element on the broken mesh."""
+        return self.new_function(element, lambda: fem.functionspace(self.broken_mesh, element))

@@ -1,0 +1,48 @@
+"""A DOLFINx function on any mesh of the domain, as data on the submeshes."""
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem, mesh
+
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.local.fine_field import FineField
+from mh2m_dolfinx.local.weak_form import WeakForm
+from mh2m_dolfinx.results.spaces import BROKEN
+from mh2m_dolfinx.submeshes.reference_cells import lagrange, tabulate
+from mh2m_dolfinx.support.arrays import unflatten
+from mh2m_dolfinx.support.collective import require
+
+
+def transferred(weak_form: WeakForm, broken: mesh.Mesh, function: fem.Function) -> FineField:
+    """The interpolant in each fine cell. Collective."""
+    source = function.function_space
+    partition = weak_form.partition
+    degree = weak_form.conditions.element.degree
+    if source.ufl_element().reference_value_shape:
+        raise InputError("The reference must be a scalar.")
+    element = weak_form.V.ufl_element()
+    if source.ufl_element().discontinuous or source.mesh.name == BROKEN:
+        # On a jump, DOLFINx would take either side, so the points must lie inside the cells.
+        inner = basix.LagrangeVariant.gl_centroid
+        element = basix.ufl.element("DG", partition.cell_type, degree, lagrange_variant=inner)
+    V = fem.functionspace(broken, element)
+    cells = np.arange(len(V.dofmap.list), dtype=np.int32)
+    size = np.ptp(broken.geometry.x, axis=0).max() if len(cells) else 0.0
+    data = fem.create_interpolation_data(V, source, cells, padding=1e-9 * size)
+
+    # DOLFINx gives zero at the points that it cannot find, so a constant goes first.
+    ones = fem.Function(source)
+    target = fem.Function(V)
+    ones.interpolate(lambda x: np.ones(x.shape[1]))
+    target.interpolate_nonmatching(ones, cells, data)
+    message = "The reference's mesh does not cover this one. Use a mesh of the same domain."
+    require(partition.comm, np.allclose(target.x.array, 1), message)
+    target.interpolate_nonmatching(function, cells, data)
+
+    to_nodes = tabulate(
+        element.basix_element, np.asarray(lagrange(partition.cell_type, degree).points)
+    )
+    shapes = [np.empty((len(batch), batch.submesh.num_cells), bool) for batch in partition.batches]
+    field = FineField(weak_form.submeshes, 0.0, degree=degree)
+    field._take(unflatten(target.x.array[V.dofmap.list] @ to_nodes.T, shapes))
+    return field

@@ -1,0 +1,169 @@
+"""The Dirichlet conditions, carried over to trace dofs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+
+from mh2m_dolfinx.errors import InputError, warn
+from mh2m_dolfinx.skeleton.coarse_facets import FREE, MERGED, CoarseFacets, dof_marks
+from mh2m_dolfinx.skeleton.conditions import Condition, checked, num_dofs
+from mh2m_dolfinx.skeleton.coupling import Coupling
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.coarse_cells import CellPartition
+from mh2m_dolfinx.submeshes.meshes import num_owned_cells
+from mh2m_dolfinx.submeshes.partition import Partition
+from mh2m_dolfinx.submeshes.reference_cells import on_facets, tabulate
+from mh2m_dolfinx.submeshes.reference_submesh import Nodes, Sites
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, flatten
+from mh2m_dolfinx.support.collective import any_rank, shared_errors
+from mh2m_dolfinx.support.shared_index import SharedIndex
+
+
+class Conditions(ABC):
+    """Which condition holds where. As in DOLFINx, a later one overrides an earlier. Collective.
+
+    A *mark* is the number of a condition, counting from 1; or ``MERGED``, or ``FREE``.
+    """
+
+    def __init__(self, partition: Partition, V: fem.FunctionSpace, bcs: Sequence[Condition]):
+        self.partition = partition
+        self.V = V
+        self.element = V.ufl_element().basix_element
+        self.dofmap = V.dofmap.list[: num_owned_cells(partition.mesh)]
+        if len(set(partition.comm.allgather(len(bcs)))) > 1:
+            raise InputError(
+                "Give the same conditions on every rank, also where they have no dofs."
+            )
+        self.conditions = [checked(bc, V) for bc in bcs]
+        for position, condition in enumerate(self.conditions):
+            if not any_rank(partition.comm, len(condition.dofs)):
+                warn(f"bcs[{position}] has no dofs, so it has no effect. Check its facets or tag.")
+
+    @abstractmethod
+    def marks(self, batch: Batch, sites: Sites) -> Ints:
+        """The mark at each site, of shape ``(element, site)``, as far as the element can tell."""
+
+    @abstractmethod
+    def fixed_nodes(self, batch: Batch, nodes: Nodes) -> Bools:
+        """Which fine nodes must keep their own Dirichlet values, whatever the trace space."""
+
+    @abstractmethod
+    def snapshot(self) -> Floats:
+        """Today's values on the dofs of the forms' space, of shape ``(mark, dof)``. Collective.
+
+        Row ``MERGED`` has those of all conditions together, and serves the marks that have no row.
+        """
+
+
+class NodalConditions(Conditions):
+    """Conditions on a fine mesh. Each holds at exactly its dofs."""
+
+    def __init__(self, partition: Partition, V: fem.FunctionSpace, bcs: Sequence[Condition]):
+        super().__init__(partition, V, bcs)
+        self._marks = partition.from_parents(dof_marks(V, self.conditions)[self.dofmap])
+
+    def marks(self, batch: Batch, sites: Sites) -> Ints:
+        dofs = tabulate(self.element, sites.points).argmax(axis=-1)
+        return self._marks[batch.number][batch.rows[:, None], sites.cells, dofs]
+
+    def fixed_nodes(self, batch: Batch, nodes: Nodes) -> Bools:
+        return self.marks(batch, nodes.sites) != FREE
+
+    def snapshot(self) -> Floats:
+        nodal = np.zeros((1, num_dofs(self.V)))
+        for condition in self.conditions:
+            if condition.nodal is not None:
+                condition.nodal.set(nodal[MERGED])
+        return nodal
+
+
+class FacetConditions(Conditions):
+    """Conditions on a coarse mesh. Each holds on whole facets, up to their ends."""
+
+    def __init__(self, partition: CellPartition, V: fem.FunctionSpace, bcs: Sequence[Condition]):
+        super().__init__(partition, V, bcs)
+        facets = CoarseFacets(V, self.conditions)
+        if partition.has_nodes_inside_facets:
+            facets.warn_if_ambiguous()
+        self._has_merged_facets = any_rank(partition.comm, (facets.marks == MERGED).any())
+        self._marks = partition.from_parents(facets.marks)
+
+    def marks(self, batch: Batch, sites: Sites) -> Ints:
+        holds = on_facets(self.partition.cell_type, sites.points)
+        return np.where(holds, self._marks[batch.number][batch.rows], np.int32(FREE)).max(axis=-1)
+
+    def fixed_nodes(self, batch: Batch, nodes: Nodes) -> Bools:
+        return np.broadcast_to(False, (len(batch), nodes.size))
+
+    def snapshot(self) -> Floats:
+        nodal = np.zeros((1 + len(self.conditions), num_dofs(self.V)))
+        x = self.V.tabulate_dof_coordinates() if self._has_merged_facets else None
+        with shared_errors(self.partition.comm):
+            for mark, condition in enumerate(self.conditions, 1):
+                dofs = condition.dofs
+                if condition.nodal is not None:
+                    condition.nodal.set(nodal[mark])
+                elif x is not None and len(dofs):
+                    nodal[mark, dofs] = condition.at(x[dofs])
+                nodal[MERGED, dofs] = nodal[mark, dofs]
+        return nodal
+
+
+class BoundaryValues:
+    """Which trace dofs are fixed, and their values. Collective.
+
+    Attributes:
+        fixed: A flag for each local trace dof.
+    """
+
+    def __init__(self, conditions: Conditions, couplings: list[Coupling], index: SharedIndex):
+        self._conditions = conditions
+        self._index = index
+        seen = [conditions.marks(coupling.batch, coupling.sites) for coupling in couplings]
+        marks = index.reduce(seen, np.maximum, np.int32(FREE))
+        self.fixed = marks != FREE
+        # For each element that sees a dof's last condition: where to evaluate it.
+        parents = []
+        weights = []
+        x = []
+        dofs = []
+        for coupling, own, at in zip(couplings, seen, index.local, strict=True):
+            touching = np.flatnonzero((own != FREE).any(axis=1))
+            batch = coupling.batch[touching]
+            own = own[touching]
+            at = at[touching]
+            rows, sites = np.nonzero((own != FREE) & (own == marks[at]))
+            parents.append(
+                batch.parents[rows, batch.submesh.parent_of(coupling.sites.cells[sites])]
+            )
+            weights.append(tabulate(conditions.element, coupling.sites.points)[sites])
+            x.append(batch.positions(coupling.sites)[rows, sites])
+            dofs.append(at[rows, sites])
+        self._lookup = conditions.partition.lookup(parents)
+        self._weights = flatten(weights, np.float64).reshape(-1, conditions.element.dim)
+        self._x = flatten(x, np.float64).reshape(-1, 3)
+        self._dofs = flatten(dofs, np.int64)
+        self._marks = marks[self._dofs]
+        self._asked_marks = self._lookup.exchange.send(self._marks)
+
+    def values(self, snapshot: Floats) -> Floats:
+        """The values on the local trace dofs, zero on the free ones."""
+        conditions = self._conditions
+        index = self._index
+        rows = np.where(self._asked_marks < len(snapshot), self._asked_marks, MERGED)
+        asked = snapshot[rows[:, None], conditions.dofmap[self._lookup.asked]]
+        by_parent = self._lookup.exchange.reply(asked)
+        # Relative to the nearest dof, so that a constant stays the same to the last digit.
+        nearest = by_parent[np.arange(len(by_parent)), self._weights.argmax(axis=1)]
+        with shared_errors(index.comm), np.errstate(invalid="ignore"):
+            found = nearest + (self._weights * (by_parent - nearest[:, None])).sum(axis=1)
+            for mark, condition in enumerate(conditions.conditions, 1):
+                if condition.function is not None and (chosen := self._marks == mark).any():
+                    found[chosen] = condition.at(self._x[chosen])
+            if not np.isfinite(found).all():
+                raise InputError("A Dirichlet value is not finite. Check the values in bcs.")
+        values = np.full(index.size, -np.inf)
+        values[self._dofs] = found
+        return np.where(self.fixed, index.spread(index.collect(values, np.maximum)), 0.0)

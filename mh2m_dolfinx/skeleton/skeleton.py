@@ -1,0 +1,64 @@
+"""The trace dofs of all elements, numbered across the ranks."""
+
+from functools import cached_property
+
+import numpy as np
+
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling, ports_of
+from mh2m_dolfinx.skeleton.dirichlet import BoundaryValues, Conditions
+from mh2m_dolfinx.skeleton.parts import Parts
+from mh2m_dolfinx.support.arrays import Floats, equal_rows
+from mh2m_dolfinx.support.shared_index import SharedIndex
+
+
+class Skeleton:
+    """The couplings of this rank, and the numbering of their trace dofs. Collective.
+
+    Attributes:
+        element: The Basix element of the fine cells.
+        index: Numbers the dofs. ``index.local`` has an array ``(element, dof)`` for each coupling.
+        free: Which local dofs have no Dirichlet value.
+        trace_degree: The polynomial degree on the trace's facet mesh.
+        flux_degree: The same for the flux.
+    """
+
+    def __init__(
+        self, conditions: Conditions, couplings: list[Coupling], trace_degree: int, flux_degree: int
+    ):
+        self.partition = conditions.partition
+        self.element = conditions.element
+        self.couplings = couplings
+        self.trace_degree = trace_degree
+        self.flux_degree = flux_degree
+        keys = [coupling.batch.keys(coupling.sites) for coupling in couplings]
+        self.index = SharedIndex(self.partition.comm, keys)
+        self._boundary = BoundaryValues(conditions, couplings, self.index)
+        self.free = ~self._boundary.fixed
+
+    def boundary_values(self, snapshot: Floats) -> Floats:
+        """The Dirichlet values on the local dofs, and zero on the free ones. Collective."""
+        return self._boundary.values(snapshot)
+
+    @cached_property
+    def parts(self) -> Parts:
+        """The connected parts of the domain. Collective."""
+        return Parts(self.index)
+
+
+def fine_skeleton(conditions: Conditions) -> Skeleton:
+    """Every fine node of the skeleton as a trace dof: the conforming fine problem. Collective."""
+    if not conditions.partition.is_conforming:
+        raise InputError(
+            "The submeshes of remesh() need not match, so there is no conforming fine problem. "
+            "For rtol, estimates, adapted traces or FineProblem, use subdivide() or agglomerate()."
+        )
+    couplings = []
+    for batch in conditions.partition.batches:
+        nodes = batch.submesh.nodes(conditions.element)
+        fixed = conditions.fixed_nodes(batch, nodes)
+        for rows in equal_rows(np.delete(fixed, nodes.boundary, axis=1)):
+            part = batch if len(rows) == len(batch) else batch[rows]
+            couplings.append(identity_coupling(part, nodes, ports_of(nodes, fixed[rows[0]])))
+    degree = conditions.element.degree
+    return Skeleton(conditions, couplings, degree, degree)

@@ -1,0 +1,206 @@
+"""The three fields of a solve, and what can be read from them."""
+
+import os
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem, mesh
+
+from mh2m_dolfinx.errors import InputError, whole_number
+from mh2m_dolfinx.local.weak_form import WeakForm
+from mh2m_dolfinx.results import flow, fluxes, functions, norms, paraview
+from mh2m_dolfinx.results.spaces import ResultSpaces
+from mh2m_dolfinx.results.transfer import transferred
+from mh2m_dolfinx.solvers.estimate import ErrorEstimate
+from mh2m_dolfinx.solvers.fields import Fields
+from mh2m_dolfinx.submeshes.meshes import facet_bits
+from mh2m_dolfinx.submeshes.nodal_field import NodalField
+from mh2m_dolfinx.support.arrays import Floats, flatten
+from mh2m_dolfinx.support.collective import any_rank, require, shared_errors
+from mh2m_dolfinx.support.timing import step
+
+
+class Solution:
+    """What ``solve`` returns. Later solves and later changes of the data leave it as it is.
+
+    Fields are built on first use. Everything but the three attributes is collective.
+
+    Attributes:
+        num_global_dofs: The size of the global system; with ``rtol``, of its coarse level.
+        iterations: The Krylov iterations of this solve.
+        error_bound: With ``rtol``, the bound that was reached on the relative energy error.
+    """
+
+    def __init__(
+        self,
+        weak_form: WeakForm,
+        spaces: ResultSpaces,
+        fields: Fields,
+        estimate: Callable[[Fields], ErrorEstimate],
+        num_global_dofs: int,
+        iterations: int,
+        error_bound: float | None,
+    ):
+        self._weak_form = weak_form
+        self._partition = weak_form.partition
+        self._spaces = spaces
+        self._fields = fields
+        self._estimate = estimate
+        self.num_global_dofs = num_global_dofs
+        self.iterations = iterations
+        self.error_bound = error_bound
+
+    def _nodal_field(self) -> NodalField:
+        return self._fields.u
+
+    @cached_property
+    def u(self) -> fem.Function:
+        """The solution on the broken fine mesh, which has all submeshes side by side.
+
+        All solutions of one problem share that mesh and the space.
+        """
+        values = map(self._fields.u.by_cell, self._partition.batches)
+        with step("solution.u"):
+            function = self._spaces.on_broken_mesh(self._weak_form.V.ufl_element())
+            return functions.filled(function, values, "u")
+
+    @cached_property
+    def trace(self) -> fem.Function:
+        """ρ, on a facet mesh of the skeleton."""
+        if not self._fields.skeleton.trace_degree:
+            raise InputError("MHM has no trace. Read solution.u or solution.flux.")
+        return functions.trace_function(self._fields, self._spaces)
+
+    @cached_property
+    def flux(self) -> fem.Function:
+        """λ = A grad(u) . n, outward, on a facet mesh with each element's own boundary."""
+        return functions.flux_function(self._fields.skeleton, self._fitted_fluxes, self._spaces)
+
+    @cached_property
+    def velocity(self) -> fem.Function:
+        """The mean Darcy velocity -A grad(u) of each fine cell, on the mesh of :attr:`u`."""
+        function = self._spaces.on_broken_mesh(("DG", 0, (self._partition.dim,)))
+        values = (fluxes.cell_terms(self._fields, b).velocity for b in self._partition.batches)
+        return functions.filled(function, values, "velocity")
+
+    @cached_property
+    def _fitted_fluxes(self) -> list[fluxes.FittedFlux]:
+        return [
+            fluxes.fit_flux(self._fields, coupling) for coupling in self._fields.skeleton.couplings
+        ]
+
+    def nodal_values(self) -> Floats:
+        """The values at this rank's fine nodes, without building a mesh. Read-only."""
+        values = self._fields.u.values
+        flat = values[0].ravel() if len(values) == 1 else flatten(values, np.float64)
+        flat.flags.writeable = False
+        return flat
+
+    def nodal_coordinates(self) -> Floats:
+        """The points of :meth:`nodal_values`, of shape ``(n, 3)``."""
+        element = self._fields.skeleton.element
+        points = [batch.node_positions(element) for batch in self._partition.batches]
+        return flatten(points, np.float64).reshape(-1, 3)
+
+    def to_function(self, V: fem.FunctionSpace | fem.Function | None = None) -> fem.Function:
+        """The solution on the mesh given to :func:`agglomerate`, averaged where it jumps.
+
+        Args:
+            V: A Lagrange or DG space on that mesh. By default, the space of the forms. A
+                ``Function`` in such a space is filled and returned.
+        """
+        target = self._weak_form.V if V is None else V
+        return functions.averaged_function(self._fields.u, target, self._spaces)
+
+    def eval(self, points: npt.ArrayLike) -> Floats:
+        """The values at points of shape ``(n, dim)``. All ranks give and get them all.
+
+        On the skeleton, the value is the mean over the elements that meet there.
+        """
+        return self._fields.u.at(points)
+
+    def along_line(
+        self, start: npt.ArrayLike, end: npt.ArrayLike, n: int = 200
+    ) -> tuple[Floats, Floats]:
+        """``n`` evenly spaced points from ``start`` to ``end``, and the values there."""
+        if np.shape(start) != np.shape(end):
+            raise InputError("start and end must have the same number of coordinates.")
+        points = np.linspace(
+            np.asarray(start, float), np.asarray(end, float), whole_number(n, "n", 2)
+        )
+        return points, self.eval(points)
+
+    def error(
+        self,
+        reference: Any,
+        norm: Literal["energy", "H1", "L2"] = "energy",
+        *,
+        relative: bool = True,
+    ) -> float:
+        """The distance to an exact or a fine solution, taken element by element.
+
+        Args:
+            reference: A UFL expression on the forms' mesh, a solution on the same submeshes, or
+                a ``fem.Function``. One on another mesh is interpolated in each fine cell.
+            norm: The norm of the form ``a``, the H¹ seminorm, or the L² norm.
+            relative: Divide by the norm of the reference.
+        """
+        if norm not in norms.NORMS:
+            raise InputError(f"norm must be one of {', '.join(norms.NORMS)}, not {norm!r}.")
+        if (
+            isinstance(reference, fem.Function)
+            and reference.function_space.mesh is not self._partition.mesh
+        ):
+            reference = transferred(self._weak_form, self._spaces.broken_mesh, reference)
+        error, size = norms.error_norms(self._weak_form, self._fields, reference, norm)
+        if relative and size == 0:
+            raise InputError("The norm of the reference is zero. Pass relative=False.")
+        return error / size if relative else error
+
+    def estimate(self) -> ErrorEstimate:
+        """Bound the energy error against the fine solution, and show where the error lies."""
+        return self._estimate(self._fields)
+
+    def flow(
+        self, facets: mesh.MeshTags | npt.ArrayLike, tag: int | Sequence[int] | None = None
+    ) -> float:
+        """The flow out through a part of the boundary: the integral of -A grad(u) . n.
+
+        Args:
+            facets: Facet tags of the forms' mesh, or an array of its facets.
+            tag: The value, or values, to choose among the tags. By default, all of them.
+        """
+        partition = self._partition
+        with shared_errors(partition.comm):
+            if isinstance(facets, mesh.MeshTags):
+                if (
+                    facets.dim != partition.dim - 1
+                    or facets.topology is not partition.mesh.topology._cpp_object
+                ):
+                    raise InputError("flow needs tags of the facets of the forms' mesh.")
+                facets = facets.indices[
+                    np.isin(facets.values, facets.values if tag is None else tag)
+                ]
+            elif tag is not None or (np.size(facets) and np.asarray(facets).dtype.kind not in "iu"):
+                raise InputError("flow takes facet tags and a tag, or an array of facet indices.")
+        chosen = np.asarray(facets, np.int32)
+        found = any_rank(partition.comm, facet_bits(partition.mesh, chosen).any())
+        require(partition.comm, found, "None of these facets lies on the boundary. Check the tag.")
+        return flow.boundary_flow(self._fields, chosen)
+
+    def balance(self) -> Floats:
+        """For each of this rank's elements, inflow plus source less reaction: round-off."""
+        batches = [coupling.batch for coupling in self._fields.skeleton.couplings]
+        return self._partition.by_element(batches, [flux.imbalance for flux in self._fitted_fluxes])
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write ``pressure``, ``velocity`` and ``coarse_element`` for ParaView.
+
+        Args:
+            path: A name that ends in ``.bp``. An older result stays until the new one is whole.
+        """
+        paraview.write_vtx(self._partition, self._spaces, self.u, self.velocity, Path(path))

@@ -1,0 +1,38 @@
+"""Which route serves the user's spaces."""
+
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.local.weak_form import WeakForm
+from mh2m_dolfinx.skeleton.faces import polynomial_skeleton
+from mh2m_dolfinx.skeleton.skeleton import Skeleton
+from mh2m_dolfinx.skeleton.spaces import AdaptedTrace, ExactFlux, Flux, Trace
+from mh2m_dolfinx.solvers.adapted import AdaptedRoute
+from mh2m_dolfinx.solvers.linear_solver import SolverOptions
+from mh2m_dolfinx.solvers.polynomial import PolynomialRoute
+from mh2m_dolfinx.solvers.route import Route
+from mh2m_dolfinx.support.timing import step
+
+
+def route_for_spaces(
+    weak_form: WeakForm, trace: Trace | None, flux: Flux | None, options: SolverOptions
+) -> Route:
+    """The route of ``solve()`` without ``rtol``. Collective.
+
+    Raises:
+        InputError: The spaces cannot be used, or are unstable.
+    """
+    if not isinstance(trace, Trace | None) or not isinstance(flux, Flux | None):
+        raise InputError("trace must be a Trace(...), and flux a Flux(...).")
+    if isinstance(trace, AdaptedTrace):
+        if not isinstance(flux, ExactFlux | None):
+            raise InputError("An adapted trace needs Flux.exact(). Leave the flux out.")
+        return AdaptedRoute(weak_form.fine_skeleton(), trace, options)
+
+    def build() -> Skeleton:
+        with step("skeleton"):
+            return polynomial_skeleton(weak_form.faces, trace or Trace(), flux)
+
+    if trace is None and flux is None:
+        # The default spaces cannot fail, and solve(rtol=...) does not need them.
+        return PolynomialRoute(build, options)
+    skeleton = build()
+    return PolynomialRoute(lambda: skeleton, options)

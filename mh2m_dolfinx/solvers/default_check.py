@@ -1,0 +1,106 @@
+"""Warning a user who chose neither a trace nor a tolerance, when the default trace is too poor."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from mh2m_dolfinx.errors import ConvergenceError, InputError, warn
+from mh2m_dolfinx.skeleton.skeleton import Skeleton
+from mh2m_dolfinx.solvers import roundoff
+from mh2m_dolfinx.solvers.cache import OperatorCache
+from mh2m_dolfinx.solvers.estimate import posed_on
+from mh2m_dolfinx.solvers.fields import Fields
+from mh2m_dolfinx.solvers.linear_solver import SolverOptions
+from mh2m_dolfinx.solvers.polynomial import PolynomialRoute
+from mh2m_dolfinx.solvers.route import Route
+from mh2m_dolfinx.solvers.tolerance import ToleranceRoute
+
+_REFERENCE_RTOL = 0.05
+_LIMIT = 0.095
+# A richer trace shows only part of the error.
+_LIMIT_BY_RICHER_TRACE = 0.05
+
+
+class DefaultCheck:
+    """Compares each solution with a better one, until it has warned once. Collective.
+
+    Flux jumps would be cheaper, but they miss a stiff channel that the trace holds in the wrong
+    place: it feels no more force than the soft cells around it can exert.
+
+    Args:
+        tolerance: The route to the fine solution, unless there is none or memory is short.
+        richer: Builds a skeleton with more trace segments, which stands in for it then.
+    """
+
+    def __init__(
+        self, cache: OperatorCache, tolerance: ToleranceRoute | None, richer: Callable[[], Skeleton]
+    ):
+        self._cache = cache
+        self._tolerance = tolerance
+        self._build_richer = richer
+        self._has_warned = False
+
+    @cached_property
+    def _richer(self) -> Route | None:
+        try:
+            skeleton = self._build_richer()
+        except InputError:
+            # The submeshes resolve no richer trace, so this one leaves little to gain.
+            return None
+        return PolynomialRoute(lambda: skeleton, SolverOptions({}, "mh2m_check_"))
+
+    def __call__(self, fields: Fields) -> None:
+        if self._has_warned or (finding := self._finding(fields)) is None:
+            return
+        self._has_warned = True
+        remedy = "Call solve(rtol=0.01) for a guaranteed error, or pass trace=Trace.adapted()."
+        if not fields.skeleton.partition.is_conforming:
+            remedy = "Pass a trace with more segments, or use subdivide() and solve(rtol=0.01)."
+        warn(f"{finding} {remedy} Passing any trace, even Trace(), turns this check off.")
+
+    def _finding(self, fields: Fields) -> str | None:
+        if self._tolerance is not None:
+            with suppress(InputError, ConvergenceError):
+                error = self._distance(fields, self._tolerance)
+                finding = f"The default trace leaves an energy error of about {error:.0%}."
+                return finding if error > _LIMIT else None
+            self._tolerance = None
+        if self._richer is None:
+            return None
+        try:
+            error = self._distance(fields, self._richer)
+        except (InputError, ConvergenceError):
+            return "The error of the default trace could not be checked."
+        finding = (
+            f"The default trace is too poor: a richer one changes the solution by {error:.0%}."
+        )
+        return finding if error > _LIMIT_BY_RICHER_TRACE else None
+
+    def _distance(self, fields: Fields, route: Route) -> float:
+        """The relative distance to a route's solution, in the energy or the diffusion norm."""
+        condensed, solver = posed_on(route, fields, self._cache)
+        outcome = solver.solve(condensed, fields.dirichlet, _REFERENCE_RTOL)
+        if outcome.failure:
+            raise ConvergenceError(outcome.failure)
+        better = outcome.fields
+        difference = [
+            (u - other) + (level - other_level)
+            for u, other, level, other_level in zip(
+                fields.departure.values,
+                better.departure.values,
+                fields.batch_levels,
+                better.batch_levels,
+                strict=True,
+            )
+        ]
+        norm = better.norm()
+        distance = float(np.sqrt(fields.local.fine_energies([difference])[0]))
+        # A solution at rest differs from another only by round-off.
+        noise = 100 * roundoff.roundoff(better, False, np.inf)
+        error = roundoff.relative(distance, max(norm, noise))
+        if fields.schur.has_reaction:
+            distance = float(np.sqrt(better.local.diffusion_energy(difference)))
+            error = max(error, roundoff.relative(distance, max(better.diffusion_norm(), noise)))
+        return min(error, 9.99)

@@ -1,0 +1,94 @@
+"""Solving in a space of traces, to more digits than its assembled matrix has."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+
+from mh2m_dolfinx.errors import ConvergenceError
+from mh2m_dolfinx.solvers.constants import Constants
+from mh2m_dolfinx.solvers.schur import SchurComplement
+from mh2m_dolfinx.support.arrays import Floats
+
+_ACCURACY = 1e-7
+_USELESS = 0.5
+
+
+class GalerkinSolver:
+    """x = P (PᵀSP)⁻¹ Pᵀ load, for the basis P of a space. All methods are collective.
+
+    Round-off in the assembled matrix PᵀSP ties each stiff island to zero, by a force that can
+    rival that of the soft cells around it. :meth:`calibrate` measures this, and later solves
+    then repair it by iterative refinement with the accurate products of ``schur``.
+
+    Args:
+        solve: From a load to a trace, by the assembled matrix with the springs of ``constants``.
+
+    Attributes:
+        is_calibrated: Whether :meth:`calibrate` has run.
+        is_spoilt: Whether refinement cannot repair the matrix.
+    """
+
+    def __init__(
+        self, schur: SchurComplement, constants: Constants, solve: Callable[[Floats], Floats]
+    ):
+        self._schur = schur
+        self._constants = constants
+        self._solve = solve
+        self._refinements = 0
+        self.is_calibrated = False
+        self.is_spoilt = False
+        self._springs = np.zeros(schur.index.num_owned)
+        if constants.springs is not None:
+            self._springs = schur.index.sum(constants.springs)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether :meth:`correction` is just the ``solve`` that was given."""
+        return not self._refinements and not self._constants.has_weak_parts
+
+    def calibrate(self) -> None:
+        """Measure by how much a step of refinement shrinks the error.
+
+        The load is the diagonal of S, which moves the islands far more than anything else.
+        """
+        self.is_calibrated = True
+        load = self._schur.diagonal
+        try:
+            first = self._solve(load)
+            second = self._solve(self._residual(load, first))
+        except ConvergenceError:
+            self.is_spoilt = True
+            return
+        size = self._largest(first)
+        contraction = self._largest(second) / size if size else 0.0
+        self.is_spoilt = not contraction < _USELESS
+        if _ACCURACY < contraction < _USELESS:
+            self._refinements = math.floor(math.log(_ACCURACY) / math.log(contraction))
+            self.__dict__.pop("_weak_response", None)
+
+    def correction(self, load: Floats) -> Floats:
+        """The trace in the space whose load has the same work as this one on the whole space."""
+        trace = self._refined(load)
+        if not self._constants.has_weak_parts:
+            return trace
+        return self._constants.without_springs(trace, self._weak_response)
+
+    @cached_property
+    def _weak_response(self) -> Floats:
+        return self._refined(self._constants.weak_load())
+
+    def _refined(self, load: Floats) -> Floats:
+        trace = self._solve(load)
+        for _ in range(self._refinements):
+            trace = trace + self._solve(self._residual(load, trace))
+        return trace
+
+    def _residual(self, load: Floats, trace: Floats) -> Floats:
+        return load - self._schur.apply(trace) - self._springs * trace[: len(load)]
+
+    def _largest(self, trace: Floats) -> float:
+        return self._schur.comm.allreduce(float(np.abs(trace).max(initial=0)), MPI.MAX)

@@ -1,0 +1,172 @@
+"""A PETSc KSP with the package's defaults and the user's options, whose failures are raised."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpi4py import MPI
+
+from petsc4py import PETSc
+
+from mh2m_dolfinx.errors import ConvergenceError, InputError, warn
+from mh2m_dolfinx.support.collective import any_rank
+
+_REASONS = PETSc.KSP.ConvergedReason
+# GAMG estimates eigenvalues with a few steps of CG. The rows of a penalty can mislead that, and on
+# a tiny matrix it can break down. These settings are slower, but need no estimate.
+_CAUTIOUS_GAMG = {
+    "pc_gamg_agg_nsmooths": 0,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "jacobi",
+    "mg_levels_pc_jacobi_type": "rowl1",
+}
+
+
+def multigrid_options(threshold: float) -> dict[str, Any]:
+    """CG with BoomerAMG where PETSc has hypre, else with GAMG."""
+    options: dict[str, Any] = {"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_max_it": 2000}
+    if PETSc.Sys.hasExternalPackage("hypre"):
+        return options | {"pc_type": "hypre", "pc_hypre_type": "boomeramg"}
+    return options | {
+        "pc_type": "gamg",
+        "pc_gamg_threshold": threshold,
+        "pc_gamg_aggressive_coarsening": 0,
+        "pc_gamg_reuse_interpolation": False,
+        "pc_gamg_coarse_eq_limit": 800,
+        # The default is an absolute size, which would make the answer depend on the units.
+        "mg_coarse_sub_pc_factor_zeropivot": 0.0,
+    }
+
+
+def direct_options(kind: str = "cholesky") -> dict[str, Any]:
+    """A factorisation, by MUMPS where PETSc has it."""
+    options = {"ksp_type": "preonly", "pc_type": kind, "pc_factor_zeropivot": 0.0}
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60}
+    return options
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """The user's PETSc options, which go on top of the defaults."""
+
+    options: dict[str, Any] = field(default_factory=dict)
+    prefix: str = "mh2m_"
+
+
+class LinearSolver:
+    """One KSP for the life of a problem, so that settings made on it last. Collective.
+
+    The user's options beat those in PETSc's database, which beat the defaults.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, defaults: dict[str, Any], user: SolverOptions):
+        # petsc4py puts off destroying parallel objects until someone asks for this.
+        PETSc.garbage_cleanup(comm)
+        self._comm = comm
+        self._defaults = defaults
+        self._user = {key.removeprefix("-"): value for key, value in user.options.items()}
+        self._is_configured = False
+        self.ksp = PETSc.KSP().create(comm)
+        self.ksp.setOptionsPrefix(user.prefix)
+
+    def attach(self, A: PETSc.Mat) -> None:
+        """Take another matrix, which may have another size."""
+        PETSc.garbage_cleanup(self._comm)
+        A.setOptionsPrefix(self.ksp.getOptionsPrefix())
+        self.ksp.reset()
+        self.ksp.setOperators(A)
+
+    def set_up(self) -> None:
+        """Build the preconditioner for the matrix's present values."""
+        prefix = self.ksp.getOptionsPrefix()
+        with self._options_in_database():
+            try:
+                if not self._is_configured:
+                    self.ksp.setFromOptions()
+                self.ksp.setUp()
+                self.ksp.getPC().setUpOnBlocks()
+            except PETSc.Error as error:
+                if self._fall_back():
+                    self._is_configured = True
+                    return
+                raise InputError(
+                    f"PETSc could not set up the solver with the petsc_options {self._user}:\n"
+                    f"{error}"
+                ) from None
+            unused = [
+                key
+                for key in self._user
+                if not any_rank(self._comm, PETSc.Options().used(prefix + key))
+            ]
+        was_configured = self._is_configured
+        self._is_configured = True
+        if unused and not was_configured:
+            warn(f"PETSc did not use the petsc_options {unused}. Check their spelling.")
+
+    def _fall_back(self) -> bool:
+        """Set up the default GAMG anew with cautious settings. Returns whether it could."""
+        pc = self.ksp.getPC()
+        is_default = not any(key.startswith(("pc_", "mg_")) for key in self._user)
+        if (
+            pc.getType() != "gamg"
+            or not is_default
+            or self._defaults.items() >= _CAUTIOUS_GAMG.items()
+        ):
+            return False
+        self._defaults = self._defaults | _CAUTIOUS_GAMG
+        with self._options_in_database():
+            pc.setType("none")
+            pc.setFromOptions()
+            pc.setUp()
+            pc.setUpOnBlocks()
+        return True
+
+    @contextmanager
+    def _options_in_database(self) -> Iterator[None]:
+        """Put the options in PETSc's database, and leave it as it was afterwards."""
+        database = PETSc.Options(self.ksp.getOptionsPrefix())
+        options = {key: value for key, value in self._defaults.items() if key not in database}
+        options |= self._user
+        previous = {key: database.getString(key) for key in options if key in database}
+        try:
+            for key, value in options.items():
+                database[key] = value
+            yield
+        finally:
+            for key in options:
+                del database[key]
+            for key, value in previous.items():
+                database[key] = value or None
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> int:
+        """Solve A x = b, and return the number of iterations."""
+        ksp = self.ksp
+        try:
+            ksp.solve(b, x)
+            is_indefinite = ksp.getConvergedReason() == _REASONS.DIVERGED_INDEFINITE_PC
+            if is_indefinite and self._fall_back():
+                ksp.solve(b, x)
+        except PETSc.Error as error:
+            raise ConvergenceError(f"The global solver failed:\n{error}") from None
+        reason = ksp.getConvergedReason()
+        iterations = ksp.getIterationNumber()
+        if reason < 0:
+            names = {value: name for name, value in vars(_REASONS).items()}
+            raise ConvergenceError(
+                f"The global solver did not converge ({names.get(reason, reason)} after "
+                f"{iterations} iterations). In petsc_options, raise ksp_max_it, or use a direct "
+                "solver: {'ksp_type': 'preonly', 'pc_type': 'lu'}."
+            )
+        pc = ksp.getPC().getType()
+        if reason == _REASONS.CONVERGED_ITS and pc not in ("lu", "cholesky"):
+            residual = b.duplicate()
+            ksp.getOperators()[0].mult(x, residual)
+            residual.axpy(-1, b)
+            if not residual.norm() <= 1e-6 * b.norm():
+                raise ConvergenceError(
+                    f"The global solver did not converge: '{ksp.getType()}' with '{pc}' "
+                    "stopped without a test. In petsc_options, use ksp_type 'cg' or pc_type 'lu'."
+                )
+        return iterations

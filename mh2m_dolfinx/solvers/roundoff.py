@@ -1,0 +1,133 @@
+"""How far round-off can move a solution, in the energy norm.
+
+These are estimates with a margin, not proofs. ``tests/sweep.py`` checks them against
+solutions in extended precision.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from mh2m_dolfinx.solvers.fields import Fields
+from mh2m_dolfinx.support.arrays import Floats
+
+_EPSILON = float(np.finfo(np.float64).eps)
+# Local solves with a larger relative error have lost an inclusion altogether.
+_LOST = 0.25
+
+TOO_MUCH_CONTRAST = "Raise the smallest values of A, or leave those cells out of the mesh."
+LOST_FLUXES = (
+    "The contrast is too high for double precision: in the stiffest cells, the flow is lost in "
+    f"round-off. {TOO_MUCH_CONTRAST}"
+)
+
+
+def local_roundoff(fields: Fields) -> float:
+    """The error from the local problems. Collective.
+
+    An element has the energy norm |u|, the spread d of its values, the stiffness k (the trace of
+    its matrix), the anisotropy α of its cells, and the measured relative error θ of its local
+    solves. With the machine precision ε, its error is the sum of::
+
+        2 θ |u|           the error of the local solves
+        sqrt(θ ε k) d     forces of size ε k d on inclusions, which yield by θ / (ε k)
+        16 ε α |u|        the weak direction of a cell, whose matrix has the strong one's round-off
+        2 ε sqrt(k) |ρ|   rounding the nodal values
+    """
+    local = fields.local
+    squares = []
+    for number, (trace, energy) in enumerate(zip(fields.traces, fields.energies, strict=True)):
+        leak = local.leaks[number]
+        stiffness = local.stiffness[number]
+        spread = np.ptp(trace, axis=1)
+        is_lost = ~(leak < _LOST)
+        if is_lost.any():
+            # A lost inclusion stays where round-off puts it, so only the forces on it count.
+            batch = fields.skeleton.couplings[number].batch
+            values = fields.departure.values[batch.number][batch.rows[is_lost]]
+            spread[is_lost] = np.ptp(values, axis=1)
+        relative = np.where(is_lost, 0, 2 * leak) + 16 * _EPSILON * local.anisotropy[number]
+        error = relative * np.sqrt(energy)
+        error += np.sqrt(np.where(is_lost, 1, leak) * _EPSILON * stiffness) * spread
+        error += 2 * _EPSILON * np.sqrt(stiffness) * np.abs(trace).max(axis=1)
+        squares.append(error**2)
+    return float(np.sqrt(fields.schur.total(squares)))
+
+
+def global_roundoff(fields: Fields) -> float:
+    """The most that round-off in an assembled global matrix can cause. Collective.
+
+    It adds springs of about ε times the diagonal, and they hold at most the energy of the whole
+    range of the trace.
+    """
+    comm = fields.schur.comm
+    highest = comm.allreduce(float(fields.trace.max(initial=0)), MPI.MAX)
+    lowest = comm.allreduce(float(fields.trace.min(initial=0)), MPI.MIN)
+    stiffness = fields.schur.total(fields.local.stiffness)
+    return float(np.sqrt(_EPSILON * stiffness) * (highest - lowest))
+
+
+def offset_roundoff(fields: Fields, negligible: float) -> float:
+    """The error from adding the level to the nodal values. Collective.
+
+    Each value moves by at most ε/2 times the level. If that could be more than ``negligible``,
+    the energy of the actual rounding errors is measured.
+    """
+    schur = fields.schur
+    local = fields.local
+
+    def scaled(weights: list[Floats]) -> float:
+        squares = [w * level**2 for w, level in zip(weights, fields.levels, strict=True)]
+        return _EPSILON * float(np.sqrt(schur.total(squares)))
+
+    # The load g - level * s has round-off too.
+    from_load = 8 * scaled([np.abs(s).sum(axis=1) for s in local.row_sums])
+    from_values = scaled(local.stiffness)
+    if from_values > negligible:
+        parts = zip(fields.u.values, fields.batch_levels, fields.departure.values, strict=True)
+        rounding = [(u - level) - departure for u, level, departure in parts]
+        from_values = 1.5 * float(np.sqrt(local.fine_energies([rounding])[0]))
+    return from_load + from_values
+
+
+def roundoff(fields: Fields, is_spoilt: bool, negligible: float) -> float:
+    """The whole error from round-off. Collective.
+
+    Args:
+        is_spoilt: Whether the round-off of the global matrix is beyond repair.
+        negligible: An error that need not be estimated sharply.
+    """
+    error = local_roundoff(fields) + offset_roundoff(fields, negligible)
+    return error + global_roundoff(fields) if is_spoilt else error
+
+
+def has_lost_fluxes(fields: Fields) -> bool:
+    """Whether the last digits of the values carry far more flow than the solution does. Collective.
+
+    This happens in stiff cells behind a seal. The energy error can still be small, but velocities
+    and flows there mean nothing.
+    """
+    pairs = zip(fields.local.stiffness, fields.traces, strict=True)
+    noise = fields.schur.total([_EPSILON * k * (trace**2).max(axis=1) for k, trace in pairs])
+    return noise > 1e3 * fields.norm() ** 2
+
+
+def relative(error: float, least_norm: float) -> float:
+    """An error over a lower bound on the norm, which may be zero or less."""
+    if error == 0:
+        return 0.0
+    return error / least_norm if least_norm > 0 else np.inf
+
+
+def beyond_precision(fields: Fields, share: float) -> str:
+    """The message for a solution of which round-off can be this share. Collective."""
+    size = f"an error of {share:.2g}" if share < 1 else "an error as large as the solution"
+    if offset_roundoff(fields, 0.0) > 0.5 * min(share, 1) * fields.norm():
+        return (
+            "The solution varies too little beside its level for double precision: round-off "
+            f"alone can give {size}. Subtract the common offset from the data."
+        )
+    return (
+        f"The contrast is too high for double precision: round-off alone can give {size}. "
+        f"{TOO_MUCH_CONTRAST}"
+    )

@@ -1,0 +1,132 @@
+"""The route of ``solve(rtol=...)``: iterate on the fine skeleton until a bound meets rtol."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from mh2m_dolfinx.errors import whole_number
+from mh2m_dolfinx.local.solver import Condensed
+from mh2m_dolfinx.skeleton.skeleton import Skeleton
+from mh2m_dolfinx.solvers import roundoff
+from mh2m_dolfinx.solvers.fields import Fields
+from mh2m_dolfinx.solvers.globs import Globs
+from mh2m_dolfinx.solvers.iteration import Iteration
+from mh2m_dolfinx.solvers.linear_solver import SolverOptions
+from mh2m_dolfinx.solvers.preconditioner import TwoLevelPreconditioner
+from mh2m_dolfinx.solvers.route import Outcome
+from mh2m_dolfinx.solvers.schur import SchurComplement
+from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.timing import step
+
+DISPROVED = (
+    "The error bound could not be proved: CG met an eigenvalue that the coarse space should have "
+    "excluded. Either a is not positive on some coarse element, as with too small a Nitsche "
+    f"penalty, or the contrast is too high for double precision. {roundoff.TOO_MUCH_CONTRAST}"
+)
+
+
+class ToleranceRoute:
+    """Deflated CG for the conforming problem on all fine cells. Collective.
+
+    Args:
+        skeleton: Gives the fine skeleton, when it is first needed.
+    """
+
+    size = None
+
+    def __init__(self, skeleton: Callable[[], Skeleton], options: SolverOptions):
+        self._build_skeleton = skeleton
+        self._options = options
+
+    @cached_property
+    def skeleton(self) -> Skeleton:
+        return self._build_skeleton()
+
+    @cached_property
+    def _globs(self) -> Globs:
+        return Globs(self.skeleton)
+
+    def set_up(self, schur: SchurComplement) -> "ToleranceSolver":
+        max_steps = whole_number(
+            int(self._options.options.get("ksp_max_it", 2000)), "ksp_max_it", 0
+        )
+        return ToleranceSolver(TwoLevelPreconditioner(self._globs, schur), max_steps)
+
+
+class ToleranceSolver:
+    """The route for one operator. All methods are collective."""
+
+    def __init__(self, preconditioner: TwoLevelPreconditioner, max_steps: int):
+        self._preconditioner = preconditioner
+        self._max_steps = max_steps
+        self.schur = preconditioner.schur
+        self.constants = preconditioner.constants
+        self.system = preconditioner.subspace.system
+
+    def iteration(self, load: Floats, start: Floats) -> Iteration:
+        """An iteration for S x = load that has taken no step yet."""
+        return Iteration(self._preconditioner, load, start, self._max_steps)
+
+    def roundoff(self, fields: Fields, negligible: float) -> float:
+        """The absolute error that round-off adds to an iterate's."""
+        return roundoff.roundoff(fields, self._preconditioner.coarse.is_spoilt, negligible)
+
+    def solve(self, condensed: Condensed, dirichlet: Floats, rtol: float | None) -> Outcome:
+        """Stop when the error e has  |e| ≤ rtol |u|_D,  where |e| is its whole energy norm.
+
+        |u|_D is the norm of the diffusion term alone. So rtol holds in both norms, and no offset,
+        mass term or penalty can loosen the test.
+        """
+        assert rtol is not None
+        boundary = self.schur.skeleton.boundary_values(dirichlet)
+        problem = self.constants.departure(condensed, boundary)
+        # The exact solution's norm is at least the iterate's less the error.
+        share = 0.99 * rtol / (1 + rtol)
+        latest: Fields | None = None
+
+        def fields_of(trace: Floats) -> Fields:
+            """The last goal is usually that of the result, whose energies are then known."""
+            nonlocal latest
+            if latest is None or self.schur.comm.allreduce(int((latest.trace != trace).any())):
+                latest = Fields(self.schur, condensed, dirichlet, problem.level, trace)
+            return latest
+
+        def goal(trace: Floats) -> float:
+            return max(share, 1e-15) * fields_of(trace).diffusion_norm()
+
+        with step("iteration"):
+            iteration = self.iteration(problem.load, problem.boundary)
+            iteration.improve(goal)
+            fields = fields_of(iteration.trace)
+            allowed = share * fields.norm()
+            noise = self.roundoff(fields, 0.01 * allowed)
+            if noise < allowed < noise + iteration.error < np.inf:
+                iteration.improve(lambda trace: min(goal(trace), allowed - noise))
+                fields = fields_of(iteration.trace)
+            error = iteration.error + noise
+            bound = roundoff.relative(error, fields.norm() - error)
+            failure = _failure(fields, iteration, noise, bound, rtol)
+        return Outcome(fields, iteration.steps, bound, failure)
+
+
+def _failure(
+    fields: Fields, iteration: Iteration, noise: float, bound: float, rtol: float
+) -> str | None:
+    """Why rtol was not reached, if so. Collective."""
+    reached = bound
+    if bound <= rtol and iteration.error > noise:
+        reached = roundoff.relative(iteration.error, fields.diffusion_norm() - iteration.error)
+    if reached <= rtol:
+        return roundoff.LOST_FLUXES if roundoff.has_lost_fluxes(fields) else None
+    noise_share = roundoff.relative(noise, fields.norm())
+    if not noise_share <= max(rtol / 2, 1e-9):
+        advice = " Or ask for a larger rtol." if noise_share < 0.1 else ""
+        return roundoff.beyond_precision(fields, noise_share) + advice
+    if iteration.is_disproved:
+        return DISPROVED
+    size = f"is at most {reached:.3g}" if reached < np.inf else "may be as large as the solution"
+    return (
+        f"rtol={rtol:g} was not reached: after {iteration.steps} iterations the relative energy "
+        f"error {size}. Ask for a larger rtol, or raise ksp_max_it in petsc_options."
+    )

@@ -1,0 +1,103 @@
+"""The paper's partition T_H of the domain: this rank's coarse elements, as the solver sees them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import mesh
+
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.meshes import node_of_vertex, num_owned_cells
+from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, unflatten
+from mh2m_dolfinx.support.collective import first_index, lasting, require
+from mh2m_dolfinx.support.exchange import Lookup
+
+type Restriction = Callable[[Batch, Floats], Floats]
+"""From a function's dofs ``(element, parent, dof, component)`` to those in each fine cell."""
+
+
+class Partition(ABC):
+    """Batches of coarse elements, and their ties to the user's mesh. Collective.
+
+    ``agglomerate``, ``subdivide`` and ``remesh`` each have a subclass, which answers the questions
+    on which they differ.
+
+    Args:
+        indices: For each batch, the index on this rank of each of its elements.
+
+    Attributes:
+        maker: The name of the function that makes this kind, for messages.
+        is_conforming: Whether the submeshes together form one conforming mesh.
+        size: The number of elements on this rank.
+        first: The number on all lower ranks.
+        vertex_of_node: The order in which the forms' kernels take the vertices of a cell.
+    """
+
+    maker: ClassVar[str]
+    is_conforming: ClassVar[bool] = True
+
+    def __init__(self, parent: mesh.Mesh, batches: list[Batch], indices: list[Ints]):
+        self.mesh = parent
+        self.batches = batches
+        self.indices = indices
+        self.comm = lasting(parent.comm)
+        self.cell_type = parent.basix_cell()
+        self.dim: int = parent.topology.dim
+        self.vertex_of_node = np.argsort(node_of_vertex(parent))
+        self.size = sum(map(len, batches))
+        self.first = first_index(self.comm, self.size)
+        self._x = parent.geometry.x.copy()
+
+    @abstractmethod
+    def restriction(self, element: Any) -> Restriction | None:
+        """How a function with this UFL element gets to the fine cells; ``None`` if it cannot."""
+
+    def to_fine_cells(self, values: list[Floats], width: int) -> Floats:
+        """Rows of ``width`` numbers by fine cell, in the order of the user's owned cells."""
+        raise InputError(
+            "to_function needs a space on the mesh that was passed to agglomerate(). With "
+            f"{self.maker}(), use solution.u or solution.eval."
+        )
+
+    def check_unmoved(self) -> None:
+        """Collective."""
+        require(
+            self.comm,
+            np.array_equal(self._x, self.mesh.geometry.x),
+            f"The mesh has moved since {self.maker}() was called. Call it again, and build a new "
+            "problem.",
+        )
+
+    def element(self, index: int) -> Batch:
+        """A batch of one element."""
+        for batch, indices in zip(self.batches, self.indices, strict=True):
+            if len(rows := np.flatnonzero(indices == index)):
+                return batch[rows]
+        raise IndexError(index)
+
+    def local_indices(self, batch: Batch) -> Ints:
+        """The index on this rank of each element of a batch, or of a part of one."""
+        return self.indices[batch.number][batch.rows]
+
+    def by_element(self, batches: list[Batch], values: list[Floats]) -> Floats:
+        """One number for each element, from the batches' order to this rank's."""
+        ordered = np.zeros(self.size)
+        for batch, numbers in zip(batches, values, strict=True):
+            ordered[self.local_indices(batch)] = numbers
+        return ordered
+
+    def lookup(self, parents: list[Ints]) -> Lookup:
+        """Access to the data of the given cells of the user's mesh. Collective."""
+        return Lookup(self.comm, num_owned_cells(self.mesh), flatten(parents, np.int64))
+
+    @cached_property
+    def _all_parents(self) -> Lookup:
+        return self.lookup([batch.parents for batch in self.batches])
+
+    def from_parents(self, owned: npt.NDArray[Any]) -> list[npt.NDArray[Any]]:
+        """Rows by owned cell of the user's mesh, as ``(element, parent)`` by batch. Collective."""
+        return unflatten(self._all_parents.fetch(owned), [b.parents for b in self.batches])

@@ -1,0 +1,1 @@
+"""Arrays, memory, safe output, MPI, threads and the C library. None of it knows finite elements."""

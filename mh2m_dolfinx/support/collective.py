@@ -1,0 +1,93 @@
+"""Making ranks agree: on errors, and on who does which work."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.support.arrays import Floats, Ints
+
+_communicators: list[MPI.Intracomm] = []
+
+
+def lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """A communicator over the same ranks that is made once and never freed. Collective.
+
+    Each mesh has its own, and PETSc cannot clean up objects on one that died with its mesh.
+    """
+    for known in _communicators:
+        if MPI.Comm.Compare(known, comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _communicators.append(comm.Dup())
+    return _communicators[-1]
+
+
+@contextmanager
+def shared_errors(comm: MPI.Intracomm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first == comm.size:
+        return
+    # Any exception may come out of a user's callable, and not all of them can be pickled.
+    kind = type(error) if isinstance(error, InputError) else RuntimeError
+    text = str(error) if isinstance(error, InputError) else f"Rank {comm.rank} failed: {error!r}"
+    kind, text = comm.bcast((kind, text), root=first)
+    try:
+        raise error if comm.rank == first and error is not None else kind(text)
+    finally:
+        error = None
+
+
+def any_rank(comm: MPI.Intracomm, condition: object) -> bool:
+    """Whether the condition holds on some rank."""
+    return comm.allreduce(bool(condition), MPI.LOR)
+
+
+def require(comm: MPI.Intracomm, condition: object, message: str) -> None:
+    """Raise an :class:`InputError` everywhere unless the condition holds on all ranks."""
+    with shared_errors(comm):
+        if not condition:
+            raise InputError(message)
+
+
+def require_indices(
+    comm: MPI.Intracomm, count: Any, what: str, dtype: npt.DTypeLike = np.int32
+) -> None:
+    """Raise everywhere if a rank has more things than an integer type can number."""
+    bits = 8 * np.dtype(dtype).itemsize
+    limit = 2 ** (bits - 1) - 1
+    require(
+        comm,
+        int(count) <= limit,
+        f"{what} are too many for indices of {bits} bits: {int(count):,}, "
+        f"where {limit:,} is the most. Use more ranks, or a smaller problem.",
+    )
+
+
+def first_index(comm: MPI.Intracomm, count: int) -> int:
+    """The sum of ``count`` over the lower ranks."""
+    return comm.exscan(count) or 0
+
+
+def balanced_ranks(comm: MPI.Intracomm, work: Floats) -> Ints:
+    """A rank for each local item, such that all ranks get about the same work.
+
+    Items keep their order across the ranks, so few move, and only to nearby ranks.
+    """
+    local = float(work.sum())
+    share = comm.allreduce(local) / comm.size
+    before = comm.exscan(local) or 0.0
+    if comm.allreduce(local, MPI.MAX) <= 1.05 * share:
+        return np.full(len(work), comm.rank)
+    middles = before + np.cumsum(work) - work / 2
+    return np.minimum(middles / share, comm.size - 1).astype(np.int64)

@@ -1,0 +1,72 @@
+"""Sending the rows of arrays to other ranks, and answers back."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from mh2m_dolfinx.support.arrays import Ints
+
+
+class Exchange:
+    """A fixed pattern of messages: row ``i`` goes to rank ``destinations[i]``. Collective.
+
+    Rows arrive ordered by their source rank, and within one source in the order sent.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, destinations: Ints):
+        self.comm = comm
+        self._order = np.argsort(destinations, kind="stable") if comm.size > 1 else slice(None)
+        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    @property
+    def sources(self) -> Ints:
+        """The rank that each arriving row comes from."""
+        return np.repeat(np.arange(self.comm.size), self._received)
+
+    def send(self, rows: npt.NDArray[Any]) -> npt.NDArray[Any]:
+        """The rows that the ranks send here."""
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def reply(self, rows: npt.NDArray[Any]) -> npt.NDArray[Any]:
+        """Answer each arrived row. Returns the answers to this rank's own rows."""
+        arrived = self._exchange(rows, self._received, self._sent)
+        if self.comm.size == 1:
+            return arrived
+        answers = np.empty_like(arrived)
+        answers[self._order] = arrived
+        return answers
+
+    def _exchange(self, rows: npt.NDArray[Any], sent: Ints, received: Ints) -> npt.NDArray[Any]:
+        if self.comm.size == 1:
+            return rows
+        arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        row_bytes = rows.dtype.itemsize * int(np.prod(rows.shape[1:]))
+        row_type = MPI.BYTE.Create_contiguous(row_bytes).Commit()
+        self.comm.Alltoallv(
+            [np.ascontiguousarray(rows).reshape(-1).view(np.uint8), sent, row_type],
+            [arrived.reshape(-1).view(np.uint8), received, row_type],
+        )
+        row_type.Free()
+        return arrived
+
+
+class Lookup:
+    """Access to given entries of an array of which each rank owns one stretch. Collective.
+
+    Attributes:
+        asked: The owned entries that the ranks ask for, as local indices.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, num_owned: int, wanted: Ints):
+        starts = np.cumsum([0, *comm.allgather(num_owned)])
+        self.exchange = Exchange(comm, np.searchsorted(starts, wanted, side="right") - 1)
+        self.asked = self.exchange.send(wanted) - starts[comm.rank]
+
+    def fetch(self, owned: npt.NDArray[Any]) -> npt.NDArray[Any]:
+        """The wanted rows, given each rank's owned ones."""
+        return self.exchange.reply(np.take(owned, self.asked, axis=0))

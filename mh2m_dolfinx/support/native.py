@@ -1,0 +1,127 @@
+"""Calling the package's C loops through cffi, by the declarations in ``native.h``."""
+
+import functools
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import cffi
+import numpy as np
+import numpy.typing as npt
+
+from mh2m_dolfinx.support.collective import shared_errors
+from mh2m_dolfinx.support.native_build import PACKAGE, built_library
+
+_HEADER = (PACKAGE / "support" / "native.h").read_text()
+_DTYPES = {
+    "double": np.float64,
+    "float": np.float32,
+    "int32_t": np.int32,
+    "int64_t": np.int64,
+    "uint8_t": np.uint8,
+    "uint64_t": np.uint64,
+}
+
+
+@functools.cache
+def _ffi() -> Any:
+    ffi = cffi.FFI()
+    # To Python, a packed array is one of doubles.
+    ffi.cdef("typedef double lanes;" + _HEADER)
+    return ffi
+
+
+class Struct:
+    """Structs of ``native.h``, side by side. It keeps the arrays that they point to alive.
+
+    Args:
+        items: The fields of each struct. All must be given; ``None`` is a null pointer.
+    """
+
+    def __init__(self, name: str, *items: dict[str, Any]):
+        fields = dict(_ffi().typeof(name).fields)
+        self._items = items
+        values = []
+        for item in items:
+            _require_names(name, item, fields)
+            values.append({key: _to_c(key, item[key], fields[key].type) for key in fields})
+        self.pointer = _ffi().new(f"{name}[]", values)
+
+
+class Library:
+    """The compiled loops. Its attributes are the functions and the constants of ``native.h``.
+
+    A function takes keyword arguments, and runs without the GIL.
+
+    Attributes:
+        lanes: The number of elements in a pack.
+    """
+
+    def __init__(self, path: Path):
+        self._library = _ffi().dlopen(str(path))
+        self.lanes: int = self._library.num_lanes()
+
+    def __getattr__(self, name: str) -> Any:
+        member = getattr(self._library, name)
+        setattr(self, name, self._by_keywords(name, member) if callable(member) else member)
+        return getattr(self, name)
+
+    def _by_keywords(self, name: str, function: Any) -> Callable[..., int]:
+        (declaration,) = re.findall(
+            rf"^int64_t {name}\((.*?)\);", _HEADER, re.MULTILINE | re.DOTALL
+        )
+        names = re.findall(r"(\w+)\s*(?:,|$)", declaration)
+        parameters = dict(zip(names, _ffi().typeof(function).args, strict=True))
+
+        def call(**arguments: Any) -> int:
+            _require_names(name, arguments, parameters)
+            result = function(*(_to_c(k, arguments[k], kind) for k, kind in parameters.items()))
+            if result == self.OUT_OF_MEMORY:
+                raise MemoryError("The local problems do not fit in memory.")
+            return result
+
+        return call
+
+
+def _require_names(owner: str, given: dict[str, Any], declared: dict[str, Any]) -> None:
+    if given.keys() != declared.keys():
+        raise TypeError(f"{owner} takes {list(declared)}, not {list(given)}.")
+
+
+def _to_c(name: str, value: Any, kind: Any) -> Any:
+    if kind.kind != "pointer":
+        return value
+    if value is None:
+        return _ffi().NULL
+    if isinstance(value, Struct):
+        return value.pointer
+    if value.dtype != _DTYPES[kind.item.cname] or not value.flags.c_contiguous:
+        raise TypeError(f"{name} must be a C-ordered array of {kind.item.cname}.")
+    return _ffi().cast(kind, _ffi().from_buffer(value))
+
+
+def contiguous(array: npt.ArrayLike, dtype: npt.DTypeLike = np.int64) -> npt.NDArray[Any]:
+    """The array as C expects it."""
+    return np.ascontiguousarray(array, dtype)
+
+
+def load_library(comm: MPI.Intracomm) -> None:
+    """Compile the loops if need be, and raise a failure on every rank. Collective."""
+    for my_turn in (comm.rank == 0, comm.rank > 0):
+        with shared_errors(comm):
+            if my_turn:
+                library()
+
+
+def library(packed: bool = True) -> Library:
+    """The loops over full vector registers, or over one element at a time."""
+    return _library(packed)
+
+
+@functools.cache
+def _library(packed: bool) -> Library:
+    with built_library([] if packed else ["-DLANES=1"]) as path:
+        return Library(path)

@@ -1,0 +1,61 @@
+"""Ghost updates through PETSc's SF, for NumPy arrays of any type and row shape.
+
+DOLFINx's ``IndexMap`` and ``la.Vector`` would each take MPI communicators of their own, and have
+neither a minimum nor a maximum.
+"""
+
+import functools
+import math
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from petsc4py import PETSc
+
+from mh2m_dolfinx.support.arrays import Ints
+
+_OPERATIONS: dict[Any, MPI.Op] = {np.add: MPI.SUM, np.minimum: MPI.MIN, np.maximum: MPI.MAX}
+
+
+class StarForest:
+    """Ties each *leaf* of this rank to a *root* of some rank. All methods are collective.
+
+    Args:
+        ranks: The rank of each leaf's root.
+        roots: Its index there.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, num_roots: int, ranks: Ints, roots: Ints):
+        self._forest = None
+        if comm.size > 1:
+            PETSc.garbage_cleanup(comm)
+            self._forest = PETSc.SF().create(comm)
+            remote = np.column_stack([ranks, roots]).astype(PETSc.IntType)
+            self._forest.setGraph(num_roots, None, remote)
+
+    def broadcast(self, roots: npt.NDArray[Any], leaves: npt.NDArray[Any]) -> None:
+        """Copy the row of each root to its leaves."""
+        if self._forest is not None and (unit := _row_type(roots)):
+            self._forest.bcastBegin(unit, roots, leaves, MPI.REPLACE)
+            self._forest.bcastEnd(unit, roots, leaves, MPI.REPLACE)
+
+    def reduce(self, leaves: npt.NDArray[Any], roots: npt.NDArray[Any], op: np.ufunc) -> None:
+        """Combine the rows of the leaves into that of their root."""
+        if self._forest is not None and (unit := _row_type(roots)):
+            self._forest.reduceBegin(unit, leaves, roots, _OPERATIONS[op])
+            self._forest.reduceEnd(unit, leaves, roots, _OPERATIONS[op])
+
+
+def _row_type(array: npt.NDArray[Any]) -> MPI.Datatype | None:
+    width = math.prod(array.shape[1:])
+    return _contiguous_type(array.dtype, width) if width else None
+
+
+@functools.cache
+def _contiguous_type(dtype: np.dtype[Any], width: int) -> MPI.Datatype:
+    # PETSc has its own loops only for the named types, not for copies of them.
+    named = {"float64": MPI.DOUBLE, "int32": MPI.INT, "uint8": MPI.UNSIGNED_CHAR}
+    entry = named.get(dtype.name) or MPI.Datatype.fromcode(dtype.char)
+    return entry if width == 1 else entry.Create_contiguous(width).Commit()

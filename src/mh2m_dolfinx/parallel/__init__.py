@@ -1,1 +1,0 @@
-"""MPI and thread utilities. Nothing here knows about finite elements."""

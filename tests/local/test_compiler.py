@@ -1,0 +1,43 @@
+"""An interrupted compile harms no later one, and a slow one is announced."""
+
+import sys
+import time
+
+from mpi4py import MPI
+
+import ffcx.compiler
+import pytest
+import ufl
+from dolfinx import fem, mesh
+
+from mh2m_dolfinx.local.compiler import Compiler
+from mh2m_dolfinx.support.threads import announced
+
+
+@pytest.mark.parametrize("by_us", [True, False], ids=["by us", "by plain DOLFINx"])
+def test_compile_after_an_interrupted_one(by_us, tmp_path, monkeypatch):
+    form = 1 * ufl.dx(mesh.create_unit_square(MPI.COMM_SELF, 1, 1))
+    # After our own interruption there is no wait, so that timeout would end this test.
+    options = {"cache_dir": tmp_path, "timeout": 10_000 if by_us else 1}
+    compiler = Compiler(jit_options=options)
+
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(ffcx.compiler, "compile_ufl_objects", interrupt)
+        compiler.compile(MPI.COMM_SELF, form) if by_us else fem.form(form, jit_options=options)
+    assert len(list(tmp_path.glob("*.c"))) == 1
+    assert compiler.compile(MPI.COMM_SELF, form).ufcx_form.rank == 0
+    assert fem.assemble_scalar(fem.form(form, jit_options=options)) == pytest.approx(1)
+    assert len(list(tmp_path.glob("*.c"))) == 1
+
+
+def test_only_a_slow_compile_is_announced(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    with announced("Compiling this"):
+        pass
+    with announced("Compiling that"):
+        while not (said := capsys.readouterr().err):
+            time.sleep(0.05)
+    assert said.startswith("mh2m: Compiling that.")
