@@ -1,9 +1,13 @@
 """The exceptions of the package. Collective calls raise them on every rank."""
 
+import functools
 import warnings
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
+
+# Cached properties and dispatched functions put frames of functools between our own.
+_NOT_THE_USER = (str(Path(__file__).parent), functools.__file__.removesuffix(".py"))
 
 
 class InputError(ValueError):
@@ -24,7 +28,7 @@ class ConvergenceError(RuntimeError):
 
 def warn(message: str) -> None:
     """Give a ``UserWarning`` that points at the user's line. Collective calls warn on all ranks."""
-    warnings.warn(message, skip_file_prefixes=(str(Path(__file__).parent),))
+    warnings.warn(message, skip_file_prefixes=_NOT_THE_USER)
 
 
 def whole_number(value: Any, name: str, least: int) -> int:

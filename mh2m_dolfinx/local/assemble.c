@@ -51,10 +51,10 @@ INLINE int tabulate(const Form *form, int64_t cell_size, const double *x, int64_
   return count;
 }
 
-/* Adds entry i of each cell's tensor to out[element, positions[cell, i]]. */
-INLINE int64_t add_tensors(int64_t cell_size, int64_t size, const Form *form,
+/* Sums the rows of each cell's tensor, and adds entry i to out[element, positions[cell, i]]. */
+INLINE int64_t add_tensors(int64_t cell_size, int64_t size, const Form *form, int64_t num_rows,
                            const int32_t *positions, int64_t out_size, double *out) {
-  double *x = calloc(3 * form->num_vertices + size, sizeof(double));
+  double *x = calloc(3 * form->num_vertices + num_rows * size, sizeof(double));
   if (!x)
     return OUT_OF_MEMORY;
   double *tensor = x + 3 * form->num_vertices;
@@ -64,6 +64,10 @@ INLINE int64_t add_tensors(int64_t cell_size, int64_t size, const Form *form,
     FOR(cell, form->num_cells) {
       FOR(on_facets, 1 + has_facets)
         tabulate(form, cell_size, points, element, cell, on_facets, tensor);
+      for (int64_t k = num_rows * size - 1; k >= size; k--) {
+        tensor[k - size] += tensor[k];
+        tensor[k] = 0;
+      }
       FOR(i, size) {
         out[element * out_size + positions[cell * size + i]] += tensor[i];
         tensor[i] = 0;
@@ -166,9 +170,9 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form,
    : size == 4             ? function(4, 4, form, __VA_ARGS__)                                   \
                            : function(8, 8, form, __VA_ARGS__))
 
-int64_t assemble(const Form *form, int64_t size, const int32_t *positions, int64_t out_size,
-                 double *out) {
-  return SPECIALISED(add_tensors, size, positions, out_size, out);
+int64_t assemble(const Form *form, int64_t num_rows, int64_t size, const int32_t *positions,
+                 int64_t out_size, double *out) {
+  return SPECIALISED(add_tensors, size, num_rows, positions, out_size, out);
 }
 
 int64_t assemble_matrices(const Form *form, int64_t n, const int32_t *positions,

@@ -46,8 +46,7 @@ class Operator:
         """r = K 1, of shape ``(element, node)``. By symmetry, r_j = a(φ_j, 1)."""
         if self.reaction is None:
             return None
-        column_of_entry = np.tile(nodes.dofmap, nodes.element.dim)
-        return self.reaction.assemble(batch, column_of_entry, nodes.size)
+        return self.reaction.assemble(batch, nodes.dofmap, nodes.size, num_rows=nodes.element.dim)
 
 
 class BilinearForm:

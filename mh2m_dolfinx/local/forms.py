@@ -185,13 +185,18 @@ class FormData:
         return Struct("Form", fields)
 
     def assemble(
-        self, batch: Batch, positions: Ints, size: int, terms: Terms = ALL_TERMS
+        self, batch: Batch, positions: Ints, size: int, terms: Terms = ALL_TERMS, num_rows: int = 1
     ) -> Floats:
-        """For each element, the sum of its cells' tensors, each at its row of ``positions``."""
+        """For each element, the sum of its cells' tensors, each at its row of ``positions``.
+
+        Args:
+            num_rows: Each tensor has this many rows, which are summed first.
+        """
         out = np.zeros((len(batch), size))
         if self.form.integrals:
             library().assemble(
                 form=self.struct(batch, terms),
+                num_rows=num_rows,
                 size=positions.shape[1],
                 positions=contiguous(positions, np.int32),
                 out_size=size,

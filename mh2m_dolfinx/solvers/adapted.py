@@ -74,7 +74,7 @@ class _Triplets:
     values: Floats
 
     def with_ghost_rows(self, index: SharedIndex, holders: sparse.csr_array) -> "_Triplets":
-        """These entries of owned rows, and those of the ghost rows from their owners. Collective."""
+        """These entries of owned rows, with those of the ghost rows added. Collective."""
         copies = holders[self.rows].tocoo()
         exchange = Exchange(index.comm, copies.col)
         ghost_rows = _find(index.keys, exchange.send(index.keys[self.rows[copies.row]]))

@@ -45,8 +45,8 @@ def num_owned_cells(domain: mesh.Mesh) -> int:
 
 def node_of_vertex(domain: mesh.Mesh) -> Ints:
     """Which of a cell's geometry nodes each vertex is. Basix lets an element have its own order."""
-    partition = domain.geometry.cmaps[0].create_dof_layout()
-    return np.array([partition.entity_dofs(0, vertex)[0] for vertex in range(partition.num_dofs)])
+    layout = domain.geometry.cmaps[0].create_dof_layout()
+    return np.array([layout.entity_dofs(0, vertex)[0] for vertex in range(layout.num_dofs)])
 
 
 def cell_vertices(domain: mesh.Mesh) -> Ints:

@@ -34,8 +34,8 @@ typedef struct {
   const Integral *integrals;
 } Form;
 
-int64_t assemble(const Form *form, int64_t size, const int32_t *positions, int64_t out_size,
-                 double *out);
+int64_t assemble(const Form *form, int64_t num_rows, int64_t size, const int32_t *positions,
+                 int64_t out_size, double *out);
 int64_t assemble_matrices(const Form *form, int64_t num_dofs, const int32_t *positions,
                           int64_t num_entries, lanes *matrices, int64_t *status, double *scales);
 
