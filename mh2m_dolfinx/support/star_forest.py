@@ -17,6 +17,8 @@ from petsc4py import PETSc
 from mh2m_dolfinx.support.arrays import Ints
 
 _OPERATIONS: dict[Any, MPI.Op] = {np.add: MPI.SUM, np.minimum: MPI.MIN, np.maximum: MPI.MAX}
+# PETSc has its own loops only for these types, not for copies of them.
+_NAMED_TYPES = {"float64": MPI.DOUBLE, "int32": MPI.INT, "uint8": MPI.UNSIGNED_CHAR}
 
 
 class StarForest:
@@ -43,9 +45,17 @@ class StarForest:
 
     def reduce(self, leaves: npt.NDArray[Any], roots: npt.NDArray[Any], op: np.ufunc) -> None:
         """Combine the rows of the leaves into that of their root."""
-        if self._forest is not None and (unit := _row_type(roots)):
+        if self._forest is None or not (unit := _row_type(roots)):
+            return
+        if roots.ndim == 1 or roots.dtype.name in _NAMED_TYPES:
             self._forest.reduceBegin(unit, leaves, roots, _OPERATIONS[op])
             self._forest.reduceEnd(unit, leaves, roots, _OPERATIONS[op])
+            return
+        # PETSc leaves other types to MPI, whose operations take no rows.
+        for entry in np.ndindex(roots.shape[1:]):
+            column = roots[:, *entry].copy()
+            self.reduce(leaves[:, *entry].copy(), column, op)
+            roots[:, *entry] = column
 
 
 def _row_type(array: npt.NDArray[Any]) -> MPI.Datatype | None:
@@ -55,7 +65,5 @@ def _row_type(array: npt.NDArray[Any]) -> MPI.Datatype | None:
 
 @functools.cache
 def _contiguous_type(dtype: np.dtype[Any], width: int) -> MPI.Datatype:
-    # PETSc has its own loops only for the named types, not for copies of them.
-    named = {"float64": MPI.DOUBLE, "int32": MPI.INT, "uint8": MPI.UNSIGNED_CHAR}
-    entry = named.get(dtype.name) or MPI.Datatype.fromcode(dtype.char)
+    entry = _NAMED_TYPES.get(dtype.name) or MPI.Datatype.fromcode(dtype.char)
     return entry if width == 1 else entry.Create_contiguous(width).Commit()
