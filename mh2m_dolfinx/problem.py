@@ -39,10 +39,10 @@ _FIXED = frozenset(
 class MultiscaleProblem:
     """The problem a(u, v) = L(v) for -div(A grad u) = f, solved by MH²M.
 
-    On each coarse element K, u solves a Neumann problem with the flux λ, and matches the trace ρ
+    On each coarse element τ, u solves a Neumann problem with the flux λ, and matches the trace ρ
     when tested with every flux::
 
-        a(u, v) - <λ, v> = L(v),    <μ, u - ρ> = 0,    sum over K of <λ, ξ> = 0.
+        a(u, v) - <λ, v> = L(v),    <μ, u - ρ> = 0,    sum over τ of <λ, ξ> = 0.
 
     Eliminating u and λ element by element leaves a small positive definite system for ρ. The
     constructor, the methods and the properties are collective.
@@ -87,11 +87,13 @@ class MultiscaleProblem:
     ):
         compiler = Compiler(dict(form_compiler_options or {}), dict(jit_options or {}))
         self._weak_form = weak_form = WeakForm(a, L, bcs, submeshes, point_sources, compiler)
-        self._options = SolverOptions(dict(petsc_options or {}), petsc_options_prefix or "mh2m_")
+        given = {key.removeprefix("-"): value for key, value in (petsc_options or {}).items()}
+        options = SolverOptions(given, petsc_options_prefix or "mh2m_")
+        self._options = options.of_trace_system()
         self._cache = OperatorCache(weak_form.a, keep_factors=not low_memory)
         self._spaces = ResultSpaces(weak_form.partition)
         self._route = route_for_spaces(weak_form, trace, flux, self._options)
-        self._tolerance = ToleranceRoute(weak_form.fine_skeleton, self._options)
+        self._tolerance = ToleranceRoute(weak_form.fine_skeleton, options)
         self._default_check: DefaultCheck | None = None
         if trace is None and flux is None:
             reference = (
@@ -191,11 +193,10 @@ class MultiscaleProblem:
     def _set_up(self, route: Route, forms: list[LocalForm]) -> tuple[GlobalSolver, list[Condensed]]:
         """The global solver for today's a, and the condensed load of each form."""
         self._weak_form.partition.check_unmoved()
-        # Tie u to ρ on each element: solve Bᵀu = Cρ for u. This is geometry, and is done once.
-        skeleton = route.skeleton
-        # Eliminate u and λ, which leaves a matrix S and a load g for each element.
-        local = self._cache.local_solver(skeleton, self._cache.operator())
+        # On first use, the route builds its skeleton, which solves Bᵀu = Cρ for u.
+        local = self._cache.local_solver(route, self._cache.operator())
         with step("local problems"):
+            # Factor each element's matrix if a is new, which gives S. Then condense each load to g.
             loads = local.condense([self._weak_form.load(form) for form in forms])
         # Assemble Σ S, and set up its solver.
         return self._cache.global_solver(route, local), loads

@@ -16,13 +16,13 @@ def shared_folder(tmp_path):
 @pytest.fixture
 def factorisations(monkeypatch):
     """The number of elements in each call of the local factorisation."""
-    from mh2m_dolfinx.local.tile import Tile
+    from mh2m_dolfinx.local.factors import Factors
 
-    counts, factor = [], Tile.factor
+    counts, factor = [], Factors._factor
 
-    def counting(tile, *arguments):
-        counts.append(len(tile.batch))
-        return factor(tile, *arguments)
+    def counting(factors, *arguments):
+        counts.append(len(factors.tile.batch))
+        return factor(factors, *arguments)
 
-    monkeypatch.setattr(Tile, "factor", counting)
+    monkeypatch.setattr(Factors, "_factor", counting)
     return counts

@@ -8,6 +8,7 @@ import ufl
 from mh2m_dolfinx.baselines.conforming import Baseline
 from mh2m_dolfinx.baselines.moments import MomentSkeleton
 from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.local.explicit import ExplicitSolver
 from mh2m_dolfinx.skeleton.spaces import ExactFlux, Flux
 from mh2m_dolfinx.solvers.constants import Constants
 from mh2m_dolfinx.solvers.linear_solver import LinearSolver, SolverOptions, direct_options
@@ -54,6 +55,7 @@ class SaddlePointRoute:
     """
 
     size = None
+    local_solver = ExplicitSolver
 
     def __init__(self, skeleton: MomentSkeleton, options: SolverOptions):
         self.skeleton = skeleton
@@ -68,9 +70,9 @@ class SaddlePointRoute:
             keys.append(np.column_stack([index.keys[dofs], scramble(scramble(numbers))]))
         self.unknowns = SharedIndex(partition.comm, keys)
         self.counts = index.counts()
-        self.solver = LinearSolver(partition.comm, direct_options("lu"), options)
+        self.solver = LinearSolver(partition.comm, direct_options(partition.comm, "lu"), options)
 
-    def set_up(self, schur: SchurComplement) -> FixedSpaceSolver:
+    def set_up(self, schur: SchurComplement[ExplicitSolver]) -> FixedSpaceSolver:
         with step("global set-up"):
             constants = Constants(schur)
             saddle = _SaddlePoint(self, schur, constants.springs)
@@ -90,7 +92,10 @@ class _SaddlePoint:
     """
 
     def __init__(
-        self, route: SaddlePointRoute, schur: SchurComplement, springs: list[Floats] | None
+        self,
+        route: SaddlePointRoute,
+        schur: SchurComplement[ExplicitSolver],
+        springs: list[Floats] | None,
     ):
         self._route = route
         skeleton = route.skeleton

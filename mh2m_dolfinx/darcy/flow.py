@@ -64,7 +64,7 @@ class Flow:
     def reference(self, options: dict[str, Any] | None = None) -> fem.Function:
         """The solution of plain DOLFINx: direct if that is affordable, else CG with GAMG."""
         if options is None and (len(self.grid.edges) == 2 or self.num_dofs < 50_000):
-            options = direct_options()
+            options = direct_options(self.comm)
         elif options is None:
             options = {
                 "ksp_type": "cg",

@@ -1,31 +1,74 @@
-/* Partial supernodal Cholesky of matrices with one pattern, LANES at a time.
+/* Partial supernodal Cholesky of matrices T' K T with one pattern, LANES at a time.
  *
- * The leading unknowns are eliminated, which leaves the Schur complement in the trailing
- * block. A supernode is a row-major panel, with the inverse pivots on its diagonal. */
-#include "lanes.h"
+ * The leading unknowns are eliminated, which leaves the Schur complement in the trailing block. */
+#include "panels.h"
 
 /* As many sums as fit in the vector registers. */
 #define TILE_ROWS 4
-#define TILE_COLUMNS (LANES == 8 ? 4 : 3)
-
-static inline lanes row_product(const Sparse *matrix, int64_t row, const lanes *x) {
-  lanes sum = {0};
-  for (int64_t k = matrix->starts[row]; k < matrix->starts[row + 1]; k++)
-    sum += matrix->values[k] * x[matrix->columns[k]];
-  return sum;
-}
+#define TILE_COLUMNS (WIDTH == 8 ? 4 : 3)
 
 static void multiply(const Sparse *matrix, const lanes *x, lanes *y) {
-  FOR(row, matrix->num_rows) y[row] = row_product(matrix, row, x);
+  FOR(row, matrix->num_rows) {
+    lanes sum = {0};
+    FOR_RANGE(k, matrix->starts[row], matrix->starts[row + 1])
+      sum += matrix->values[k] * x[matrix->columns[k]];
+    y[row] = sum;
+  }
+}
+
+/* A vector on the nodes, and the list of those where it is not zero. It is zero between uses. */
+typedef struct {
+  lanes *values;
+  int32_t *nodes;
+  uint8_t *is_listed;
+} NodalVector;
+
+/* Adds a force on node b to column j of a panel, through row b of T. */
+INLINE void add_force(const Sparse *T, int64_t b, lanes force, int64_t j, lanes *panel,
+                      const int64_t *row_offset) {
+  FOR_RANGE(k, T->starts[b], T->starts[b + 1])
+    if (T->columns[k] >= j)
+      panel[row_offset[T->columns[k]] + j] += T->values[k] * force;
+}
+
+/* Adds the lower part of column j of T' K T to its panel. */
+INLINE void add_column(const SymbolicFactor *symbolic, const lanes *K, int64_t j,
+                       const NodalVector *forces, lanes *panel, const int64_t *row_offset) {
+  const NodeGraph *graph = symbolic->graph;
+  const Sparse *T = symbolic->basis, *columns = symbolic->basis_transposed;
+  int is_one_node = columns->starts[j + 1] - columns->starts[j] == 1;
+  int64_t count = 0;
+  FOR_RANGE(k, columns->starts[j], columns->starts[j + 1]) {
+    int32_t a = columns->columns[k];
+    FOR_RANGE(m, graph->starts[a], graph->starts[a + 1]) {
+      int32_t b = graph->neighbours[m];
+      lanes force = columns->values[k] * K[graph->entries[m]];
+      if (is_one_node) {
+        add_force(T, b, force, j, panel, row_offset);
+        continue;
+      }
+      forces->values[b] += force;
+      forces->nodes[count] = b;
+      count += !forces->is_listed[b];
+      forces->is_listed[b] = 1;
+    }
+  }
+  FOR(k, count) {
+    int32_t b = forces->nodes[k];
+    add_force(T, b, forces->values[b], j, panel, row_offset);
+    forces->values[b] = (lanes){0};
+    forces->is_listed[b] = 0;
+  }
 }
 
 /* Subtracts source[begin:] source[begin:end]' from the target panel. */
-static inline void update(const lanes *source, int64_t width, const int64_t *rows, int64_t height,
+static inline void update(const lanes *source, int64_t width, const int32_t *rows, int64_t height,
                           int64_t begin, int64_t end, lanes *target, const int64_t *row_offset) {
   if (width == 1) {
-    for (int64_t i = begin; i < height; i++)
-      for (int64_t j = begin; j < MIN(i + 1, end); j++)
-        target[row_offset[rows[i]] + rows[j]] -= source[i] * source[j];
+    FOR_RANGE(j, begin, end) {
+      lanes *column = target + rows[j], factor = source[j];
+      FOR_RANGE(i, j, height) column[row_offset[rows[i]]] -= source[i] * factor;
+    }
     return;
   }
   for (int64_t i = begin; i < height; i += TILE_ROWS) {
@@ -35,7 +78,7 @@ static inline void update(const lanes *source, int64_t width, const int64_t *row
       lanes sum[TILE_ROWS][TILE_COLUMNS];
       FOR(c, TILE_COLUMNS) b[c] = source + MIN(j + c, end - 1) * width;
       FOR(r, TILE_ROWS) FOR(c, TILE_COLUMNS) sum[r][c] = a[r][0] * b[c][0];
-      for (int64_t k = 1; k < width; k++)
+      FOR_RANGE(k, 1, width)
         FOR(r, TILE_ROWS) FOR(c, TILE_COLUMNS) sum[r][c] += a[r][k] * b[c][k];
       FOR(r, TILE_ROWS) FOR(c, TILE_COLUMNS)
         if (i + r < height && j + c < end)
@@ -44,8 +87,8 @@ static inline void update(const lanes *source, int64_t width, const int64_t *row
   }
 }
 
-static inline void solve_rows(const lanes *panel, int64_t width, lanes *rows, int64_t count,
-                              int64_t num_columns) {
+INLINE void solve_rows(const lanes *panel, int64_t width, lanes *rows, int64_t count,
+                       int64_t num_columns) {
   FOR(j, num_columns) {
     lanes sum[TILE_ROWS];
     FOR(r, count) sum[r] = rows[r * width + j];
@@ -54,13 +97,13 @@ static inline void solve_rows(const lanes *panel, int64_t width, lanes *rows, in
   }
 }
 
-/* A pivot that is not positive leaves a value that is not finite on the diagonal. */
+/* A pivot that is not positive makes pivot_sum not finite. */
 static void factor_panel(lanes *panel, int64_t width, int64_t height, lanes *pivot_sum) {
   FOR(i, width) {
     lanes *row = panel + i * width, pivot = row[i];
     solve_rows(panel, width, row, 1, i);
     FOR(k, i) pivot -= row[k] * row[k];
-    FOR(l, LANES) pivot[l] = sqrt(pivot[l]);
+    FOR(l, LANES) LANE(pivot, l) = sqrt(LANE(pivot, l));
     *pivot_sum += row[i] = 1 / pivot;
   }
   int64_t i = width;
@@ -70,55 +113,50 @@ static void factor_panel(lanes *panel, int64_t width, int64_t height, lanes *piv
     solve_rows(panel, width, panel + i * width, 1, width);
 }
 
-#define WIDTH(s) (symbolic->first_column[(s) + 1] - symbolic->first_column[s])
-#define HEIGHT(s) (symbolic->first_row[(s) + 1] - symbolic->first_row[s])
-#define ROWS(s) (symbolic->rows + symbolic->first_row[s])
-
-static lanes factor_pack(const SymbolicFactor *symbolic, lanes *L, int64_t *row_offset) {
-  lanes pivot_sum = {0};
-  FOR(t, symbolic->num_supernodes) {
-    lanes *target = L + symbolic->first_value[t];
-    FOR(i, HEIGHT(t)) row_offset[ROWS(t)[i]] = i * WIDTH(t) - symbolic->first_column[t];
-    for (int64_t k = symbolic->first_update[t]; k < symbolic->first_update[t + 1]; k++) {
-      const int64_t *u = symbolic->updates + 3 * k, s = u[0];
-      update(L + symbolic->first_value[s], WIDTH(s), ROWS(s), HEIGHT(s), u[1], u[2], target,
-             row_offset);
-    }
-    if (t < symbolic->num_factored)
-      factor_panel(target, WIDTH(t), HEIGHT(t), &pivot_sum);
-  }
-  return pivot_sum;
+/* Copies a panel of the trailing block to both triangles of S (kept, kept), for one lane. */
+static void write_complement(const SymbolicFactor *symbolic, int64_t t, const lanes *panel,
+                             int64_t lane, double *S) {
+  int64_t kept = symbolic->size - symbolic->num_eliminated, width = PANEL_WIDTH(t);
+  int64_t first = symbolic->first_column[t] - symbolic->num_eliminated;
+  FOR(i, PANEL_HEIGHT(t)) FOR(j, MIN(i + 1, width))
+    S[(first + i) * kept + first + j] = S[(first + j) * kept + first + i] =
+        LANE(panel[i * width + j], lane);
 }
 
-/* matrices, factors: (pack, entry, lane). complements: (element, kept, kept). */
-int64_t factor(const SymbolicFactor *symbolic, int64_t num_elements, int64_t num_entries, const lanes *matrices,
-               lanes *factors, double *complements) {
-  int64_t total = symbolic->first_value[symbolic->num_supernodes];
-  int64_t stored = symbolic->first_value[symbolic->num_factored];
-  int64_t kept = symbolic->size - symbolic->num_eliminated;
-  lanes *L = new_lanes(total + symbolic->right_product->num_rows + symbolic->size);
-  if (!L)
-    return OUT_OF_MEMORY;
-  lanes *KT = L + total;
-  int64_t *row_offset = (int64_t *)(KT + symbolic->right_product->num_rows);
+/* Left-looking: each panel is formed, updated by the earlier ones, and factored.
+ * complements has the shape (element, kept, kept). */
+int64_t factor(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *matrices,
+               lanes *factors, double *complements, uint8_t *is_singular) {
+  int64_t num_nodes = symbolic->graph->num_nodes, kept = symbolic->size - symbolic->num_eliminated;
+  SCRATCH(lanes, trailing, kept ? kept * PANEL_WIDTH(symbolic->num_factored) : 0);
+  SCRATCH(int64_t, row_offset, symbolic->size);
+  SCRATCH(lanes, values, num_nodes);
+  SCRATCH(int32_t, nodes, num_nodes + 1);
+  SCRATCH(uint8_t, is_listed, num_nodes);
+  NodalVector forces = {values, nodes, is_listed};
   FOR(pack, num_packs(num_elements)) {
-    multiply(symbolic->right_product, matrices + pack * num_entries, KT);
-    multiply(symbolic->left_product, KT, L);
-    lanes breakdown = 0 * factor_pack(symbolic, L, row_offset);
-    if (factors)
-      memcpy(factors + pack * stored, L, stored * sizeof(lanes));
-    FOR(l, MIN(LANES, num_elements - pack * LANES)) {
-      double *S = complements + (pack * LANES + l) * kept * kept;
-      for (int64_t t = symbolic->num_factored; t < symbolic->num_supernodes; t++) {
-        int64_t first = symbolic->first_column[t] - symbolic->num_eliminated, width = WIDTH(t);
-        FOR(i, HEIGHT(t)) FOR(j, MIN(i + 1, width))
-          S[(first + i) * kept + first + j] = S[(first + j) * kept + first + i] =
-              L[symbolic->first_value[t] + i * width + j][l];
+    const lanes *K = matrices + pack * (num_nodes + symbolic->graph->num_edges);
+    lanes *L = factors + pack * FACTOR_SIZE, pivot_sum = {0};
+    int64_t num_used = MIN(LANES, num_elements - pack * LANES);
+    FOR(t, symbolic->num_supernodes) {
+      int64_t first = symbolic->first_column[t], width = PANEL_WIDTH(t), height = PANEL_HEIGHT(t);
+      lanes *panel = t < symbolic->num_factored ? L + symbolic->first_value[t] : trailing;
+      memset(panel, 0, width * height * sizeof(lanes));
+      FOR(i, height) row_offset[PANEL_ROWS(t)[i]] = i * width - first;
+      FOR(j, width) add_column(symbolic, K, first + j, &forces, panel, row_offset);
+      FOR_RANGE(k, symbolic->first_update[t], symbolic->first_update[t + 1]) {
+        const int32_t *u = symbolic->updates + 3 * k, s = u[0];
+        update(L + symbolic->first_value[s], PANEL_WIDTH(s), PANEL_ROWS(s), PANEL_HEIGHT(s), u[1],
+               u[2], panel, row_offset);
       }
-      S[0] += breakdown[l];
+      if (t < symbolic->num_factored)
+        factor_panel(panel, width, height, &pivot_sum);
+      else
+        FOR(l, num_used)
+          write_complement(symbolic, t, panel, l, complements + (pack * LANES + l) * kept * kept);
     }
+    FOR(l, num_used) is_singular[pack * LANES + l] = !isfinite(LANE(pivot_sum, l));
   }
-  free(L);
   return 0;
 }
 
@@ -126,63 +164,31 @@ int64_t factor(const SymbolicFactor *symbolic, int64_t num_elements, int64_t num
  * substitute, and the condensed loads (element, kept). */
 int64_t eliminate(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *factors,
                   const double *loads, lanes *interior, double *condensed) {
-  int64_t num_nodes = symbolic->basis->num_rows, n = symbolic->num_eliminated, kept = symbolic->size - n;
-  lanes *y = new_lanes(symbolic->size + num_nodes);
-  if (!y)
-    return OUT_OF_MEMORY;
-  lanes *F = y + symbolic->size;
+  int64_t num_nodes = symbolic->graph->num_nodes, n = symbolic->num_eliminated;
+  SCRATCH(lanes, y, symbolic->size);
+  SCRATCH(lanes, F, num_nodes);
   FOR(pack, num_packs(num_elements)) {
-    FOR(l, LANES)
-      FOR(i, num_nodes) F[i][l] = loads[element_in(pack, l, num_elements) * num_nodes + i];
+    pack_rows(loads, num_nodes, NULL, pack, num_elements, F);
     multiply(symbolic->basis_transposed, F, y);
-    const lanes *row = factors + pack * symbolic->first_value[symbolic->num_factored];
-    FOR(s, symbolic->num_factored) {
-      lanes *own = y + symbolic->first_column[s];
-      int64_t width = WIDTH(s);
-      FOR(i, HEIGHT(s)) {
-        lanes sum = y[ROWS(s)[i]];
-        FOR(k, MIN(i, width)) sum -= row[k] * own[k];
-        if (i < width)
-          sum *= row[i];
-        y[ROWS(s)[i]] = sum;
-        row += width;
-      }
-    }
+    solve_lower(symbolic, factors + pack * FACTOR_SIZE, y);
     memcpy(interior + pack * n, y, n * sizeof(lanes));
-    FOR(l, MIN(LANES, num_elements - pack * LANES))
-      FOR(i, kept) condensed[(pack * LANES + l) * kept + i] = y[n + i][l];
+    unpack_rows(y + n, symbolic->size - n, NULL, pack, num_elements, condensed);
   }
-  free(y);
   return 0;
 }
 
-/* Nodal values (element, node) from the kept unknowns (element, kept). */
+/* Nodal values (element, node) from the kept unknowns (element, kept). interior may be NULL. */
 int64_t substitute(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *factors,
                    const lanes *interior, const double *known, double *values) {
-  int64_t num_nodes = symbolic->basis->num_rows, n = symbolic->num_eliminated, kept = symbolic->size - n;
-  lanes *y = new_lanes(symbolic->size + num_nodes);
-  if (!y)
-    return OUT_OF_MEMORY;
-  lanes *u = y + symbolic->size;
+  int64_t num_nodes = symbolic->graph->num_nodes, n = symbolic->num_eliminated;
+  SCRATCH(lanes, y, symbolic->size);
+  SCRATCH(lanes, u, num_nodes);
   FOR(pack, num_packs(num_elements)) {
-    memcpy(y, interior + pack * n, n * sizeof(lanes));
-    FOR(l, LANES) FOR(i, kept) y[n + i][l] = known[element_in(pack, l, num_elements) * kept + i];
-    const lanes *row = factors + (pack + 1) * symbolic->first_value[symbolic->num_factored];
-    for (int64_t s = symbolic->num_factored - 1; s >= 0; s--) {
-      lanes *own = y + symbolic->first_column[s];
-      int64_t width = WIDTH(s);
-      for (int64_t i = HEIGHT(s) - 1; i >= 0; i--) {
-        row -= width;
-        if (i < width)
-          own[i] *= row[i];
-        lanes value = y[ROWS(s)[i]];
-        FOR(k, MIN(i, width)) own[k] -= row[k] * value;
-      }
-    }
+    FOR(i, n) y[i] = interior ? interior[pack * n + i] : (lanes){0};
+    pack_rows(known, symbolic->size - n, NULL, pack, num_elements, y + n);
+    solve_upper(symbolic, factors + pack * FACTOR_SIZE, y);
     multiply(symbolic->basis, y, u);
-    FOR(l, MIN(LANES, num_elements - pack * LANES))
-      FOR(i, num_nodes) values[(pack * LANES + l) * num_nodes + i] = u[i][l];
+    unpack_rows(u, num_nodes, NULL, pack, num_elements, values);
   }
-  free(y);
   return 0;
 }

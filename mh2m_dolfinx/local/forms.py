@@ -14,12 +14,13 @@ from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.checks import is_zero
 from mh2m_dolfinx.local.compiler import Compiler
 from mh2m_dolfinx.local.fine_field import FineField
+from mh2m_dolfinx.local.wide_kernels import wide_kernels
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.meshes import exterior_bits, facet_bits, num_owned_cells, pair_bits
 from mh2m_dolfinx.submeshes.partition import Partition, Restriction
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, flatten
 from mh2m_dolfinx.support.collective import any_rank, require
-from mh2m_dolfinx.support.native import Struct, contiguous, library
+from mh2m_dolfinx.support.native import Struct, contiguous, library_for
 
 CELLS_PER_TILE = 2**16
 
@@ -41,6 +42,7 @@ class _Integral:
     """A kernel. ``active`` has bits by parent; without it, it runs on all cells or on ``ds``."""
 
     address: int
+    wide_address: int
     on_facets: bool
     active: list[Ints] | None
 
@@ -63,11 +65,12 @@ class LocalForm:
         self.coefficients = [form.coefficients()[position] for position in positions]
         self.constants = list(form.constants())
         self.restrictions = [_restriction(c, partition) for c in self.coefficients]
+        wide = wide_kernels(form, self._compiled, partition, compiler)
         for number, kind in enumerate((fem.IntegralType.cell, fem.IntegralType.exterior_facet)):
             for i in range(*(ufcx.form_integral_offsets[number + side] for side in (0, 1))):
                 address = ffi.cast("uintptr_t", ufcx.form_integrals[i].tabulate_tensor_float64)
                 active = self._subdomain(form, kind, ufcx.form_integral_ids[i])
-                self.integrals.append(_Integral(int(address), number == 1, active))
+                self.integrals.append(_Integral(int(address), wide.get(i, 0), number == 1, active))
 
     def _subdomain(self, form: ufl.Form, kind: fem.IntegralType, tag: int) -> list[Ints] | None:
         if tag == -1:
@@ -163,7 +166,12 @@ class FormData:
         packed = [pack(batch) for pack in self._packers] or [np.empty((0, 0, 0))]
         coefficients = packed[0] if len(packed) == 1 else np.concatenate(packed, axis=2)
         integrals = [
-            {"kernel": i.address, "on_facets": i.on_facets, "active": _active(i, batch, terms)}
+            {
+                "kernel": i.address,
+                "wide_kernel": i.wide_address,
+                "on_facets": i.on_facets,
+                "active": _active(i, batch, terms),
+            }
             for i in self.form.integrals
             if (np.any(terms.facets) if i.on_facets else terms.cells)
         ]
@@ -175,7 +183,7 @@ class FormData:
             "num_anchors": batch.anchors.shape[1],
             "width": coefficients.shape[2],
             "num_integrals": len(integrals),
-            "cells": contiguous(submesh.cells[:, self.form.partition.vertex_of_node], np.int32),
+            "cells": self.form.partition.kernel_cells(submesh),
             "anchors": contiguous(batch.anchor_x, np.float64),
             "weights": submesh.weights,
             "coefficients": contiguous(coefficients, np.float64),
@@ -194,7 +202,7 @@ class FormData:
         """
         out = np.zeros((len(batch), size))
         if self.form.integrals:
-            library().assemble(
+            library_for(len(batch)).assemble(
                 form=self.struct(batch, terms),
                 num_rows=num_rows,
                 size=positions.shape[1],

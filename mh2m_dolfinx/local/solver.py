@@ -1,15 +1,17 @@
 """The local problems of all elements: from the fine unknowns to the trace, and back."""
 
-import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from mh2m_dolfinx.local.bilinear import Operator
+from mh2m_dolfinx.local.factors import Factors
 from mh2m_dolfinx.local.loads import Load
-from mh2m_dolfinx.local.tile import Factors, Tile
+from mh2m_dolfinx.local.tile import Tile
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
-from mh2m_dolfinx.support.arrays import Floats, Ints
+from mh2m_dolfinx.support.arrays import Floats, Ints, side_by_side
 from mh2m_dolfinx.support.collective import shared_errors
 from mh2m_dolfinx.support.memory import require_memory
 from mh2m_dolfinx.support.threads import run_tasks
@@ -32,25 +34,43 @@ class Condensed:
     bubbles: list[Floats]
     sizes: list[Floats]
     absorbed: list[Floats]
-    interiors: list[Floats | None]
+    interiors: dict[int, Floats | None]
 
 
-class LocalSolver:
+@dataclass(frozen=True)
+class Projection:
+    """The matrices PᵀS_τP of this rank's elements, to be filled in.
+
+    Attributes:
+        modes: P, with a row for each local dof and sorted columns.
+        touching: A row for each element, by coupling, with the sorted modes that it has.
+        first_entry: Where each element's matrix starts in ``entries``.
+    """
+
+    modes: sparse.csr_array
+    touching: sparse.csr_array
+    first_entry: Ints
+    entries: Floats
+
+
+class LocalSolver[F: Factors](ABC):
     """The factors of all local problems for one operator. It never changes afterwards.
 
+    They stand for each element's Dirichlet-to-Neumann matrix S, which a subclass stores or applies.
     The attributes are lists by coupling, with a row for each element. The first :meth:`condense`
     fills them, so that a solve without stored factors needs only one pass.
 
     Args:
+        tiles: From :meth:`plan`.
         keep_factors: If false, each pass over the elements factors them again.
 
     Attributes:
-        matrices: The Dirichlet-to-Neumann matrices S, of shape ``(element, dof, dof)``.
         row_sums: s = S 1, to full relative accuracy, of shape ``(element, dof)``.
-        anchors: The dof with the largest diagonal entry.
-        stiffness: As in :class:`Factors`.
-        anisotropy: As in :class:`Factors`.
-        leaks: As in :meth:`Tile.leaks`.
+        diagonals: The diagonal of S, or an upper bound, of the same shape.
+        base_dofs: The dof with the largest of those. Each element works relative to its value.
+        stiffness: As in :class:`Inspection`.
+        anisotropy: As in :class:`Inspection`.
+        leaks: As in :meth:`Factors.leaks`.
     """
 
     def __init__(self, skeleton: Skeleton, tiles: list[Tile], a: Operator, keep_factors: bool):
@@ -59,40 +79,78 @@ class LocalSolver:
         self._tiles = tiles
         self._keep = keep_factors
         self._comm = skeleton.partition.comm
-        shapes = [dofs.shape for dofs in skeleton.index.local]
-        numbers = sum(count * size**2 for count, size in shapes)
-        if keep_factors:
-            numbers += sum(math.prod(tile.packed(tile.symbolic.factor_size)) for tile in tiles)
+        sizes = [self._storage_size(tile) for tile in tiles] if keep_factors else []
         with shared_errors(self._comm):
             advice = "Use low_memory=True, fewer trace segments or a coarser mesh."
+            numbers = sum(sizes) + self._other_storage()
             require_memory(8 * numbers, "Factoring the local problems", advice)
-        self.matrices = [np.empty((count, size, size)) for count, size in shapes]
-        self.row_sums = [np.zeros(shape) for shape in shapes]
-        self.anchors: list[Ints] = [np.zeros(count, np.int64) for count, _ in shapes]
+        self._storage = side_by_side(sizes)
+        self.row_sums = self._by_dof()
+        self.diagonals = self._by_dof()
+        self.base_dofs: list[Ints] = [np.zeros(len(s), np.int64) for s in self.row_sums]
         self.stiffness = self._by_element()
         self.anisotropy = self._by_element()
         self.leaks = self._by_element()
         self.is_factored = False
-        self._factors: dict[int, Factors] = {}
-        self._diffusion_weights: dict[int, Floats] = {}
+        self._factors: dict[int, F] = {}
+        self._diffusion_matrices: dict[int, Floats] = {}
+
+    @staticmethod
+    @abstractmethod
+    def plan(skeleton: Skeleton) -> list[Tile]:
+        """The work on all couplings. It depends on the geometry alone."""
+
+    @abstractmethod
+    def _storage_size(self, tile: Tile) -> int:
+        """The numbers that the factors of a tile take."""
+
+    def _other_storage(self) -> int:
+        """The numbers that are stored even when the factors are not."""
+        return 0
+
+    @abstractmethod
+    def _factor(self, number: int, storage: Floats) -> F:
+        """Assemble and factor a tile."""
+
+    @abstractmethod
+    def multiply(self, traces: list[Floats], is_rough: bool) -> list[Floats]:
+        """By coupling, S x for traces of shape ``(element, dof)``.
+
+        A stiff region on which x is nearly constant causes no round-off, at any contrast.
+
+        Args:
+            is_rough: Allow such round-off, if that is faster.
+        """
+
+    @abstractmethod
+    def energies(self, traces: list[Floats], levels: list[Floats]) -> list[Floats]:
+        """By coupling, ρᵀSρ for each element. The arguments are as for :meth:`reconstruct`."""
+
+    @abstractmethod
+    def project(self, projection: Projection) -> None:
+        """Fill in the entries."""
 
     def _by_element(self) -> list[Floats]:
-        return [np.zeros(len(S)) for S in self.matrices]
+        return [np.zeros(len(dofs)) for dofs in self.skeleton.index.local]
 
-    def _factors_of(self, number: int) -> Factors:
+    def _by_dof(self) -> list[Floats]:
+        return [np.zeros(dofs.shape) for dofs in self.skeleton.index.local]
+
+    def _factors_of(self, number: int) -> F:
         if number in self._factors:
             return self._factors[number]
         tile = self._tiles[number]
-        matrices = self.matrices[tile.number][tile.rows]
-        if self.is_factored:
-            return tile.factor(self.a, np.empty_like(matrices))
-        factors = tile.factor(self.a, matrices)
-        if factors.reaction is not None:
-            self.row_sums[tile.number][tile.rows] = factors.reaction.condensed
-        self.anchors[tile.number][tile.rows] = np.einsum("eii->ei", matrices).argmax(axis=1)
-        self.stiffness[tile.number][tile.rows] = factors.stiffness
-        self.anisotropy[tile.number][tile.rows] = factors.anisotropy
-        self.leaks[tile.number][tile.rows] = tile.leaks(factors)
+        storage = self._storage[number] if self._keep else np.empty(self._storage_size(tile))
+        factors = self._factor(number, storage)
+        if not self.is_factored:
+            if factors.reaction is not None:
+                self.row_sums[tile.coupling][tile.rows] = factors.reaction.condensed
+            self.diagonals[tile.coupling][tile.rows] = factors.diagonals
+            self.base_dofs[tile.coupling][tile.rows] = factors.diagonals.argmax(axis=1)
+            self.stiffness[tile.coupling][tile.rows] = factors.inspection.stiffness
+            self.anisotropy[tile.coupling][tile.rows] = factors.inspection.anisotropy
+            self.leaks[tile.coupling][tile.rows] = factors.leaks()
+        del factors.inspection
         if self._keep:
             self._factors[number] = factors
         return factors
@@ -104,11 +162,11 @@ class LocalSolver:
         results = [
             Condensed(
                 load,
-                vectors=[np.empty(S.shape[:2]) for S in self.matrices],
+                vectors=self._by_dof(),
                 bubbles=self._by_element(),
                 sizes=self._by_element(),
                 absorbed=self._by_element(),
-                interiors=[None] * len(self._tiles),
+                interiors={},
             )
             for load in loads
         ]
@@ -117,12 +175,13 @@ class LocalSolver:
             tile = self._tiles[number]
             factors = self._factors_of(number)
             for result in results:
-                load = tile.eliminate(factors, result.load)
-                result.vectors[tile.number][tile.rows] = load.condensed
-                result.bubbles[tile.number][tile.rows] = tile.dot(load.interior, load.interior)
-                result.sizes[tile.number][tile.rows] = load.size
-                result.absorbed[tile.number][tile.rows] = load.absorbed
-                result.interiors[number] = load.interior if self._keep else None
+                load = factors.eliminate(result.load)
+                result.vectors[tile.coupling][tile.rows] = load.condensed
+                result.bubbles[tile.coupling][tile.rows] = factors.product(load, load)
+                result.sizes[tile.coupling][tile.rows] = load.size
+                result.absorbed[tile.coupling][tile.rows] = load.absorbed
+                if self._keep or load.interior is None:
+                    result.interiors[number] = load.interior
 
         with shared_errors(self._comm):
             run_tasks(work, range(len(self._tiles)), "Local problems")
@@ -146,19 +205,24 @@ class LocalSolver:
         def work(number: int) -> None:
             tile = self._tiles[number]
             factors = self._factors_of(number)
-            interior = None if condensed is None else condensed.interiors[number]
-            if condensed is not None and interior is None:
-                interior = tile.eliminate(factors, condensed.load).interior
-            # Round-off grows with the values, so each element works relative to one of its own.
-            trace = traces[tile.number][tile.rows]
-            anchors = self.anchors[tile.number][tile.rows]
-            base = np.take_along_axis(trace, anchors[:, None], axis=1)
-            level = levels[tile.number][tile.rows] + base[:, 0]
-            rest = tile.substitute(factors, interior, trace - base, level)
-            values[tile.batch.number][tile.batch.rows] = rest + base
+            interior = None
+            if condensed is not None and number in condensed.interiors:
+                interior = condensed.interiors[number]
+            elif condensed is not None:
+                interior = factors.eliminate(condensed.load).interior
+            base = self._bases(tile, traces)
+            rest = traces[tile.coupling][tile.rows] - base[:, None]
+            found = factors.substitute(interior, rest, levels[tile.coupling][tile.rows] + base)
+            found += base[:, None]
+            values[tile.batch.number][tile.batch.rows] = found
 
         run_tasks(work, range(len(self._tiles)), "Fine values")
         return values
+
+    def _bases(self, tile: Tile, traces: list[Floats]) -> Floats:
+        """Round-off grows with the values, so each element works relative to one of its own."""
+        trace = traces[tile.coupling][tile.rows]
+        return trace[np.arange(len(trace)), self.base_dofs[tile.coupling][tile.rows]]
 
     def fine_energies(self, fields: list[list[Floats]]) -> Floats:
         """a(w, w) for each of some functions w, given as nodal values by batch. Collective.
@@ -168,12 +232,12 @@ class LocalSolver:
         """
 
         def work(tile: Tile) -> Floats:
-            weights = tile.edge_weights(self.a.whole)
+            K = tile.assemble(self.a.whole)
             row_sums = self.a.row_sums(tile.batch, tile.nodes)
             energies = np.zeros(len(fields))
             for number, field in enumerate(fields):
                 w = field[tile.batch.number][tile.batch.rows]
-                energies[number] = tile.edge_energy(weights, w)
+                energies[number] = tile.edge_energies(K, w).sum()
                 if row_sums is not None:
                     energies[number] += (row_sums * w**2).sum()
             return energies
@@ -186,11 +250,11 @@ class LocalSolver:
 
         def work(number: int) -> float:
             tile = self._tiles[number]
-            if (weights := self._diffusion_weights.get(number)) is None:
-                weights = tile.edge_weights(self.a.diffusion)
+            if (K := self._diffusion_matrices.get(number)) is None:
+                K = tile.assemble(self.a.diffusion)
             if self._keep:
-                self._diffusion_weights[number] = weights
-            return tile.edge_energy(weights, field[tile.batch.number][tile.batch.rows])
+                self._diffusion_matrices[number] = K
+            return tile.edge_energies(K, field[tile.batch.number][tile.batch.rows]).sum()
 
         energies = run_tasks(work, range(len(self._tiles)), "Energy")
         return abs(self._comm.allreduce(sum(energies, 0.0)))

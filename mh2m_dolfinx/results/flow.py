@@ -70,7 +70,7 @@ def boundary_flow(fields: Fields, facets: Ints) -> float:
     # A node that is fixed on its own counts towards the boundary facets around it.
     on_dirichlet_facet = sums[_DIRICHLET_WEIGHT, _ALL] > 0
     weight = np.where(on_dirichlet_facet, sums[_DIRICHLET_WEIGHT], sums[_EXTERIOR_WEIGHT])
-    reactions = fields.reactions(fields.residual())
+    reactions = fields.boundary_fluxes(fields.residual())
     counted = (weight[_CHOSEN] > 0) & ~skeleton.free[: index.num_owned]
     _refuse_noise(fields, reactions, counted)
     chosen_share = weight[_CHOSEN, counted] / weight[_ALL, counted]

@@ -39,6 +39,11 @@ class Coupling:
     flux: BoundarySpace | None = None
     needs_dirichlet: bool = False
 
+    @property
+    def num_dofs(self) -> int:
+        """The trace dofs of one element."""
+        return self.extension.shape[1]
+
     def basis(self) -> sparse.csr_array:
         """The nodal values of the unknowns: the interior nodes, w, and then ρ."""
         size = self.nodes.size

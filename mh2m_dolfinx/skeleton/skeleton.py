@@ -7,6 +7,7 @@ import numpy as np
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling, ports_of
 from mh2m_dolfinx.skeleton.dirichlet import BoundaryValues, Conditions
+from mh2m_dolfinx.skeleton.globs import Globs
 from mh2m_dolfinx.skeleton.parts import Parts
 from mh2m_dolfinx.support.arrays import Floats, equal_rows
 from mh2m_dolfinx.support.shared_index import SharedIndex
@@ -44,6 +45,11 @@ class Skeleton:
     def parts(self) -> Parts:
         """The connected parts of the domain. Collective."""
         return Parts(self.index)
+
+    @cached_property
+    def globs(self) -> Globs:
+        """The coarse vertices, edges and faces, if this is the fine skeleton. Collective."""
+        return Globs(self.partition, self.couplings, self.index, self.free)
 
 
 def fine_skeleton(conditions: Conditions) -> Skeleton:

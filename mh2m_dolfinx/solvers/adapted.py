@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from mh2m_dolfinx.local.explicit import ExplicitSolver
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.skeleton.spaces import AdaptedTrace
 from mh2m_dolfinx.solvers.constants import Constants, Departure
-from mh2m_dolfinx.solvers.globs import Globs
 from mh2m_dolfinx.solvers.linear_solver import LinearSolver, SolverOptions, multigrid_options
 from mh2m_dolfinx.solvers.patches import KeptModes, Patches
 from mh2m_dolfinx.solvers.route import FixedSpaceSolver
@@ -31,15 +31,12 @@ class AdaptedRoute:
     """
 
     size = None
+    local_solver = ExplicitSolver
 
     def __init__(self, skeleton: Skeleton, trace: AdaptedTrace, options: SolverOptions):
         self.skeleton = skeleton
         self._trace = trace
         self._options = options
-
-    @cached_property
-    def _globs(self) -> Globs:
-        return Globs(self.skeleton)
 
     @cached_property
     def _solver(self) -> LinearSolver:
@@ -50,10 +47,10 @@ class AdaptedRoute:
         defaults = multigrid_options(threshold) | {"mg_levels_pc_type": "sor"}
         return LinearSolver(partition.comm, defaults, self._options)
 
-    def set_up(self, schur: SchurComplement) -> FixedSpaceSolver:
+    def set_up(self, schur: SchurComplement[ExplicitSolver]) -> FixedSpaceSolver:
         with step("global set-up"):
             constants = Constants(schur)
-            space = AdaptedSpace(self._globs, schur, self._trace)
+            space = AdaptedSpace(schur, self._trace)
             subspace = Subspace(schur, space.modes, constants.springs, self._solver)
         return FixedSpaceSolver(
             schur,
@@ -61,7 +58,7 @@ class AdaptedRoute:
             subspace.system,
             subspace.solve,
             lift=space.lift,
-            reactions=space.reactions,
+            boundary_fluxes=space.boundary_fluxes,
         )
 
 
@@ -124,10 +121,11 @@ class AdaptedSpace:
     η the unknowns, and d the load on the free dofs and the values on the fixed ones.
     """
 
-    def __init__(self, globs: Globs, schur: SchurComplement, trace: AdaptedTrace):
-        self._skeleton = globs.skeleton
+    def __init__(self, schur: SchurComplement[ExplicitSolver], trace: AdaptedTrace):
+        self._skeleton = schur.skeleton
+        globs = schur.skeleton.globs
         index = schur.index
-        patches = Patches(globs, schur.local.matrices)
+        patches = Patches(schur.skeleton, schur.local.matrices)
         background = patches.lookup.fetch(schur.row_sums) if schur.has_reaction else None
         self._lookup = patches.lookup
         diagonal = schur.diagonal
@@ -148,12 +146,12 @@ class AdaptedSpace:
                 G.add(dofs, shapes.rim[~free], shapes.extension[:, ~free])
                 G.add(dofs, shapes.inside, shapes.response)
                 kept = shapes.select(trace, background)
-            keys = numbered(globs.names[dofs[:1]], np.arange(len(kept.constant)))
+            keys = numbered(globs.keys[globs.labels[dofs[:1]]], np.arange(len(kept.constant)))
             V.add(dofs, keys, kept.values)
             constant.add(dofs[:1], keys, kept.constant)
 
         with shared_errors(index.comm):
-            owned = list(globs.owned())
+            owned = globs.owned()
             for dofs in with_progress(iter(owned), len(owned), "Adapted trace"):
                 add_glob(dofs)
 
@@ -179,7 +177,7 @@ class AdaptedSpace:
             self._steps, index.spread(self._given @ self._lookup.fetch(data))
         )
 
-    def reactions(self, residual: Floats) -> Floats:
+    def boundary_fluxes(self, residual: Floats) -> Floats:
         """A fixed dof's test function is its lift, so this is the transpose of :meth:`lift`."""
         index = self._skeleton.index
         local = np.pad(residual, (0, index.size - index.num_owned))

@@ -5,7 +5,7 @@ from typing import Any
 
 from mh2m_dolfinx.local.bilinear import BilinearForm, Operator
 from mh2m_dolfinx.local.solver import LocalSolver
-from mh2m_dolfinx.local.tile import Tile, plan_tiles
+from mh2m_dolfinx.local.tile import Tile
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.solvers.route import Route
 from mh2m_dolfinx.solvers.schur import SchurComplement
@@ -36,7 +36,7 @@ class OperatorCache:
         self._form = a
         self.keep_factors = keep_factors
         self._latest: Operator | None = None
-        self._entries: dict[Skeleton, _Entry] = {}
+        self._entries: dict[tuple[Skeleton, type[LocalSolver]], _Entry] = {}
 
     def operator(self) -> Operator:
         """Today's a. It has a new version if its data have changed."""
@@ -46,23 +46,25 @@ class OperatorCache:
             self._latest = self._form.snapshot(self._latest.version + 1)
         return self._latest
 
-    def local_solver(self, skeleton: Skeleton, a: Operator) -> LocalSolver:
-        """The local problems of an operator on a skeleton."""
-        if skeleton not in self._entries:
+    def local_solver(self, route: Route, a: Operator) -> LocalSolver:
+        """The local problems of an operator, as a route needs them."""
+        skeleton = route.skeleton
+        key = (skeleton, route.local_solver)
+        if key not in self._entries:
             with step("symbolic factorisation"), shared_errors(skeleton.partition.comm):
-                tiles = plan_tiles(skeleton.couplings)
-            self._entries[skeleton] = _Entry(tiles)
-        entry = self._entries[skeleton]
+                tiles = route.local_solver.plan(skeleton)
+            self._entries[key] = _Entry(tiles)
+        entry = self._entries[key]
         if entry.local is None or entry.local.a.version != a.version:
             # Dropped first, so that two versions never share the memory.
             entry.local = None
             entry.solvers.clear()
-            entry.local = LocalSolver(skeleton, entry.tiles, a, self.keep_factors)
+            entry.local = route.local_solver(skeleton, entry.tiles, a, self.keep_factors)
         return entry.local
 
     def global_solver(self, route: Route, local: LocalSolver) -> Any:
         """What ``route.set_up`` gives for these local problems, which must be factored."""
-        entry = self._entries[local.skeleton]
+        entry = self._entries[local.skeleton, type(local)]
         if entry.local is None or entry.local.a.version != local.a.version:
             entry.local = local
             entry.solvers.clear()

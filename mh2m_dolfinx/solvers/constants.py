@@ -95,7 +95,7 @@ class Constants:
         parts = self._parts
         local = self._schur.local
         partition = local.skeleton.partition
-        diagonals = [np.einsum("eii->ei", S) for S in local.matrices]
+        diagonals = local.diagonals
         largest = parts.max([diagonal.max(axis=1) for diagonal in diagonals])
         # Of the elements that tie, the last one gets the spring.
         candidates = []
@@ -106,12 +106,12 @@ class Constants:
             candidates.append(np.where(diagonal.max(axis=1) == largest[part], numbers, -1))
         chosen = np.where(self._loose, parts.max(candidates), np.nan)
         springs = []
-        for diagonal, anchors, numbers, part in zip(
-            diagonals, local.anchors, candidates, parts.of_elements, strict=True
+        for diagonal, base_dofs, numbers, part in zip(
+            diagonals, local.base_dofs, candidates, parts.of_elements, strict=True
         ):
             rows = np.flatnonzero(numbers == chosen[part])
             springs.append(np.zeros(diagonal.shape))
-            springs[-1][rows, anchors[rows]] = diagonal[rows, anchors[rows]]
+            springs[-1][rows, base_dofs[rows]] = diagonal[rows, base_dofs[rows]]
         return springs
 
     def departure(self, condensed: Condensed, boundary: Floats) -> Departure:

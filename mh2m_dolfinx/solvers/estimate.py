@@ -63,7 +63,7 @@ def estimate_error(fields: Fields, cache: OperatorCache, route: ToleranceRoute) 
 
     def squared_distances(trace: Floats) -> list[Floats]:
         differences = [u - trace[dofs] for u, dofs in zip(own, schur.index.local, strict=True)]
-        energies = schur.energies(differences, offsets)
+        energies = schur.local.energies(differences, offsets)
         if fields.has_bubbles:
             return energies
         return [e + bubble for e, bubble in zip(energies, condensed.bubbles, strict=True)]
@@ -75,7 +75,7 @@ def estimate_error(fields: Fields, cache: OperatorCache, route: ToleranceRoute) 
 
     with step("iteration"):
         # Where u jumps, the stiffer side decides.
-        stiffness = [np.einsum("eii->ei", S) for S in schur.local.matrices]
+        stiffness = schur.local.diagonals
         weighted = schur.index.sum([d * u for d, u in zip(stiffness, own, strict=True)])
         mean = schur.index.spread(weighted / schur.diagonal)
         iteration = solver.iteration(problem.load, np.where(skeleton.free, mean, problem.boundary))
@@ -107,8 +107,8 @@ def posed_on(
     """The load of a solution on another route, and that route's solver for its a. Collective."""
     local = fields.local
     condensed = fields.condensed
-    if route.skeleton is not fields.skeleton:
-        local = cache.local_solver(route.skeleton, fields.local.a)
+    if route.skeleton is not fields.skeleton or type(local) is not route.local_solver:
+        local = cache.local_solver(route, fields.local.a)
         with step("local problems"):
             (condensed,) = local.condense([fields.condensed.load])
     return condensed, cache.global_solver(route, local)

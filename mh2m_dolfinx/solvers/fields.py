@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mh2m_dolfinx.local.implicit import ImplicitSolver
 from mh2m_dolfinx.local.solver import Condensed, LocalSolver
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.solvers.schur import SchurComplement
@@ -25,7 +26,7 @@ class Fields:
         dirichlet: The snapshot of the Dirichlet conditions.
         level: On the skeleton's local dofs. It is constant on each connected part.
         trace: The departure from the level, on the local dofs.
-        reactions: From the owned residual to the flux against each fixed dof's test function.
+        boundary_fluxes: From the owned residual to the flux against each fixed dof's test function.
         has_bubbles: Whether the source's local solutions are part of u.
     """
 
@@ -34,7 +35,7 @@ class Fields:
     dirichlet: Floats
     level: Floats
     trace: Floats
-    reactions: Callable[[Floats], Floats] = np.negative
+    boundary_fluxes: Callable[[Floats], Floats] = np.negative
     has_bubbles: bool = True
 
     @property
@@ -45,12 +46,12 @@ class Fields:
     def local(self) -> LocalSolver:
         return self.schur.local
 
-    @property
+    @cached_property
     def traces(self) -> list[Floats]:
         """By coupling, the departure on each element, of shape ``(element, dof)``."""
         return self.skeleton.index.at_occurrences(self.trace)
 
-    @property
+    @cached_property
     def levels(self) -> list[Floats]:
         """By coupling, the level of each element."""
         return [self.level[dofs[:, 0]] for dofs in self.skeleton.index.local]
@@ -83,7 +84,10 @@ class Fields:
     @cached_property
     def energies(self) -> list[Floats]:
         """By coupling, a(u, u) on each element. The bubbles are orthogonal to the rest."""
-        energies = self.schur.energies(self.traces, self.levels)
+        if isinstance(self.local, ImplicitSolver):
+            # Its energies would take the fine values anyway.
+            return self.local.energies_of_values(self.departure.values, self.levels)
+        energies = self.local.energies(self.traces, self.levels)
         if not self.has_bubbles:
             return energies
         return [e + bubble for e, bubble in zip(energies, self.condensed.bubbles, strict=True)]

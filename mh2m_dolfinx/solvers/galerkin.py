@@ -47,8 +47,9 @@ class GalerkinSolver:
 
     @property
     def is_plain(self) -> bool:
-        """Whether :meth:`correction` is just the ``solve`` that was given."""
-        return not self._refinements and not self._constants.has_weak_parts
+        """Whether round-off is so mild that :meth:`correction` is just the given ``solve``."""
+        is_accurate = not self._refinements and not self.is_spoilt
+        return is_accurate and not self._constants.has_weak_parts
 
     def calibrate(self) -> None:
         """Measure by how much a step of refinement shrinks the error.

@@ -141,7 +141,7 @@ class _Run:
                 handle.destroy()
 
     def mult(self, _: PETSc.Mat, p: PETSc.Vec, out: PETSc.Vec) -> None:
-        out.array[:] = self._preconditioner.multiply(self._index.spread(p.array_r))
+        out.array[:] = self._preconditioner.multiply_roughly(self._index.spread(p.array_r))
         self._curvature = p.dot(out)
 
     def apply(self, _: PETSc.PC, r: PETSc.Vec, out: PETSc.Vec) -> None:

@@ -13,6 +13,7 @@ from mh2m_dolfinx.errors import ConvergenceError, InputError, warn
 from mh2m_dolfinx.support.collective import any_rank
 
 _REASONS = PETSc.KSP.ConvergedReason
+_COARSE = "coarse_"
 # GAMG estimates eigenvalues with a few steps of CG. The rows of a penalty can mislead that, and on
 # a tiny matrix it can break down. These settings are slower, but need no estimate.
 _CAUTIOUS_GAMG = {
@@ -39,12 +40,22 @@ def multigrid_options(threshold: float) -> dict[str, Any]:
     }
 
 
-def direct_options(kind: str = "cholesky") -> dict[str, Any]:
-    """A factorisation, by MUMPS where PETSc has it."""
-    options = {"ksp_type": "preonly", "pc_type": kind, "pc_factor_zeropivot": 0.0}
-    if PETSc.Sys.hasExternalPackage("mumps"):
-        return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60}
-    return options
+def has_parallel_factorisation() -> bool:
+    return PETSc.Sys.hasExternalPackage("mumps")
+
+
+def direct_options(comm: MPI.Intracomm, kind: str = "cholesky") -> dict[str, Any]:
+    """A factorisation, by MUMPS where PETSc has it. Else each rank factors a whole copy."""
+    options: dict[str, Any] = {"ksp_type": "preonly"}
+    factorisation = {"pc_type": kind, "pc_factor_zeropivot": 0.0}
+    if has_parallel_factorisation():
+        mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60}
+        return options | factorisation | mumps
+    factorisation["pc_factor_mat_ordering_type"] = "nd"
+    if comm.size == 1:
+        return options | factorisation
+    copies = {f"redundant_{key}": value for key, value in factorisation.items()}
+    return options | {"pc_type": "redundant"} | copies
 
 
 @dataclass(frozen=True)
@@ -53,6 +64,16 @@ class SolverOptions:
 
     options: dict[str, Any] = field(default_factory=dict)
     prefix: str = "mh2m_"
+
+    def of_trace_system(self) -> "SolverOptions":
+        """All but those for the coarse level of ``rtol``."""
+        own = {key: value for key, value in self.options.items() if not key.startswith(_COARSE)}
+        return SolverOptions(own, self.prefix)
+
+    def of_coarse_level(self) -> "SolverOptions":
+        """Those that start with ``coarse_``, less that prefix."""
+        own = {k.removeprefix(_COARSE): v for k, v in self.options.items() if k.startswith(_COARSE)}
+        return SolverOptions(own, self.prefix + _COARSE)
 
 
 class LinearSolver:
@@ -66,7 +87,7 @@ class LinearSolver:
         PETSc.garbage_cleanup(comm)
         self._comm = comm
         self._defaults = defaults
-        self._user = {key.removeprefix("-"): value for key, value in user.options.items()}
+        self._user = user.options
         self._is_configured = False
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOptionsPrefix(user.prefix)
@@ -160,7 +181,7 @@ class LinearSolver:
                 "solver: {'ksp_type': 'preonly', 'pc_type': 'lu'}."
             )
         pc = ksp.getPC().getType()
-        if reason == _REASONS.CONVERGED_ITS and pc not in ("lu", "cholesky"):
+        if reason == _REASONS.CONVERGED_ITS and pc not in ("lu", "cholesky", "redundant"):
             residual = b.duplicate()
             ksp.getOperators()[0].mult(x, residual)
             residual.axpy(-1, b)

@@ -6,9 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.skeleton.spaces import AdaptedTrace
-from mh2m_dolfinx.solvers.coarse_space import shifted
-from mh2m_dolfinx.solvers.globs import Globs
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, flatten, unflatten
 from mh2m_dolfinx.support.exchange import Lookup
 
@@ -98,8 +97,8 @@ class Patches:
         numbers: The number here of each local dof of the skeleton.
     """
 
-    def __init__(self, globs: Globs, matrices: list[Floats]):
-        index = globs.skeleton.index
+    def __init__(self, skeleton: Skeleton, matrices: list[Floats]):
+        index = skeleton.index
         holders = index.other_holders()
         elements = []
         outgoing: list[list[tuple[Ints, Floats]]] = [[] for _ in range(index.comm.size)]
@@ -118,8 +117,8 @@ class Patches:
         self.numbers = np.searchsorted(known, index.global_indices)
         self.lookup = Lookup(index.comm, index.num_owned, known)
         self.keys = self.lookup.fetch(index.keys)
-        self.free = self.lookup.fetch(globs.skeleton.free)
-        self._exterior = self.lookup.fetch(globs.exterior)
+        self.free = self.lookup.fetch(skeleton.free)
+        self._exterior = self.lookup.fetch(skeleton.globs.exterior)
         self._counts = self.lookup.fetch(index.counts())
         owners = np.repeat(np.arange(len(dofs)), [len(d) for d in dofs])
         self._holders = sparse.csr_array(
@@ -171,16 +170,16 @@ class Patches:
         Zt = np.zeros((len(patch.dofs), len(glob)))
         Zt[own, np.arange(len(glob))] = 1
         N_oo = _block(patch.loose, ~rim, ~rim)
-        green = _solve(N_oo if rim.any() else shifted(N_oo), Zt[~rim])
+        green = _solve(N_oo if rim.any() else _shifted(N_oo), Zt[~rim])
         extension = -green.T @ _block(patch.loose, ~rim, rim)
         of_all_functions = Zt[~rim].T @ green
         Zt[rim] = -extension.T
 
         N_ii = _block(patch.clamped, inside, inside)
-        response = _solve(shifted(N_ii) if inside.all() else N_ii, Zt[inside]).T
+        response = _solve(_shifted(N_ii) if inside.all() else N_ii, Zt[inside]).T
         H = of_all_functions - response @ Zt[inside]
 
-        L = np.linalg.cholesky(shifted(patch.clamped[own[:, None], own]))
+        L = np.linalg.cholesky(_shifted(patch.clamped[own[:, None], own]))
         squares, W = np.linalg.eigh(L.T @ (H + H.T) @ L / 2)
         order = np.argsort(-np.abs(squares))
         return GlobShapes(
@@ -218,3 +217,10 @@ def _solve(matrix: Floats, loads: Floats) -> Floats:
     """Cholesky, unless round-off at high contrast has cost the matrix its definiteness."""
     _, solution, failed = lapack.dposv(matrix.T, loads)
     return np.linalg.solve(matrix, loads) if failed else solution
+
+
+def _shifted(matrices: Floats) -> Floats:
+    """A copy with the diagonal raised by just more than its round-off."""
+    raised = matrices.copy()
+    np.einsum("...ii->...i", raised)[...] *= 1 + 1e-12
+    return raised

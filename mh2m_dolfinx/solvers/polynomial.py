@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from mh2m_dolfinx.local.explicit import ExplicitSolver
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.solvers.constants import Constants
 from mh2m_dolfinx.solvers.linear_solver import LinearSolver, SolverOptions, multigrid_options
@@ -23,6 +24,8 @@ class PolynomialRoute:
         skeleton: Builds the skeleton, when it is first needed.
         has_bubbles: Whether the source's local solutions are part of u, as they are in MH²M.
     """
+
+    local_solver = ExplicitSolver
 
     def __init__(
         self, skeleton: Callable[[], Skeleton], options: SolverOptions, has_bubbles: bool = True
@@ -49,7 +52,7 @@ class PolynomialRoute:
         solver = LinearSolver(index.comm, defaults, self._options)
         return TraceSystem(index, self.skeleton.free, solver, np.ones(index.size))
 
-    def set_up(self, schur: SchurComplement) -> FixedSpaceSolver:
+    def set_up(self, schur: SchurComplement[ExplicitSolver]) -> FixedSpaceSolver:
         with step("global set-up"):
             constants = Constants(schur)
             system = self._system

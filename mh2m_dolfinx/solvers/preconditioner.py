@@ -2,18 +2,18 @@
 
 import numpy as np
 
+from mh2m_dolfinx.solvers.coarse_solver import coarse_solver
 from mh2m_dolfinx.solvers.coarse_space import SpectralSplit
 from mh2m_dolfinx.solvers.constants import Constants
 from mh2m_dolfinx.solvers.galerkin import GalerkinSolver
-from mh2m_dolfinx.solvers.globs import Globs
-from mh2m_dolfinx.solvers.linear_solver import LinearSolver, SolverOptions, direct_options
+from mh2m_dolfinx.solvers.linear_solver import SolverOptions
 from mh2m_dolfinx.solvers.schur import SchurComplement
 from mh2m_dolfinx.solvers.subspace import Subspace
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.timing import step
 
-# By dimension. A larger threshold gives fewer iterations and more coarse unknowns.
-THRESHOLDS = {2: 0.02, 3: 0.004}
+# By dimension. A larger bound gives fewer iterations and more coarse unknowns.
+LOWER_BOUNDS = {2: 0.02, 3: 0.008}
 # The eigenvalues behind the lower bound have round-off of their own.
 _MARGIN = 0.95
 
@@ -28,16 +28,17 @@ class TwoLevelPreconditioner:
         free: Which owned dofs are unknowns.
     """
 
-    def __init__(self, globs: Globs, schur: SchurComplement):
+    def __init__(self, schur: SchurComplement, options: SolverOptions):
         skeleton = schur.skeleton
         self.schur = schur
         self.constants = Constants(schur)
         self.free = skeleton.free[: schur.index.num_owned]
+        lower_bound = LOWER_BOUNDS[skeleton.partition.dim]
+        self.lower_bound = _MARGIN * lower_bound
         with step("coarse modes"):
-            self._split = SpectralSplit(globs, schur, THRESHOLDS[skeleton.partition.dim])
-        self.lower_bound = _MARGIN * self._split.lower_bound
+            self._split = SpectralSplit(schur, lower_bound)
         with step("coarse system"):
-            solver = LinearSolver(schur.comm, direct_options(), SolverOptions({}, "mh2m_coarse_"))
+            solver = coarse_solver(skeleton.partition, len(self._split.modes.keys), options)
             self.subspace = Subspace(schur, self._split.modes, self.constants.springs, solver)
             self.coarse = GalerkinSolver(schur, self.constants, self.subspace.solve)
             self.coarse.calibrate()
@@ -46,12 +47,14 @@ class TwoLevelPreconditioner:
         """S x on the free owned dofs, and zero on the fixed ones."""
         return self.free * self.schur.apply(trace)
 
+    def multiply_roughly(self, trace: Floats) -> Floats:
+        """The same, with about as much round-off as a coarse solve has."""
+        return self.free * self.schur.apply(trace, is_rough=self.coarse.is_plain)
+
     def apply(self, residual: Floats) -> Floats:
         """z on the local dofs, for r on the owned dofs."""
         smooth = self.constants.centred(self.schur.index.spread(self._split.smooth(residual)))
-        if self.coarse.is_plain:
-            return smooth + self.subspace.solve(residual, less=smooth)
-        return smooth + self.coarse.correction(residual - self.multiply(smooth))
+        return smooth + self.coarse.correction(residual - self.multiply_roughly(smooth))
 
     def error_of(self, residual: Floats) -> float:
         """A bound on the energy norm of S⁻¹r, without iterating.
@@ -59,7 +62,7 @@ class TwoLevelPreconditioner:
         With the rest t = r - S Q r, its square is at most  rᵀQr + tᵀJt / lower_bound.
         """
         coarse = self.coarse.correction(residual)
-        rest = residual - self.multiply(coarse)
+        rest = residual - self.multiply_roughly(coarse)
         coarse_energy = abs(self.schur.dot(residual, coarse))
         rest_energy = abs(self.schur.dot(rest, self._split.smooth(rest))) / self.lower_bound
         return float(np.sqrt(coarse_energy + rest_energy))

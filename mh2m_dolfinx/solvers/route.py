@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mh2m_dolfinx.local.solver import Condensed
+from mh2m_dolfinx.local.solver import Condensed, LocalSolver
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.solvers import roundoff
 from mh2m_dolfinx.solvers.constants import Constants, Departure
@@ -51,6 +51,10 @@ class Route(Protocol):
         """The trace dofs that the local problems are condensed onto."""
 
     @property
+    def local_solver(self) -> type[LocalSolver]:
+        """How the elements' matrices S are held."""
+
+    @property
     def size(self) -> int | None:
         """The number of global unknowns, or ``None`` if it depends on a."""
 
@@ -66,7 +70,7 @@ class FixedSpaceSolver:
         solve: From a load on the owned dofs to a trace that is zero on the fixed ones, by
             ``system``.
         lift: Gives the trace that goes with zero for all global unknowns.
-        reactions: As in :class:`Fields`.
+        boundary_fluxes: As in :class:`Fields`.
         has_bubbles: As in :class:`Fields`.
     """
 
@@ -78,7 +82,7 @@ class FixedSpaceSolver:
         solve: Callable[[Floats], Floats],
         *,
         lift: Callable[[Departure], Floats] = lambda problem: problem.boundary,
-        reactions: Callable[[Floats], Floats] = np.negative,
+        boundary_fluxes: Callable[[Floats], Floats] = np.negative,
         has_bubbles: bool = True,
     ):
         self.schur = schur
@@ -86,7 +90,7 @@ class FixedSpaceSolver:
         self.system = system
         self._galerkin = GalerkinSolver(schur, constants, solve)
         self._lift = lift
-        self._reactions = reactions
+        self._boundary_fluxes = boundary_fluxes
         self._has_bubbles = has_bubbles
 
     def solve(self, condensed: Condensed, dirichlet: Floats, rtol: float | None) -> Outcome:
@@ -104,7 +108,7 @@ class FixedSpaceSolver:
                 dirichlet,
                 problem.level,
                 trace,
-                self._reactions,
+                self._boundary_fluxes,
                 self._has_bubbles,
             )
             # Calibrating costs two solves, so it waits for a solution that round-off could harm.

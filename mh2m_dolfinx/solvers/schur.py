@@ -1,27 +1,25 @@
 """The operator of the global problem, S = Σ S_τ, applied element by element."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mh2m_dolfinx.local.solver import LocalSolver
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.collective import any_rank
-from mh2m_dolfinx.support.native import library
 
 
-class SchurComplement:
-    """Products and energies of traces. All methods are collective.
+class SchurComplement[Local: LocalSolver[Any]]:
+    """Sums over the elements of all ranks. All methods are collective.
 
     A *trace* has a value for each local dof of the skeleton, and a *load* for each owned dof.
-    With the row sums s = S 1, every product is taken as::
 
-        (S x)_i = s_i x_i + Σ_j S_ij (x_j - x_i)
-
-    A stiff region on which x is nearly constant then causes no round-off, at any contrast.
+    Attributes:
+        row_sums: The load S 1.
     """
 
-    def __init__(self, local: LocalSolver):
+    def __init__(self, local: Local):
         self.local = local
         self.skeleton = local.skeleton
         self.index = local.skeleton.index
@@ -31,50 +29,19 @@ class SchurComplement:
 
     @cached_property
     def diagonal(self) -> Floats:
-        """The diagonal of S, on the owned dofs."""
-        return self.index.sum([np.einsum("eii->ei", S) for S in self.local.matrices])
+        """The diagonal of S or an upper bound, on the owned dofs."""
+        return self.index.sum(self.local.diagonals)
 
     def dot(self, load: Floats, trace: Floats) -> float:
         """The work of a load on a trace."""
         return self.comm.allreduce(float(load @ trace[: len(load)]))
 
-    def apply(self, trace: Floats) -> Floats:
-        """The load S x, on free and fixed dofs alike."""
+    def apply(self, trace: Floats, is_rough: bool = False) -> Floats:
+        """The load S x, on free and fixed dofs alike. See :meth:`LocalSolver.multiply`."""
         if not any_rank(self.comm, trace.any()):
             return np.zeros(self.index.num_owned)
-        pairs = zip(self.local.matrices, self.index.at_occurrences(trace), strict=True)
-        exchanged = self.index.sum([_exchange(S, x) for S, x in pairs])
-        return exchanged + self.row_sums * trace[: self.index.num_owned]
-
-    def energies(self, traces: list[Floats], levels: list[Floats]) -> list[Floats]:
-        """By coupling, ρᵀSρ for each element. Not collective.
-
-        Args:
-            traces: By coupling, ρ less its level, of shape ``(element, dof)``.
-            levels: By coupling, a constant for each element.
-        """
-        local = self.local
-        energies = []
-        for S, s, x, level in zip(local.matrices, local.row_sums, traces, levels, strict=True):
-            # The exchange sums to zero, so any constant can be taken from its partner.
-            exchange = np.einsum("ei,ei->e", x - x[:, :1], _exchange(S, x))
-            reaction = np.einsum("ei,ei->e", s, (x + level[:, None]) ** 2)
-            energies.append(np.abs(exchange + reaction))
-        return energies
+        return self.index.sum(self.local.multiply(self.index.at_occurrences(trace), is_rough))
 
     def total(self, by_element: list[Floats]) -> float:
         """The sum over the elements of all ranks."""
         return self.comm.allreduce(sum((float(values.sum()) for values in by_element), 0.0))
-
-
-def _exchange(S: Floats, x: Floats) -> Floats:
-    """Σ_j S_ij (x_j - x_i), for S of shape ``(element, dof, dof)`` and x of ``(element, dof)``."""
-    product = np.empty(x.shape)
-    library().multiply_differences(
-        num_elements=len(x),
-        n=x.shape[1],
-        matrices=S,
-        traces=np.ascontiguousarray(x),
-        products=product,
-    )
-    return product

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from mh2m_dolfinx.local.solver import Projection
 from mh2m_dolfinx.solvers.linear_solver import LinearSolver
 from mh2m_dolfinx.solvers.schur import SchurComplement
 from mh2m_dolfinx.solvers.trace_system import TraceSystem
-from mh2m_dolfinx.support.arrays import Floats, Ints, Keys, positions_by_label
+from mh2m_dolfinx.support.arrays import Floats, Ints, Keys, flatten, positions_by_label
 from mh2m_dolfinx.support.shared_index import SharedIndex
-
-_ELEMENTS_PER_BLOCK = 256
 
 
 @dataclass(frozen=True)
@@ -44,60 +43,55 @@ class Subspace:
         solver: LinearSolver,
     ):
         fine = schur.index
-        # Elements with about as many modes are padded to one size, with a dof that is not free.
-        padding = len(modes.keys)
-        keys = np.append(modes.keys, np.uint64(0))
+        P = modes.values
+        P.sort_indices()
+        is_entry = sparse.csr_array((np.ones(P.nnz, bool), P.indices, P.indptr), P.shape)
+        touching = fine.incidence() @ is_entry
+        touching.sort_indices()
+
+        # The matrices of elements with equally many modes lie together, and form one array.
+        counts = np.diff(touching.indptr).astype(np.int64)
+        order = np.argsort(counts, kind="stable")
+        first_entry = np.empty_like(counts)
+        first_entry[order] = np.cumsum(counts[order] ** 2) - counts[order] ** 2
+        projection = Projection(P, touching, first_entry, np.empty((counts**2).sum()))
+        schur.local.project(projection)
+        if springs is not None:
+            _add_springs(projection, fine.local, springs)
         columns = []
-        projected = []
-        self._images: list[tuple[Ints, Floats]] = []
-        for coupling, (S, dofs) in enumerate(zip(schur.local.matrices, fine.local, strict=True)):
-            starts = np.arange(0, dofs.size + 1, dofs.shape[1])
-            holds = sparse.csr_array(
-                (np.ones(dofs.size), dofs.ravel(), starts), (len(S), fine.size)
-            )
-            touching = holds @ abs(modes.values)
-            touching.sort_indices()
-            for alike in positions_by_label((np.diff(touching.indptr) + 3) // 4):
-                for rows in np.array_split(alike, 1 + len(alike) // _ELEMENTS_PER_BLOCK):
-                    numbers, Pt = _dense_modes(modes.values, dofs[rows], touching[rows], padding)
-                    image = Pt @ S[rows]
-                    self._images.append((dofs[rows], image))
-                    if springs is not None:
-                        image = image + Pt * springs[coupling][rows, None]
-                    columns.append(numbers)
-                    projected.append(image @ Pt.swapaxes(1, 2))
+        matrices = []
+        for alike in positions_by_label(counts):
+            if count := counts[alike[0]]:
+                columns.append(touching.indices[touching.indptr[alike, None] + np.arange(count)])
+                entries = projection.entries[first_entry[alike[0]] :][: len(alike) * count**2]
+                matrices.append(entries.reshape(len(alike), count, count))
 
-        self._index = index = SharedIndex(schur.comm, [keys[c] for c in columns])
-        to_local = sparse.csr_array((padding + 1, index.size))
-        if columns:
-            numbers, first = np.unique(np.concatenate([c.ravel() for c in columns]), True)
-            local = np.concatenate([at.ravel() for at in index.local])[first]
-            to_local = sparse.csr_array((np.ones(len(local)), (numbers, local)), to_local.shape)
-        self._basis = modes.values @ to_local[:padding]
-        self._restriction = self._basis[: fine.num_owned].T.tocsr()
-        constant = modes.constant @ to_local[:padding]
-        self.system = TraceSystem(index, index.keys != 0, solver, constant)
-        self.system.assemble(projected)
+        self._index = index = SharedIndex(schur.comm, [modes.keys[c] for c in columns])
+        used = flatten(columns, np.int64)
+        place = np.zeros(len(modes.keys), np.int32)
+        place[used] = flatten(index.local, np.int32)
+        renumbered = (P.data, np.take(place, P.indices), P.indptr)
+        self._basis = sparse.csr_array(renumbered, (fine.size, index.size))
+        constant = np.empty(index.size)
+        constant[place[used]] = modes.constant[used]
+        self.system = TraceSystem(index, np.ones(index.size, bool), solver, constant)
+        self.system.assemble(matrices)
 
-    def solve(self, load: Floats, less: Floats | None = None) -> Floats:
-        """P (PᵀSP)⁻¹ Pᵀ (load - S less), for a load on the owned dofs and a trace ``less``."""
-        restricted = self._index.collect(self._restriction @ load)
-        if less is not None:
-            images = [image @ less[dofs][..., None] for dofs, image in self._images]
-            restricted -= self._index.sum(images)
+    def solve(self, load: Floats) -> Floats:
+        """P (PᵀSP)⁻¹ Pᵀ load, for a load on the owned dofs."""
+        padded = np.pad(load, (0, self._basis.shape[0] - len(load)))
+        restricted = self._index.collect(padded @ self._basis)
         return self._basis @ self.system.solve(restricted)
 
 
-def _dense_modes(
-    values: sparse.csr_array, dofs: Ints, touching: sparse.csr_array, padding: int
-) -> tuple[Ints, Floats]:
-    """The modes of each element, and their values shaped ``(element, mode, dof)``."""
-    counts = np.diff(touching.indptr)
-    numbers = np.full((len(dofs), max(1, counts.max())), padding)
-    numbers[np.arange(numbers.shape[1]) < counts[:, None]] = touching.indices
-    entries = values[dofs.ravel()].tocoo()
-    element, dof = np.divmod(entries.row.astype(np.int64), dofs.shape[1])
-    ordered = (np.arange(len(dofs))[:, None] * (padding + 1) + numbers).ravel()
-    dense = np.zeros((numbers.size, dofs.shape[1]))
-    dense[np.searchsorted(ordered, element * (padding + 1) + entries.col), dof] = entries.data
-    return numbers, dense.reshape(*numbers.shape, -1)
+def _add_springs(projection: Projection, dofs: list[Ints], springs: list[Floats]) -> None:
+    """Add k p pᵀ to its element's matrix, for each spring k on a dof with the row p of P."""
+    first_element = 0
+    for own, stiffness in zip(dofs, springs, strict=True):
+        for row, column in np.argwhere(stiffness):
+            element = first_element + row
+            modes = projection.touching[[element]].indices
+            p = projection.modes[[own[row, column]]][:, modes].toarray()[0]
+            matrix = projection.entries[projection.first_entry[element] :][: len(p) ** 2]
+            matrix += stiffness[row, column] * np.outer(p, p).ravel()
+        first_element += len(own)

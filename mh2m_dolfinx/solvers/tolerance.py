@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from mh2m_dolfinx.errors import whole_number
+from mh2m_dolfinx.local.implicit import ImplicitSolver
 from mh2m_dolfinx.local.solver import Condensed
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.solvers import roundoff
 from mh2m_dolfinx.solvers.fields import Fields
-from mh2m_dolfinx.solvers.globs import Globs
 from mh2m_dolfinx.solvers.iteration import Iteration
 from mh2m_dolfinx.solvers.linear_solver import SolverOptions
 from mh2m_dolfinx.solvers.preconditioner import TwoLevelPreconditioner
@@ -34,6 +34,7 @@ class ToleranceRoute:
     """
 
     size = None
+    local_solver = ImplicitSolver
 
     def __init__(self, skeleton: Callable[[], Skeleton], options: SolverOptions):
         self._build_skeleton = skeleton
@@ -43,15 +44,11 @@ class ToleranceRoute:
     def skeleton(self) -> Skeleton:
         return self._build_skeleton()
 
-    @cached_property
-    def _globs(self) -> Globs:
-        return Globs(self.skeleton)
-
     def set_up(self, schur: SchurComplement) -> "ToleranceSolver":
         max_steps = whole_number(
             int(self._options.options.get("ksp_max_it", 2000)), "ksp_max_it", 0
         )
-        return ToleranceSolver(TwoLevelPreconditioner(self._globs, schur), max_steps)
+        return ToleranceSolver(TwoLevelPreconditioner(schur, self._options), max_steps)
 
 
 class ToleranceSolver:

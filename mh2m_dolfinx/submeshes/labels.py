@@ -9,17 +9,9 @@ from dolfinx import graph, mesh
 from scipy import sparse
 
 from mh2m_dolfinx.errors import InputError, whole_number
-from mh2m_dolfinx.submeshes.meshes import check_mesh, num_owned_cells
-from mh2m_dolfinx.support.arrays import Floats, Ints
+from mh2m_dolfinx.submeshes.meshes import bounding_box, check_mesh, num_owned_cells
+from mh2m_dolfinx.support.arrays import Ints
 from mh2m_dolfinx.support.collective import first_index
-
-
-def bounding_box(domain: mesh.Mesh) -> tuple[Floats, Floats]:
-    """The lowest and the highest corner of the whole mesh. Collective."""
-    x = domain.geometry.x.T[: domain.geometry.dim]
-    extremes = np.array([[-axis.min(initial=np.inf), axis.max(initial=-np.inf)] for axis in x])
-    domain.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-    return -extremes[:, 0], extremes[:, 1]
 
 
 def box_labels(fine: mesh.Mesh, boxes: int | Sequence[int]) -> Ints:

@@ -43,6 +43,14 @@ def num_owned_cells(domain: mesh.Mesh) -> int:
     return domain.topology.index_map(domain.topology.dim).size_local
 
 
+def bounding_box(domain: mesh.Mesh) -> tuple[Floats, Floats]:
+    """The lowest and the highest corner of the whole mesh. Collective."""
+    x = domain.geometry.x.T[: domain.geometry.dim]
+    extremes = np.array([[-axis.min(initial=np.inf), axis.max(initial=-np.inf)] for axis in x])
+    domain.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+    return -extremes[:, 0], extremes[:, 1]
+
+
 def node_of_vertex(domain: mesh.Mesh) -> Ints:
     """Which of a cell's geometry nodes each vertex is. Basix lets an element have its own order."""
     layout = domain.geometry.cmaps[0].create_dof_layout()

@@ -11,7 +11,8 @@ from dolfinx import mesh
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.meshes import node_of_vertex, num_owned_cells
+from mh2m_dolfinx.submeshes.meshes import bounding_box, node_of_vertex, num_owned_cells
+from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, unflatten
 from mh2m_dolfinx.support.collective import first_index, lasting, require
 from mh2m_dolfinx.support.exchange import Lookup
@@ -34,7 +35,7 @@ class Partition(ABC):
         is_conforming: Whether the submeshes together form one conforming mesh.
         size: The number of elements on this rank.
         first: The number on all lower ranks.
-        vertex_of_node: The order in which the forms' kernels take the vertices of a cell.
+        bounding_box: The lowest and the highest corner of the whole mesh.
     """
 
     maker: ClassVar[str]
@@ -47,10 +48,11 @@ class Partition(ABC):
         self.comm = lasting(parent.comm)
         self.cell_type = parent.basix_cell()
         self.dim: int = parent.topology.dim
-        self.vertex_of_node = np.argsort(node_of_vertex(parent))
+        self._vertex_of_node = np.argsort(node_of_vertex(parent)).tolist()
         self.size = sum(map(len, batches))
         self.first = first_index(self.comm, self.size)
         self._x = parent.geometry.x.copy()
+        self.bounding_box = bounding_box(parent)
 
     @abstractmethod
     def restriction(self, element: Any) -> Restriction | None:
@@ -62,6 +64,12 @@ class Partition(ABC):
             "to_function needs a space on the mesh that was passed to agglomerate(). With "
             f"{self.maker}(), use solution.u or solution.eval."
         )
+
+    def kernel_cells(self, submesh: ReferenceSubmesh) -> Ints:
+        """The vertices of each fine cell, in the order in which the forms' kernels take them."""
+        if self._vertex_of_node == sorted(self._vertex_of_node):
+            return submesh.cells
+        return np.take(submesh.cells, self._vertex_of_node, axis=1)
 
     def check_unmoved(self) -> None:
         """Collective."""

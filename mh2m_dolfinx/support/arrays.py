@@ -26,6 +26,18 @@ def unflatten(values: npt.NDArray[Any], like: list[Any]) -> list[npt.NDArray[Any
     ]
 
 
+def side_by_side(sizes: list[int]) -> list[Floats]:
+    """Empty arrays in one allocation, each starting on a cache line.
+
+    NumPy asks for huge pages only for large arrays, and those take far fewer page faults.
+    """
+    line = 8
+    starts = np.cumsum([0, *(-(-size // line) * line for size in sizes)])
+    memory = np.empty(starts[-1] + line)
+    memory = memory[-memory.ctypes.data // memory.itemsize % line :]
+    return [memory[start : start + size] for start, size in zip(starts, sizes, strict=False)]
+
+
 def ranges(starts: Ints, counts: Ints) -> Ints:
     """The concatenation of ``arange(start, start + count)`` over all pairs."""
     return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())

@@ -1,31 +1,69 @@
-/* One value for each of LANES coarse elements, which share a topology. */
+/* The vector types of the C loops.
+ *
+ * `wide` fills a vector register. `lanes` has one value for each of LANES coarse elements that
+ * share a topology. The library is built twice: with LANES = WIDTH, and with LANES = 1. */
 #pragma once
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
-#ifndef LANES
+#ifndef WIDTH
 #ifdef __AVX512F__
-#define LANES 8
+#define WIDTH 8
 #else
-#define LANES 4
+#define WIDTH 4
 #endif
+#endif
+#ifndef LANES
+#define LANES WIDTH
 #endif
 
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef double wide __attribute__((vector_size(8 * WIDTH), aligned(8)));
+typedef int64_t mask __attribute__((vector_size(8 * WIDTH), aligned(8)));
+#if LANES == 1
+typedef double lanes;
+#define LANE(x, l) (x)
+#else
+typedef wide lanes;
+#define LANE(x, l) (x)[l]
+#endif
 
 #define FOR(i, n) for (int64_t i = 0; i < (n); i++)
+#define FOR_RANGE(i, begin, end) for (int64_t i = (begin); i < (end); i++)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define INLINE static inline __attribute__((always_inline))
 
-#include "native.h"
+/* A number in every lane, or a vector as it is. */
+#define WIDE(x) ((x) - (wide){0})
 
-/* Zeroed memory that starts on a cache line. */
-static inline lanes *new_lanes(int64_t count) {
-  size_t bytes = (count * sizeof(lanes) / 64 + 1) * 64;
+INLINE wide choose(mask condition, wide if_true, wide if_false) {
+  return (wide)(((mask)if_true & condition) | ((mask)if_false & ~condition));
+}
+
+INLINE int any(mask flags) {
+  int64_t found = 0;
+  FOR(l, WIDTH) found |= flags[l];
+  return found != 0;
+}
+
+/* Zeroed memory that starts on a cache line, and is freed at the end of the block. */
+#define SCRATCH(type, name, count)                                                               \
+  type *name __attribute__((cleanup(free_scratch))) = new_scratch((count) * sizeof(type));       \
+  if (!name)                                                                                     \
+  return OUT_OF_MEMORY
+
+static inline void *new_scratch(size_t bytes) {
+  bytes = (bytes / 64 + 1) * 64;
   void *memory = aligned_alloc(64, bytes);
   return memory ? memset(memory, 0, bytes) : NULL;
+}
+
+static inline void free_scratch(void *address) {
+  void *memory;
+  memcpy(&memory, address, sizeof memory);
+  free(memory);
 }
 
 /* The element in a lane. Spare lanes of the last pack repeat the last element. */
@@ -36,3 +74,31 @@ static inline int64_t element_in(int64_t pack, int64_t lane, int64_t num_element
 static inline int64_t num_packs(int64_t num_elements) {
   return (num_elements + LANES - 1) / LANES;
 }
+
+/* From rows (element, size) to one pack. Entry i comes from column order[i], or i if NULL. */
+INLINE void pack_rows(const double *rows, int64_t size, const int32_t *order, int64_t pack,
+                      int64_t num_elements, lanes *packed) {
+  const double *row[LANES];
+  FOR(l, LANES) row[l] = rows + element_in(pack, l, num_elements) * size;
+  FOR(i, size) {
+    lanes entry;
+    FOR(l, LANES) LANE(entry, l) = row[l][order ? order[i] : i];
+    packed[i] = entry;
+  }
+}
+
+/* The reverse of pack_rows. */
+INLINE void unpack_rows(const lanes *packed, int64_t size, const int32_t *order, int64_t pack,
+                        int64_t num_elements, double *rows) {
+  FOR(l, MIN(LANES, num_elements - pack * LANES)) {
+    double *row = rows + (pack * LANES + l) * size;
+    FOR(i, size) row[order ? order[i] : i] = LANE(packed[i], l);
+  }
+}
+
+/* The place of entry (i, j) of a symmetric matrix, in its lower triangle by rows. */
+INLINE int64_t in_triangle(int64_t i, int64_t j) {
+  return MAX(i, j) * (MAX(i, j) + 1) / 2 + MIN(i, j);
+}
+
+#include "native.h"

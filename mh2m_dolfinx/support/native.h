@@ -1,12 +1,16 @@
 /* The interface of the C loops. The C compiler and cffi both read this file, so it has no
  * preprocessor lines. Python passes every field and argument by name, and checks its type.
  *
- * Functions return 0, or OUT_OF_MEMORY. An array of `lanes` is packed: (pack, entry, lane), with
- * one element in each lane. */
+ * Functions return OUT_OF_MEMORY if they fail, and else 0 or what they count. An array of `lanes`
+ * is packed: (pack, entry, lane), with one element in each lane. */
 
 enum { OUT_OF_MEMORY = -1 };
 
 int64_t num_lanes(void);
+
+/* support/numbering.c */
+
+int64_t number_keys(int64_t count, const uint64_t *keys, int32_t *numbers, uint64_t *distinct);
 
 /* submeshes/renumber.c */
 
@@ -14,12 +18,30 @@ int64_t renumber_stretches(int64_t num_stretches, const int64_t *starts, const i
                            int64_t *seen, int32_t *renumbered, int32_t *distinct,
                            int64_t *first_distinct);
 
+/* local/graph.c */
+
+typedef struct {
+  int64_t num_nodes, num_edges;
+  int64_t first_rim_edge, first_port_edge; /* the first edges with one port, and with two */
+  const int32_t *positions;                /* (cell, lower triangle): the entry of K */
+  const int32_t *ends;                     /* (edge, 2), with a port last */
+  const int32_t *starts, *neighbours, *entries; /* the rows of K */
+} NodeGraph;
+
+int64_t find_edges(int64_t num_cells, int64_t num_dofs, const int32_t *dofmap, int64_t num_nodes,
+                   const uint8_t *is_port, int32_t *positions, int32_t *ends, int64_t *first_edge);
+int64_t list_neighbours(int64_t num_nodes, int64_t num_edges, const int32_t *ends, int32_t *starts,
+                        int32_t *neighbours, int32_t *entries);
+int64_t edge_energies(const NodeGraph *graph, int64_t num_elements, const lanes *matrices,
+                      const double *values, double *energies);
+
 /* local/assemble.c */
 
 enum { NOT_FINITE = 1, NOT_SYMMETRIC = 2, NOT_DEFINITE = 4 };
 
 typedef struct {
-  uintptr_t kernel; /* FFCx's tabulate_tensor_float64 */
+  uintptr_t kernel;      /* FFCx's tabulate_tensor_float64 */
+  uintptr_t wide_kernel; /* the same for a register of cells, or 0 */
   int64_t on_facets;
   const uint8_t *active; /* (element, cell): a bit for each facet, or bit 0; NULL is all cells */
 } Integral;
@@ -34,18 +56,21 @@ typedef struct {
   const Integral *integrals;
 } Form;
 
+typedef struct {
+  int64_t *faults; /* (element, 2): the flags above, and the first cell that has one */
+  double *stiffness, *anisotropy; /* by element */
+  /* The rest is for the energies of the globs, and may be NULL. */
+  const int32_t *globs;   /* (element, node): a label, or -1 */
+  double *least_energies; /* (element, port edge) */
+  uint8_t *is_indefinite; /* by element: whether facet terms make some cell indefinite */
+} Inspection;
+
 int64_t assemble(const Form *form, int64_t num_rows, int64_t size, const int32_t *positions,
                  int64_t out_size, double *out);
-int64_t assemble_matrices(const Form *form, int64_t num_dofs, const int32_t *positions,
-                          int64_t num_entries, lanes *matrices, int64_t *status, double *scales);
+int64_t assemble_matrices(const Form *form, int64_t num_dofs, const NodeGraph *graph,
+                          lanes *matrices, const Inspection *inspection);
 
-/* local/elimination_tree.c */
-
-int64_t walk_factor(int64_t size, int64_t num_eliminated, const int64_t *starts,
-                    const int64_t *columns, int64_t *parent, int64_t *visited, int64_t *counts,
-                    const int64_t *first_row, int64_t *rows);
-
-/* local/cholesky.c */
+/* local/symbolic.c */
 
 typedef struct {
   int64_t num_rows;
@@ -54,21 +79,79 @@ typedef struct {
 } Sparse;
 
 typedef struct {
+  const NodeGraph *graph;
+  const Sparse *basis, *basis_transposed; /* T and T' */
   int64_t size, num_eliminated, num_factored, num_supernodes;
-  const int64_t *first_column, *first_row, *first_value, *rows;
-  const int64_t *first_update, *updates;      /* by target: (source, begin, end) in source rows */
-  const Sparse *right_product, *left_product; /* entries of K -> of K T -> panels of T' K T */
-  const Sparse *basis, *basis_transposed;     /* T and T' */
+  const int64_t *first_column, *first_row, *first_value;
+  const int32_t *rows;
+  const int64_t *first_update;
+  const int32_t *updates; /* by target: (source, begin, end) in the rows of the source */
 } SymbolicFactor;
 
-int64_t factor(const SymbolicFactor *symbolic, int64_t num_elements, int64_t num_entries,
-               const lanes *matrices, lanes *factors, double *complements);
+int64_t walk_factor(const NodeGraph *graph, const Sparse *basis, const Sparse *basis_transposed,
+                    int64_t num_eliminated, int32_t *parent, int32_t *counts,
+                    const int64_t *first_row, int32_t *rows);
+int64_t find_supernodes(int64_t size, int64_t num_eliminated, int64_t max_width,
+                        const int32_t *parent, const int32_t *counts, int64_t *first_column,
+                        int64_t *first_row, int64_t *first_value);
+int64_t list_updates(int64_t num_factored, int64_t num_supernodes, const int64_t *first_column,
+                     const int64_t *first_row, const int32_t *rows, int64_t *first_update,
+                     int32_t *updates);
+
+/* local/cholesky.c */
+
+int64_t factor(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *matrices,
+               lanes *factors, double *complements, uint8_t *is_singular);
 int64_t eliminate(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *factors,
                   const double *loads, lanes *interior, double *condensed);
 int64_t substitute(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *factors,
                    const lanes *interior, const double *known, double *values);
 
-/* solvers/differences.c */
+/* local/differences.c */
 
 int64_t multiply_differences(int64_t num_elements, int64_t n, const double *matrices,
                              const double *traces, double *products);
+
+/* local/implicit.c and local/projection.c */
+
+typedef struct {
+  const SymbolicFactor *symbolic; /* of K on the interior nodes */
+  const int32_t *nodes;           /* the interior nodes in the order of the factor, then the ports */
+  const int32_t *ends;            /* of the graph's edges, as places in `nodes` */
+  int64_t num_elements;
+  const lanes *matrices, *factors;
+  const double *row_sums;   /* (element, node), or NULL for zero */
+  const int64_t *base_dofs; /* by element */
+} ImplicitSchur;
+
+int64_t implicit_eliminate(const ImplicitSchur *schur, const double *loads, lanes *interior,
+                           double *condensed);
+int64_t implicit_substitute(const ImplicitSchur *schur, const lanes *interior, const double *known,
+                            double *values);
+int64_t implicit_multiply(const ImplicitSchur *schur, int64_t is_refined, const double *traces,
+                          double *products);
+int64_t implicit_project(const ImplicitSchur *schur, const int32_t *dofs, const Sparse *modes,
+                         const int32_t *first_mode, const int32_t *element_modes,
+                         const int64_t *first_entry, double *projected);
+
+/* solvers/coarse_space.c */
+
+typedef struct {
+  int64_t size;
+  const int64_t *starts; /* column j holds rows j, j + 1, ... from starts[j] on */
+  double *values;
+} Skyline;
+
+int64_t factor_skyline(const Skyline *matrix);
+int64_t solve_skyline(const Skyline *factor, double *values);
+
+typedef struct {
+  int64_t num_globs;
+  const int64_t *first_dof;      /* by glob */
+  const Skyline *stiff, *loose;  /* K_g and N_g of all globs, side by side */
+  double threshold, lower_bound; /* to choose the modes by, and to prove */
+} GlobPencils;
+
+int64_t count_modes(const GlobPencils *pencils, int64_t *counts);
+int64_t find_modes(const GlobPencils *pencils, const uint64_t *seeds, const int64_t *counts,
+                   const int64_t *first_value, double *modes, uint8_t *is_proved);

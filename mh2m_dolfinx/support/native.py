@@ -11,6 +11,7 @@ from mpi4py import MPI
 import cffi
 import numpy as np
 import numpy.typing as npt
+from scipy import sparse
 
 from mh2m_dolfinx.support.collective import shared_errors
 from mh2m_dolfinx.support.native_build import PACKAGE, built_library
@@ -108,6 +109,17 @@ def contiguous(array: npt.ArrayLike, dtype: npt.DTypeLike = np.int64) -> npt.NDA
     return np.ascontiguousarray(array, dtype)
 
 
+def sparse_struct(matrix: sparse.csr_array) -> Struct:
+    """The ``Sparse`` of ``native.h``."""
+    fields = {
+        "num_rows": matrix.shape[0],
+        "starts": contiguous(matrix.indptr, np.int32),
+        "columns": contiguous(matrix.indices, np.int32),
+        "values": contiguous(matrix.data, np.float64),
+    }
+    return Struct("Sparse", fields)
+
+
 def load_library(comm: MPI.Intracomm) -> None:
     """Compile the loops if need be, and raise a failure on every rank. Collective."""
     for my_turn in (comm.rank == 0, comm.rank > 0):
@@ -119,6 +131,11 @@ def load_library(comm: MPI.Intracomm) -> None:
 def library(packed: bool = True) -> Library:
     """The loops over full vector registers, or over one element at a time."""
     return _library(packed)
+
+
+def library_for(num_elements: int) -> Library:
+    """The loops for so many like elements: packed, unless half the lanes would be idle."""
+    return library(packed=2 * num_elements > library().lanes)
 
 
 @functools.cache

@@ -4,13 +4,14 @@ FFCx needs a C compiler in any case. Compiling here, not at install time, keeps 
 and lets the vector width follow the machine.
 """
 
+import functools
 import hashlib
 import os
 import platform
 import shlex
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -22,11 +23,37 @@ _FLAGS = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-ffp-cont
 
 @contextmanager
 def built_library(definitions: list[str]) -> Iterator[Path]:
-    """The shared library, from the cache if it is there. Load it before the block ends."""
-    command = [*shlex.split(os.environ.get("CC", "cc")), *_FLAGS, *definitions]
-    digest = hashlib.sha256(repr((command, _processor())).encode())
-    for source in sorted(PACKAGE.glob("*/*.[ch]")):
-        digest.update(source.read_bytes())
+    """The package's C files as a shared library. Load it before the block ends."""
+    sources = sorted(PACKAGE.glob("*/*.c"))
+    with _built("the local solver", "", lambda folder: sources, definitions) as path:
+        yield path
+
+
+@contextmanager
+def built_source(what: str, key: str, write: Callable[[], str], flags: list[str]) -> Iterator[Path]:
+    """Generated C as a shared library. Load it before the block ends.
+
+    Args:
+        what: Its name in a message.
+        key: Tells it from other sources.
+        write: Gives the source, if the cache does not have the library.
+    """
+
+    def sources(folder: Path) -> list[Path]:
+        (folder / "source.c").write_text(write())
+        return [folder / "source.c"]
+
+    with _built(what, key, sources, flags) as path:
+        yield path
+
+
+@contextmanager
+def _built(
+    what: str, key: str, sources: Callable[[Path], list[Path]], flags: list[str]
+) -> Iterator[Path]:
+    compiler = shlex.split(os.environ.get("CC", "cc"))
+    command = [*compiler, *_FLAGS, *flags]
+    digest = hashlib.sha256(repr((key, command, _processor(), _sources_digest())).encode())
     name = f"{digest.hexdigest()[:24]}.so"
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mh2m_dolfinx"
     if (cache / name).exists():
@@ -37,11 +64,18 @@ def built_library(definitions: list[str]) -> Iterator[Path]:
         scratch = tempfile.TemporaryDirectory(dir=cache)
     except OSError:
         with tempfile.TemporaryDirectory() as folder:
-            yield _compile(command, Path(folder) / name)
+            yield _compile(what, command, sources(Path(folder)), Path(folder) / name)
         return
     with scratch as folder:
         # Processes may race here. The rename is atomic, and all build the same file.
-        yield _compile(command, Path(folder) / name).replace(cache / name)
+        built = _compile(what, command, sources(Path(folder)), Path(folder) / name)
+        yield built.replace(cache / name)
+
+
+@functools.cache
+def _sources_digest() -> str:
+    contents = b"".join(source.read_bytes() for source in sorted(PACKAGE.glob("*/*.[ch]")))
+    return hashlib.sha256(contents).hexdigest()
 
 
 def _processor() -> str:
@@ -53,12 +87,11 @@ def _processor() -> str:
         return platform.machine() + platform.node()
 
 
-def _compile(command: list[str], target: Path) -> Path:
-    sources = map(str, sorted(PACKAGE.glob("*/*.c")))
-    files = [f"-I{PACKAGE / 'support'}", *sources, "-o", str(target), "-lm"]
+def _compile(what: str, command: list[str], sources: list[Path], target: Path) -> Path:
+    files = [f"-I{PACKAGE / 'support'}", *map(str, sources), "-o", str(target), "-lm"]
     for tuning in (["-march=native"], []):
         try:
-            with announced("Compiling the local solver"):
+            with announced(f"Compiling {what}"):
                 run = subprocess.run([*command, *tuning, *files], capture_output=True, text=True)
         except FileNotFoundError:
             raise RuntimeError(

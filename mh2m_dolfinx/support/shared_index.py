@@ -11,6 +11,8 @@ from scipy import sparse
 from mh2m_dolfinx.support.arrays import Floats, Ints, Keys, flatten, scramble, unflatten
 from mh2m_dolfinx.support.collective import first_index, lasting, require_indices
 from mh2m_dolfinx.support.exchange import Exchange
+from mh2m_dolfinx.support.native import load_library
+from mh2m_dolfinx.support.numbering import number_keys
 from mh2m_dolfinx.support.star_forest import StarForest
 
 
@@ -29,11 +31,14 @@ class SharedIndex:
 
     def __init__(self, comm: MPI.Intracomm, keys: list[Keys]):
         self.comm = comm = lasting(comm)
+        load_library(comm)
         require_indices(comm, sum(array.size for array in keys), "One rank's skeleton points")
-        distinct, inverse = np.unique(flatten(keys, np.uint64), return_inverse=True)
+        distinct, inverse = number_keys(flatten(keys, np.uint64))
         owners = _choose_owners(comm, distinct)
         order = np.argsort(owners != comm.rank, kind="stable")
-        self._flat = np.argsort(order).astype(np.int32)[inverse]
+        place = np.empty(len(order), np.int32)
+        place[order] = np.arange(len(order))
+        self._flat = np.take(place, inverse)
         self.local = unflatten(self._flat, keys)
         self.keys = distinct[order]
         self.owners = owners[order]
@@ -42,7 +47,9 @@ class SharedIndex:
         self.size_global: int = comm.allreduce(n)
         # Each owner tells where it keeps the keys that are ghosts elsewhere.
         to_owner = Exchange(comm, self.owners[n:])
-        roots = to_owner.reply(np.searchsorted(self.keys[:n], to_owner.send(self.keys[n:])))
+        asked = to_owner.send(self.keys[n:])
+        places = number_keys(np.concatenate([self.keys[:n] if len(asked) else asked, asked]))[1]
+        roots = to_owner.reply(places[n:])
         self._ghosts = StarForest(comm, n, self.owners[n:], roots)
         self.global_indices = self.spread(first_index(comm, n) + np.arange(n))
 
@@ -77,7 +84,7 @@ class SharedIndex:
 
     def at_occurrences(self, values: npt.NDArray[Any]) -> list[npt.NDArray[Any]]:
         """Values of the local keys, in arrays shaped like the given keys."""
-        return [values[at] for at in self.local]
+        return [np.take(values, at, axis=0) for at in self.local]
 
     def incidence(self) -> sparse.csr_array:
         """Which local keys each row of the given two-dimensional arrays holds. Not collective."""
@@ -112,5 +119,7 @@ def _choose_owners(comm: MPI.Intracomm, keys: Keys) -> Ints:
     if comm.size == 1:
         return np.zeros(len(keys), np.int64)
     exchange = Exchange(comm, (scramble(keys) % np.uint64(comm.size)).astype(np.int64))
-    _, first, inverse = np.unique(exchange.send(keys), return_index=True, return_inverse=True)
-    return exchange.reply(exchange.sources[first][inverse])
+    distinct, inverse = number_keys(exchange.send(keys))
+    lowest = np.full(len(distinct), comm.size)
+    np.minimum.at(lowest, inverse, exchange.sources)
+    return exchange.reply(lowest[inverse])

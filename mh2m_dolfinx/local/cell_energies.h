@@ -1,0 +1,89 @@
+/* What each cell's matrix says about the element: whether it is valid, and the globs' energies. */
+#pragma once
+#include "lanes.h"
+
+typedef struct {
+  wide trace, total; /* the sums of the diagonal and of all entries */
+  mask faults;
+} Summary;
+
+INLINE Summary summarise(int64_t n, const wide *A) {
+  Summary summary = {0};
+  FOR(i, n) summary.trace += A[i * n + i];
+  wide allowed = 1e-20 * summary.trace * summary.trace;
+  FOR(i, n) {
+    wide row_sum = {0};
+    FOR(j, n) row_sum += A[i * n + j];
+    summary.total += row_sum;
+    FOR(j, i) {
+      wide skew = A[i * n + j] - A[j * n + i];
+      summary.faults |= (mask)(skew * skew > allowed) & NOT_SYMMETRIC;
+    }
+  }
+  summary.faults |= (mask)(summary.total - summary.total != 0) & NOT_FINITE;
+  return summary;
+}
+
+/* The slots in which more than the constants lack energy, by the pivots of A = L D L'. The last
+ * pivot may be zero, give or take 1e-9 scale. Also finds the largest 1 / pivot. */
+INLINE mask lacks_energy(int64_t n, const wide *restrict A, wide scale, wide *restrict work,
+                         wide *largest_inverse) {
+  mask found = {0};
+  FOR(i, n) FOR(j, i + 1) work[i * n + j] = A[i * n + j];
+  FOR(k, n - 1) {
+    found |= ~((mask)(work[k * n + k] > 1e-14 * A[k * n + k]) & (mask)(A[k * n + k] > 0));
+    wide inverse = 1 / work[k * n + k];
+    *largest_inverse = choose((mask)(inverse > *largest_inverse), inverse, *largest_inverse);
+    FOR_RANGE(i, k + 1, n) {
+      wide factor = work[i * n + k] * inverse;
+      FOR_RANGE(j, k + 1, i + 1) work[i * n + j] -= factor * work[j * n + k];
+    }
+  }
+  return found | (mask)(work[n * n - 1] < -1e-9 * scale);
+}
+
+/* Replaces the leading `kept` rows of the lower triangle M (n, n) by the least energy for given
+ * values there, up to a constant: the Schur complement H, less s s' / 1's for s = H 1. */
+INLINE void keep_leading(int64_t n, int64_t kept, double *M, double *sums) {
+  for (int64_t k = n - 1; k >= kept; k--) {
+    double inverse = M[k * n + k] > 0 ? 1 / M[k * n + k] : 0;
+    FOR(i, k) {
+      double factor = M[k * n + i] * inverse;
+      FOR(j, i + 1) M[i * n + j] -= factor * M[k * n + j];
+    }
+  }
+  double trace = 0, total = 0;
+  FOR(i, kept) {
+    sums[i] = 0;
+    FOR(j, kept) sums[i] += M[MAX(i, j) * n + MIN(i, j)];
+    trace += M[i * n + i];
+    total += sums[i];
+  }
+  /* A smaller total is round-off, or a reaction term that is too weak to matter. */
+  if (total > 1e-10 * trace)
+    FOR(i, kept) FOR(j, i) M[i * n + j] -= sums[i] * sums[j] / total;
+}
+
+/* Shares the energy of the cell in slot s equally among the globs that have several of its nodes,
+ * and adds each one's least energy to N. Only the edges are kept, as the rows sum to zero.
+ * `positions` has the cell's entries of K, and N counts its entries from `first_entry`. */
+INLINE void add_least_energies(int64_t n, const wide *A, int64_t s, const int32_t *globs,
+                               const int32_t *positions, int64_t first_entry, double *work,
+                               double *N) {
+  int32_t labels[n], order[n], shared[n], num_shared = 0;
+  FOR(i, n) {
+    labels[i] = globs[positions[in_triangle(i, i)]];
+    int earlier = 0;
+    FOR(j, i) earlier += labels[j] == labels[i];
+    if (labels[i] >= 0 && earlier == 1)
+      shared[num_shared++] = labels[i];
+  }
+  FOR(g, num_shared) {
+    int64_t kept = 0, dropped = n;
+    FOR(i, n) order[labels[i] == shared[g] ? kept++ : --dropped] = i;
+    FOR(i, n) FOR(j, i + 1) work[i * n + j] = A[order[i] * n + order[j]][s];
+    keep_leading(n, kept, work, work + n * n);
+    FOR(i, kept) FOR(j, i)
+      N[positions[in_triangle(order[i], order[j])] - first_entry] += work[i * n + j] / num_shared;
+  }
+}

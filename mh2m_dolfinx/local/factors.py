@@ -1,0 +1,153 @@
+"""The factored local problems of a tile.
+
+With the basis T of a coupling, an element's matrix TᵀKT has blocks for the eliminated unknowns z
+and the trace dofs ρ. Its partial Cholesky factorisation is::
+
+    [M_zz  M_zρ]   [L  0] [I  0] [Lᵀ  Wᵀ]
+    [M_ρz  M_ρρ] = [W  I] [0  S] [0   I ]
+
+``explicit.py`` computes W and S. ``implicit.py`` computes only L, and applies the others.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.local.loads import Load
+from mh2m_dolfinx.local.tile import Inspection, Tile
+from mh2m_dolfinx.support.arrays import Bools, Floats
+from mh2m_dolfinx.support.native import contiguous
+
+
+@dataclass(frozen=True)
+class Eliminated:
+    """A load F after forward substitution.
+
+    Attributes:
+        interior: y = L⁻¹(TᵀF)_z, packed; ``None`` if F is zero.
+        condensed: g = (TᵀF)_ρ - W y, of shape ``(element, dof)``.
+        size: The sum of |F| in each element.
+        absorbed: 1ᵀF - 1ᵀg, the part of the sources that the reaction takes up inside each element.
+            It is zero where it cannot be told from round-off.
+    """
+
+    interior: Floats | None
+    condensed: Floats
+    size: Floats
+    absorbed: Floats
+
+
+class Factors(ABC):
+    """Elimination and substitution on the elements of a tile.
+
+    Attributes:
+        reaction: The row sums r = K 1 as a load, if a has a reaction term. Its g is S 1.
+        diagonals: The diagonal of S or of M_ρρ, of shape ``(element, dof)``.
+        inspection: What assembly has found, until the solver has read it.
+    """
+
+    tile: Tile
+    reaction: Eliminated | None = None
+    diagonals: Floats
+    inspection: Inspection
+
+    @abstractmethod
+    def _forward(self, F: Floats, interior: Floats, condensed: Floats) -> None:
+        """Write y and g for loads of shape ``(element, node)``."""
+
+    @abstractmethod
+    def _backward(self, interior: Floats | None, known: Floats, values: Floats) -> None:
+        """Write the nodal values T (z, ρ), with z = L⁻ᵀ(y - Wᵀρ)."""
+
+    def _factor(self, K: Floats, cholesky: Floats, complements: Floats | None) -> None:
+        tile = self.tile
+        is_singular = np.zeros(len(tile.batch), np.uint8)
+        tile.native.factor(
+            symbolic=tile.symbolic.struct,
+            num_elements=len(is_singular),
+            matrices=K,
+            factors=cholesky,
+            complements=complements,
+            is_singular=is_singular,
+        )
+        if is_singular.any():
+            raise InputError(
+                f"The local problem of {tile.batch.describe(int(is_singular.argmax()))} is "
+                "singular to round-off. Keep the contrast of A within one element below about 1e12."
+            )
+
+    def _eliminate_reaction(self, row_sums: Floats | None) -> None:
+        if row_sums is not None and row_sums.any():
+            self.reaction = self._eliminated(row_sums)
+            self._conserve(row_sums, self.reaction)
+
+    def eliminate(self, load: Load) -> Eliminated:
+        """Condense a load onto the trace dofs."""
+        tile = self.tile
+        F = load.vectors(tile.batch, tile.nodes)
+        if not F.any():
+            return Eliminated(None, np.zeros((len(F), tile.num_dofs)), *np.zeros((2, len(F))))
+        if not np.isfinite(F).all():
+            where = tile.batch.describe(int(np.isfinite(F).all(axis=1).argmin()))
+            raise InputError(f"The source is not finite in {where}. Check L and point_sources.")
+        result = self._eliminated(F)
+        self._conserve(F, result)
+        return result
+
+    def _eliminated(self, F: Floats) -> Eliminated:
+        interior = np.empty(self.tile.packed(self.tile.symbolic.num_eliminated))
+        condensed = np.empty((len(F), self.tile.num_dofs))
+        self._forward(F, interior, condensed)
+        return Eliminated(interior, condensed, np.abs(F).sum(axis=1), np.zeros(len(F)))
+
+    def product(self, left: Eliminated, right: Eliminated) -> Floats:
+        """For each element, yᵀy' of two loads: the work of one on the other's bubble."""
+        if left.interior is None or right.interior is None:
+            return np.zeros(len(left.size))
+        return self.tile.dot(left.interior, right.interior)
+
+    def _conserve(self, F: Floats, result: Eliminated) -> None:
+        """Give back to g the sources that round-off in the factors has lost, in place.
+
+        Its sum must be what the reaction term leaves of them:  1ᵀg = 1ᵀF - (L⁻¹r)ᵀy.
+        """
+        g = result.condensed
+        lost = F.sum(axis=1) - g.sum(axis=1)
+        if (reaction := self.reaction) is not None:
+            # If the trace dofs see less than half of Σ|r|, the two terms on the right nearly
+            # cancel, and their difference has more round-off than g.
+            is_visible: Bools = reaction.size <= 2 * reaction.condensed.sum(axis=1)
+            result.absorbed[:] = is_visible * self.product(reaction, result)
+            lost = is_visible * (lost - result.absorbed)
+        magnitudes = np.abs(g).sum(axis=1)
+        g += np.abs(g) * (lost / np.where(magnitudes > 0, magnitudes, np.inf))[:, None]
+
+    def substitute(self, interior: Floats | None, traces: Floats, levels: Floats) -> Floats:
+        """The nodal values of u - c, of shape ``(element, node)``.
+
+        A constant c is the local solution for the trace c and the load c r. So u - c is that for
+        the load F - c r.
+
+        Args:
+            interior: y of the load F, or ``None`` for no load.
+            traces: ρ - c, of shape ``(element, dof)``.
+            levels: c for each element.
+        """
+        if self.reaction is not None and (taken := self.reaction.interior) is not None:
+            by_lane = np.resize(levels, (len(taken), 1, taken.shape[2]))
+            interior = (0 if interior is None else interior) - by_lane * taken
+        values = np.empty((len(traces), self.tile.nodes.size))
+        self._backward(interior, contiguous(traces, np.float64), values)
+        return values
+
+    def leaks(self) -> Floats:
+        """For each element, by how much its factors miss the constant 1.
+
+        A stiff inclusion in a soft element is the worst case for round-off, and the constant
+        moves it as a whole. So this measures the relative error of the local solves.
+        """
+        count = len(self.tile.batch)
+        values = self.substitute(None, np.ones((count, self.tile.num_dofs)), -np.ones(count))
+        return np.maximum(values.max(axis=1) - 1, 1 - values.min(axis=1))

@@ -1,0 +1,89 @@
+/* The pairs of nodes that share a cell. */
+#include "lanes.h"
+
+/* Numbers the edges: first those with no port, then with one, then with two. first_edge gets the
+ * four bounds. A matrix stores its diagonal and then its edges, and positions says where. */
+int64_t find_edges(int64_t num_cells, int64_t num_dofs, const int32_t *dofmap, int64_t num_nodes,
+                   const uint8_t *is_port, int32_t *positions, int32_t *ends, int64_t *first_edge) {
+  int64_t triangle = num_dofs * (num_dofs + 1) / 2, num_edges = 0;
+  /* The places in dofmap that hold each node, as linked lists that count from 1. */
+  SCRATCH(int32_t, last_place, num_nodes);
+  SCRATCH(int32_t, earlier_place, num_cells * num_dofs);
+  FOR(place, num_cells * num_dofs) {
+    earlier_place[place] = last_place[dofmap[place]];
+    last_place[dofmap[place]] = place + 1;
+  }
+
+  SCRATCH(int32_t, edge_to, num_nodes);
+  FOR(b, num_nodes) edge_to[b] = -1;
+  FOR(a, num_nodes) {
+    int64_t first_of_node = num_edges;
+    for (int32_t place = last_place[a]; place; place = earlier_place[place - 1]) {
+      int32_t cell = (place - 1) / (int32_t)num_dofs, i = (place - 1) % (int32_t)num_dofs;
+      FOR(j, num_dofs) {
+        int32_t b = dofmap[cell * num_dofs + j];
+        if (b > a)
+          continue;
+        if (b < a && edge_to[b] < first_of_node) {
+          ends[2 * num_edges] = is_port[b] ? a : b;
+          ends[2 * num_edges + 1] = is_port[b] ? b : a;
+          edge_to[b] = num_edges++;
+        }
+        positions[cell * triangle + in_triangle(i, j)] = b < a ? num_nodes + edge_to[b] : a;
+      }
+    }
+  }
+
+  SCRATCH(int32_t, found, 2 * num_edges);
+  SCRATCH(int32_t, new_entry, num_nodes + num_edges);
+  memcpy(found, ends, 2 * num_edges * sizeof(int32_t));
+  FOR(a, num_nodes) new_entry[a] = a;
+  int64_t count = 0;
+  FOR(num_ports, 3) {
+    first_edge[num_ports] = count;
+    FOR(edge, num_edges) {
+      if (is_port[found[2 * edge]] + is_port[found[2 * edge + 1]] != num_ports)
+        continue;
+      FOR(side, 2) ends[2 * count + side] = found[2 * edge + side];
+      new_entry[num_nodes + edge] = num_nodes + count++;
+    }
+  }
+  first_edge[3] = count;
+  FOR(k, num_cells * triangle) positions[k] = new_entry[positions[k]];
+  return 0;
+}
+
+/* The matrix by rows, each with its diagonal entry last. On entry starts holds zeros. */
+int64_t list_neighbours(int64_t num_nodes, int64_t num_edges, const int32_t *ends, int32_t *starts,
+                        int32_t *neighbours, int32_t *entries) {
+  SCRATCH(int32_t, next, num_nodes);
+  FOR(k, 2 * num_edges) starts[ends[k] + 1]++;
+  FOR(a, num_nodes) {
+    next[a] = starts[a];
+    starts[a + 1] += starts[a] + 1;
+    neighbours[starts[a + 1] - 1] = entries[starts[a + 1] - 1] = a;
+  }
+  FOR(k, 2 * num_edges) {
+    int32_t at = next[ends[k]]++;
+    neighbours[at] = ends[k ^ 1];
+    entries[at] = num_nodes + k / 2;
+  }
+  return 0;
+}
+
+/* For each element, the sum of -K_ij (u_i - u_j)² over the edges, for u of shape (element, node). */
+int64_t edge_energies(const NodeGraph *graph, int64_t num_elements, const lanes *matrices,
+                      const double *values, double *energies) {
+  SCRATCH(lanes, u, graph->num_nodes);
+  FOR(pack, num_packs(num_elements)) {
+    const lanes *K = matrices + pack * (graph->num_nodes + graph->num_edges) + graph->num_nodes;
+    pack_rows(values, graph->num_nodes, NULL, pack, num_elements, u);
+    lanes energy = {0};
+    FOR(edge, graph->num_edges) {
+      lanes step = u[graph->ends[2 * edge]] - u[graph->ends[2 * edge + 1]];
+      energy -= K[edge] * step * step;
+    }
+    unpack_rows(&energy, 1, NULL, pack, num_elements, energies);
+  }
+  return 0;
+}

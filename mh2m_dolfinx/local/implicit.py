@@ -1,0 +1,261 @@
+"""Local problems on the fine skeleton that never form S = K_pp - K_pi K_ii⁻¹ K_ip.
+
+Here p are the ports and i the interior nodes. A cube of m³ cells has 36 m⁴ entries in S, several
+times as many as in K and the factor of K_ii together. So each product with S solves with that
+factor instead.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.local.bilinear import Operator
+from mh2m_dolfinx.local.factors import Factors
+from mh2m_dolfinx.local.graph import NodeGraph
+from mh2m_dolfinx.local.solver import LocalSolver, Projection
+from mh2m_dolfinx.local.symbolic import factor_of_interior
+from mh2m_dolfinx.local.tile import Tile, split_into_tiles
+from mh2m_dolfinx.skeleton.coupling import Coupling
+from mh2m_dolfinx.skeleton.skeleton import Skeleton
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.support.arrays import Floats, Ints
+from mh2m_dolfinx.support.native import Struct, contiguous, sparse_struct
+from mh2m_dolfinx.support.threads import run_tasks
+
+
+@dataclass(frozen=True)
+class GlobEdges:
+    """Edges within globs, with one element's entries of the matrices in ``coarse_space.py``.
+
+    Attributes:
+        dofs: The two local dofs of each edge, of shape ``(edge, 2)``.
+        stiff: Its entry of K_g.
+        loose: Its entry of N_g.
+    """
+
+    dofs: Ints
+    stiff: Floats
+    loose: Floats
+
+
+class _Interior:
+    """The factor's pattern, and the numbering of ``implicit.c``: its unknowns, then the ports."""
+
+    def __init__(self, coupling: Coupling):
+        graph = NodeGraph(coupling.nodes, coupling.ports)
+        self.symbolic, interior = factor_of_interior(graph, len(coupling.batch))
+        self.nodes = np.concatenate([interior, coupling.ports], dtype=np.int32)
+        place = np.empty_like(self.nodes)
+        place[self.nodes] = np.arange(len(place))
+        self.ends = np.take(place, graph.ends)
+        self.port_ends = self.ends[graph.first_port_edge :] - len(interior)
+
+
+class ImplicitTile(Tile):
+    """A tile whose trace dofs are its ports."""
+
+    def __init__(
+        self, number: int, coupling: Coupling, interior: _Interior, rows: slice, batch: Batch
+    ):
+        super().__init__(number, coupling, interior.symbolic, rows, batch)
+        self.interior = interior
+
+
+class ImplicitFactors(Factors):
+    """Assembles K, and factors K_ii.
+
+    Args:
+        globs: As for :meth:`Tile.assemble_checked`.
+    """
+
+    tile: ImplicitTile
+
+    def __init__(self, tile: ImplicitTile, a: Operator, storage: Floats, globs: Ints | None):
+        self.tile = tile
+        shape = tile.packed(tile.graph.num_entries)
+        self.K = storage[: math.prod(shape)].reshape(shape)
+        cholesky = storage[self.K.size :]
+        self.inspection = tile.assemble_checked(a.whole, self.K, globs)
+        self._factor(self.K, cholesky, None)
+        self.diagonals = tile.unpacked(np.take(self.K, tile.ports, axis=1))
+        self._row_sums = a.row_sums(tile.batch, tile.nodes)
+        fields = {
+            "symbolic": tile.symbolic.struct,
+            "nodes": tile.interior.nodes,
+            "ends": tile.interior.ends,
+            "num_elements": len(tile.batch),
+            "matrices": self.K,
+            "factors": cholesky,
+            "row_sums": self._row_sums,
+            "base_dofs": self.diagonals.argmax(axis=1),
+        }
+        self.struct = Struct("ImplicitSchur", fields)
+        self._eliminate_reaction(self._row_sums)
+
+    def _forward(self, F: Floats, interior: Floats, condensed: Floats) -> None:
+        self.tile.native.implicit_eliminate(
+            schur=self.struct, loads=F, interior=interior, condensed=condensed
+        )
+
+    def _backward(self, interior: Floats | None, known: Floats, values: Floats) -> None:
+        self.tile.native.implicit_substitute(
+            schur=self.struct, interior=interior, known=known, values=values
+        )
+
+    def energies(self, values: Floats, levels: Floats) -> Floats:
+        """For each element, the energy of its level plus nodal values ``(element, node)``."""
+        energies = self.tile.edge_energies(self.K, values)
+        if self._row_sums is not None:
+            energies += np.einsum("en,en->e", self._row_sums, (values + levels[:, None]) ** 2)
+        return np.abs(energies)
+
+    def require_positive(self, row: int) -> None:
+        """Raise unless one element's S is positive semi-definite, up to round-off."""
+        count, size = self.diagonals.shape
+        S = np.empty((size, size))
+        self.tile.native.implicit_project(
+            schur=self.struct,
+            dofs=np.tile(np.arange(size, dtype=np.int32), count),
+            modes=sparse_struct(sparse.eye_array(size, format="csr")),
+            first_mode=contiguous(size * (np.arange(count + 1) > row), np.int32),
+            element_modes=np.arange(size, dtype=np.int32),
+            first_entry=np.zeros(count, np.int64),
+            projected=S,
+        )
+        try:
+            np.linalg.cholesky(S + np.diag(1e-11 * self.diagonals[row]))
+        except np.linalg.LinAlgError:
+            raise not_positive(self.tile.batch.describe(row)) from None
+
+
+def not_positive(where: str) -> InputError:
+    return InputError(
+        f"a is not positive on {where}, so no error bound can be proved. Raise the penalty of "
+        "Nitsche terms, or use Dirichlet conditions."
+    )
+
+
+class ImplicitSolver(LocalSolver[ImplicitFactors]):
+    """The local problems of the fine skeleton. Its ``diagonals`` are those of K_pp.
+
+    Attributes:
+        glob_edges: By tile.
+    """
+
+    _tiles: list[ImplicitTile]  # type: ignore[assignment]
+
+    def __init__(self, skeleton: Skeleton, tiles: list[Tile], a: Operator, keep_factors: bool):
+        super().__init__(skeleton, tiles, a, keep_factors)
+        self._labels = skeleton.globs.labels
+        self.glob_edges: dict[int, GlobEdges] = {}
+
+    @staticmethod
+    def plan(skeleton: Skeleton) -> list[Tile]:
+        tiles: list[Tile] = []
+        for number, coupling in enumerate(skeleton.couplings):
+            interior = _Interior(coupling)
+            tiles += [
+                ImplicitTile(number, coupling, interior, rows, batch)
+                for rows, batch in split_into_tiles(coupling)
+            ]
+        return tiles
+
+    def _storage_size(self, tile: Tile) -> int:
+        return math.prod(tile.packed(tile.graph.num_entries + tile.symbolic.factor_size))
+
+    def _factor(self, number: int, storage: Floats) -> ImplicitFactors:
+        tile = self._tiles[number]
+        if self.is_factored:
+            return ImplicitFactors(tile, self.a, storage, None)
+        dofs = self.skeleton.index.local[tile.coupling][tile.rows]
+        labels = np.take(self._labels, dofs)
+        globs = np.full((len(dofs), tile.nodes.size), -1, np.int32)
+        globs[:, tile.ports] = labels
+        factors = ImplicitFactors(tile, self.a, storage, globs)
+        # The cells of such an element give no lower bound on its energy, but zero is one.
+        for row in np.flatnonzero(factors.inspection.is_indefinite).tolist():
+            factors.require_positive(row)
+            factors.inspection.least_energies[row] = 0
+        self.glob_edges[number] = _glob_edges(factors, dofs, labels)
+        return factors
+
+    def _for_each_tile(self, work: Callable[[ImplicitTile, ImplicitFactors], None]) -> None:
+        def task(number: int) -> None:
+            work(self._tiles[number], self._factors_of(number))
+
+        run_tasks(task, range(len(self._tiles)), "Local problems")
+
+    def multiply(self, traces: list[Floats], is_rough: bool) -> list[Floats]:
+        products = [np.empty(x.shape) for x in traces]
+
+        def work(tile: ImplicitTile, factors: ImplicitFactors) -> None:
+            tile.native.implicit_multiply(
+                schur=factors.struct,
+                is_refined=not is_rough,
+                traces=traces[tile.coupling][tile.rows],
+                products=products[tile.coupling][tile.rows],
+            )
+
+        self._for_each_tile(work)
+        return products
+
+    def energies(self, traces: list[Floats], levels: list[Floats]) -> list[Floats]:
+        energies = self._by_element()
+
+        def work(tile: ImplicitTile, factors: ImplicitFactors) -> None:
+            base = self._bases(tile, traces)
+            level = levels[tile.coupling][tile.rows] + base
+            rest = factors.substitute(None, traces[tile.coupling][tile.rows] - base[:, None], level)
+            energies[tile.coupling][tile.rows] = factors.energies(rest, level)
+
+        self._for_each_tile(work)
+        return energies
+
+    def energies_of_values(self, values: list[Floats], levels: list[Floats]) -> list[Floats]:
+        """By coupling, each element's energy for what :meth:`reconstruct` has given."""
+        energies = self._by_element()
+
+        def work(tile: ImplicitTile, factors: ImplicitFactors) -> None:
+            own = values[tile.batch.number][tile.batch.rows]
+            level = levels[tile.coupling][tile.rows]
+            energies[tile.coupling][tile.rows] = factors.energies(own, level)
+
+        self._for_each_tile(work)
+        return energies
+
+    def project(self, projection: Projection) -> None:
+        dofs = self.skeleton.index.local
+        first_element = np.cumsum([0, *map(len, dofs)])
+        modes = sparse_struct(projection.modes)
+        first_mode = contiguous(projection.touching.indptr, np.int32)
+        element_modes = contiguous(projection.touching.indices, np.int32)
+
+        def work(tile: ImplicitTile, factors: ImplicitFactors) -> None:
+            first = first_element[tile.coupling] + tile.rows.start
+            tile.native.implicit_project(
+                schur=factors.struct,
+                dofs=dofs[tile.coupling][tile.rows],
+                modes=modes,
+                first_mode=first_mode[first:],
+                element_modes=element_modes,
+                first_entry=projection.first_entry[first:],
+                projected=projection.entries,
+            )
+
+        self._for_each_tile(work)
+
+
+def _glob_edges(factors: ImplicitFactors, dofs: Ints, labels: Ints) -> GlobEdges:
+    """The edges whose ends are in one glob, for dofs and their globs ``(element, port)``."""
+    tile = factors.tile
+    first, second = tile.interior.port_ends.T
+    glob = np.take(labels, first, axis=1)
+    is_within = (glob == np.take(labels, second, axis=1)) & (glob >= 0)
+    stiff = tile.unpacked(factors.K[:, tile.graph.num_entries - len(first) :])
+    ends = [np.take(dofs, ports, axis=1)[is_within] for ports in (first, second)]
+    loose = factors.inspection.least_energies
+    return GlobEdges(np.column_stack(ends), stiff[is_within], loose[is_within])

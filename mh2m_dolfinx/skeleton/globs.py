@@ -1,0 +1,62 @@
+"""The coarse vertices, edges and faces of the fine skeleton, for elements of any shape."""
+
+from functools import cached_property
+
+import numpy as np
+
+from mh2m_dolfinx.skeleton.coupling import Coupling
+from mh2m_dolfinx.submeshes.partition import Partition
+from mh2m_dolfinx.support.arrays import Bools, Ints, Keys, positions_by_label, quantise, scramble
+from mh2m_dolfinx.support.numbering import number_keys
+from mh2m_dolfinx.support.shared_index import SharedIndex
+
+# No two points of a regular grid lie equally far along this.
+_DIRECTION = np.array([0.5772156649, 0.3183098862, 0.7071067812])
+
+
+class Globs:
+    """Classes of free dofs that the same elements share. Collective.
+
+    The outside of the domain counts as one more element. A rank that holds a dof of a glob
+    holds them all, and one rank owns them all.
+
+    Attributes:
+        exterior: Whether each local dof is on the boundary of the domain.
+        labels: For each local dof, the local number of its glob; -1 if it is fixed.
+        keys: The name of each glob. The owned globs come first.
+    """
+
+    def __init__(
+        self, partition: Partition, couplings: list[Coupling], index: SharedIndex, free: Bools
+    ):
+        self._partition = partition
+        self._couplings = couplings
+        self._index = index
+        elements = []
+        outside = []
+        for coupling in couplings:
+            numbers = partition.first + partition.local_indices(coupling.batch)
+            elements.append(scramble(numbers)[:, None])
+            rows, facets = np.nonzero(coupling.batch.exterior)
+            outside.append(np.zeros((len(coupling.batch), len(coupling.ports)), np.uint8))
+            outside[-1][rows[:, None], coupling.nodes.on_facet[facets]] = 1
+        self.exterior = index.reduce(outside, np.maximum, np.uint8(0)).astype(bool)
+        names = index.reduce(elements, np.add, np.uint64(0)) + self.exterior
+        self.labels = np.full(index.size, -1, np.int32)
+        self.keys, self.labels[free] = number_keys(names[free])
+
+    def owned(self) -> list[Ints]:
+        """The dofs of each glob that this rank owns."""
+        dofs = np.flatnonzero(self.labels[: self._index.num_owned] >= 0)
+        return [dofs[members] for members in positions_by_label(self.labels[dofs])]
+
+    @cached_property
+    def seeds(self) -> Keys:
+        """A random number for each local dof, which neither the ranks nor the units change."""
+        low, high = self._partition.bounding_box
+        scales = _DIRECTION[: len(low)] / (high - low)
+        distances = np.empty(self._index.size)
+        for coupling, dofs in zip(self._couplings, self._index.local, strict=True):
+            x = coupling.batch.positions(coupling.sites)[..., : len(low)]
+            distances[dofs] = x @ scales
+        return scramble(quantise(distances - low @ scales, 2.0**30))

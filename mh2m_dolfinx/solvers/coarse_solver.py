@@ -1,0 +1,32 @@
+"""The solver of the coarse level of ``rtol``."""
+
+from mh2m_dolfinx.solvers.linear_solver import (
+    LinearSolver,
+    SolverOptions,
+    direct_options,
+    has_parallel_factorisation,
+    multigrid_options,
+)
+from mh2m_dolfinx.submeshes.partition import Partition
+
+# By dimension. Beyond these sizes, a factorisation would cost more than multigrid in every step.
+_MOST_FOR_DIRECT = {2: 2_000_000, 3: 200_000}
+# Without MUMPS, each rank factors the whole matrix, and far more slowly.
+_SHARE_WITHOUT_MUMPS = 0.05
+
+
+def coarse_solver(partition: Partition, num_modes: int, user: SolverOptions) -> LinearSolver:
+    """A factorisation, or for many unknowns CG with multigrid. Collective.
+
+    Args:
+        num_modes: Those of this rank.
+    """
+    comm = partition.comm
+    options = user.of_coarse_level()
+    most = _MOST_FOR_DIRECT[partition.dim] * (has_parallel_factorisation() or _SHARE_WITHOUT_MUMPS)
+    chosen = options.options.get("pc_type")
+    is_direct = (
+        comm.allreduce(num_modes) <= most if chosen is None else chosen in ("lu", "cholesky")
+    )
+    defaults = direct_options(comm) if is_direct else multigrid_options(0.005)
+    return LinearSolver(comm, defaults, options)

@@ -1,0 +1,255 @@
+/* The low modes of N v = λ K v on each glob, with a proof that none is missing.
+ * coarse_space.py has the mathematics.
+ *
+ * A block of vectors has the shape (dof, stride) in `wide`s, with a vector in each lane. */
+#include "lanes.h"
+
+#define COLUMN_HEIGHT(j) (matrix.starts[(j) + 1] - matrix.starts[j])
+#define ENTRY(block, i, j) ((double *)((block) + (i) * stride))[j]
+
+/* Inverse iteration shrinks the error of a mode without energy by this factor in each step. */
+#define SHIFT 1e-5
+#define MIN_STEPS 3
+#define MAX_STEPS 24
+/* Factors that grow by more than this have lost too many digits to prove anything. */
+#define MAX_GROWTH 1e6
+
+/* Factors A = L D L' in place, without pivoting, and leaves 1 / D on the diagonal. Returns the
+ * number of negative pivots, which is that of negative eigenvalues. If `scale` is given, returns -1
+ * when an update exceeds MAX_GROWTH times it. */
+static int64_t factor_signed(Skyline matrix, const double *scale) {
+  int64_t negatives = 0, is_stable = 1;
+  FOR(j, matrix.size) {
+    double *restrict column = matrix.values + matrix.starts[j], inverse = 1 / column[0];
+    int64_t height = COLUMN_HEIGHT(j);
+    negatives += !(column[0] > 0);
+    column[0] = inverse;
+    FOR_RANGE(i, 1, height) {
+      double factor = column[i] * inverse, *restrict target = matrix.values + matrix.starts[j + i];
+      if (scale)
+        is_stable &= fabs(factor * column[i]) <= MAX_GROWTH * scale[j + i];
+      FOR(k, height - i) target[k] -= factor * column[i + k];
+      column[i] = factor;
+    }
+  }
+  return is_stable ? negatives : -1;
+}
+
+/* Returns the number of pivots that are not positive. */
+int64_t factor_skyline(const Skyline *matrix) { return factor_signed(*matrix, NULL); }
+
+/* x = (L D L')⁻¹ x, for entries of any type that lie `stride` apart. */
+#define SOLVE(type, matrix, x, stride)                                                           \
+  FOR(j, matrix.size) {                                                                          \
+    const double *column = matrix.values + matrix.starts[j];                                     \
+    type known = (x)[j * (stride)];                                                              \
+    FOR_RANGE(i, 1, COLUMN_HEIGHT(j)) (x)[(j + i) * (stride)] -= column[i] * known;              \
+    (x)[j * (stride)] = known * column[0];                                                       \
+  }                                                                                              \
+  for (int64_t j = matrix.size - 1; j >= 0; j--) {                                               \
+    const double *column = matrix.values + matrix.starts[j];                                     \
+    type sum = (x)[j * (stride)];                                                                \
+    for (int64_t i = COLUMN_HEIGHT(j) - 1; i > 0; i--)                                           \
+      sum -= column[i] * (x)[(j + i) * (stride)];                                                \
+    (x)[j * (stride)] = sum;                                                                     \
+  }
+
+int64_t solve_skyline(const Skyline *factor, double *restrict values) {
+  Skyline matrix = *factor;
+  SOLVE(double, matrix, values, 1)
+  return 0;
+}
+
+static void solve_block(Skyline matrix, int64_t stride, const wide *loads, wide *X) {
+  memcpy(X, loads, matrix.size * stride * sizeof(wide));
+  FOR(v, stride) { SOLVE(wide, matrix, X + v, stride) }
+}
+
+static void multiply_block(Skyline matrix, int64_t stride, const wide *X, wide *products) {
+  memset(products, 0, matrix.size * stride * sizeof(wide));
+  FOR(v, stride) FOR(j, matrix.size) {
+    const double *column = matrix.values + matrix.starts[j];
+    wide own = X[j * stride + v], sum = column[0] * own;
+    FOR_RANGE(i, 1, COLUMN_HEIGHT(j)) {
+      if (column[i] == 0)
+        continue;
+      sum += column[i] * X[(j + i) * stride + v];
+      products[(j + i) * stride + v] += column[i] * own;
+    }
+    products[j * stride + v] += sum;
+  }
+}
+
+/* The matrices of one glob, and room for two more. */
+typedef struct {
+  Skyline K, N, shifted, indefinite;
+  double *diagonal; /* of K */
+} Glob;
+
+static int64_t most_entries(const GlobPencils *pencils) {
+  const int64_t *starts = pencils->stiff->starts, *first = pencils->first_dof;
+  int64_t most = 0;
+  FOR(g, pencils->num_globs) most = MAX(most, starts[first[g + 1]] - starts[first[g]]);
+  return most;
+}
+
+/* `room` holds three times most_entries. */
+static Glob glob_of(const GlobPencils *pencils, int64_t g, double *room) {
+  int64_t first = pencils->first_dof[g], n = pencils->first_dof[g + 1] - first;
+  const int64_t *starts = pencils->stiff->starts + first, count = starts[n] - starts[0];
+  Glob glob = {{n, starts, pencils->stiff->values}, {n, starts, pencils->loose->values},
+               {n, starts, room - starts[0]},       {n, starts, room + count - starts[0]},
+               room + 2 * count};
+  FOR(j, n) glob.diagonal[j] = glob.K.values[starts[j]];
+  return glob;
+}
+
+/* target = N + factor K */
+static void combine(const Glob *glob, double factor, Skyline target) {
+  FOR_RANGE(k, target.starts[0], target.starts[target.size])
+    target.values[k] = glob->N.values[k] + factor * glob->K.values[k];
+}
+
+/* Factors N - μ K into glob->indefinite, for μ just above `bound`, and returns the number of
+ * eigenvalues below μ; or -1 if no such factorisation is stable. */
+static int64_t count_below(const Glob *glob, double bound) {
+  int64_t count = -1;
+  for (int attempt = 1; attempt <= 4 && count < 0; attempt++) {
+    combine(glob, -bound * (1 + 0.00731 * attempt), glob->indefinite);
+    count = factor_signed(glob->indefinite, glob->diagonal);
+  }
+  return count;
+}
+
+/* The number of modes that each glob needs. The constant is always one. */
+int64_t count_modes(const GlobPencils *pencils, int64_t *counts) {
+  SCRATCH(double, room, 3 * most_entries(pencils));
+  FOR(g, pencils->num_globs) {
+    Glob glob = glob_of(pencils, g, room);
+    int64_t count = count_below(&glob, pencils->threshold);
+    if (count > 1 && count_below(&glob, pencils->lower_bound) == 1)
+      count = 1;
+    counts[g] = count < 0 ? glob.K.size : MAX(count, 1);
+  }
+  return 0;
+}
+
+/* Recombines k vectors so that each is 1 at a dof where the others are 0: Gauss-Jordan elimination
+ * on the columns. The pivots are the entries with the most energy. */
+static void make_nodal(const Glob *glob, int64_t k, int64_t stride, wide *X) {
+  FOR(j, k) {
+    int64_t pivot = 0;
+    double largest = 0;
+    FOR(i, glob->K.size) {
+      double energy = ENTRY(X, i, j) * ENTRY(X, i, j) * glob->diagonal[i];
+      /* The margin keeps round-off from deciding between equals. */
+      if (energy > 1.000001 * largest) {
+        largest = energy;
+        pivot = i;
+      }
+    }
+    wide factors[stride], keep[stride];
+    double inverse = 1 / ENTRY(X, pivot, j);
+    FOR(v, stride) factors[v] = X[pivot * stride + v] * inverse;
+    FOR(v, stride) keep[v] = WIDE(1.0);
+    ENTRY(factors, 0, j) = -inverse;
+    ENTRY(keep, 0, j) = 0;
+    FOR(i, glob->K.size) {
+      double entry = ENTRY(X, i, j);
+      FOR(v, stride) X[i * stride + v] = X[i * stride + v] * keep[v] - entry * factors[v];
+    }
+    FOR(other, k) ENTRY(X, pivot, other) = other == j;
+  }
+}
+
+/* Whether A = N - μ K is positive on all x with U'x = 0. By Haynsworth's inertia formula, it is if
+ * U' A⁻¹ U has as many negative eigenvalues as A. `room` has space for k (k + 3) numbers. */
+static int is_positive_without(const Glob *glob, int64_t negatives, int64_t k, int64_t stride,
+                               const wide *U, wide *work, int64_t *starts, double *room) {
+  solve_block(glob->indefinite, stride, U, work);
+  Skyline gram = {k, starts, room + k};
+  starts[0] = 0;
+  FOR(j, k) {
+    starts[j + 1] = starts[j] + k - j;
+    FOR_RANGE(v, j / WIDTH, stride) {
+      wide sum = {0};
+      FOR(i, glob->K.size) sum += ENTRY(U, i, j) * work[i * stride + v];
+      FOR_RANGE(m, MAX(j, v * WIDTH), MIN(k, (v + 1) * WIDTH))
+        gram.values[starts[j] + m - j] = sum[m % WIDTH];
+    }
+    room[j] = fabs(gram.values[starts[j]]);
+  }
+  int64_t count = factor_signed(gram, room);
+  FOR(j, k) if (!isfinite(gram.values[starts[j]])) return 0;
+  return count == negatives;
+}
+
+/* A number between -1 and 1, by SplitMix64. */
+static double noise(uint64_t z) {
+  z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9;
+  z = (z ^ (z >> 27)) * 0x94D049BB133111EB;
+  return (int64_t)(z ^ (z >> 31)) * 0x1p-63;
+}
+
+/* Subspace iteration for k modes, into `modes` (dof, k). Returns whether they are proved. */
+static int64_t iterate(const Glob *glob, double lower_bound, const uint64_t *seeds, int64_t k,
+                       double *modes) {
+  int64_t n = glob->K.size, stride = (k + WIDTH - 1) / WIDTH, is_proved = 0;
+  int64_t negatives = count_below(glob, lower_bound);
+  SCRATCH(wide, X, 3 * n * stride);
+  SCRATCH(int64_t, starts, k + 1);
+  SCRATCH(double, room, k * (k + 3));
+  wide *U = X + n * stride, *work = U + n * stride;
+  combine(glob, SHIFT * lower_bound, glob->shifted);
+  FOR(j, n) glob->shifted.values[glob->K.starts[j]] += 1e-14 * glob->diagonal[j];
+  factor_signed(glob->shifted, NULL);
+
+  /* The start holds the constant, and has equal energy everywhere. */
+  FOR(i, n) {
+    ENTRY(X, i, 0) = 1;
+    FOR_RANGE(j, 1, k) ENTRY(X, i, j) = noise(seeds[i] + j * 0x9E3779B97F4A7C15) / sqrt(glob->diagonal[i]);
+  }
+  for (int step = 1; step <= MAX_STEPS && negatives >= 0 && !is_proved; step++) {
+    multiply_block(glob->K, stride, X, U);
+    if (step >= MIN_STEPS)
+      is_proved = is_positive_without(glob, negatives, k, stride, U, work, starts, room);
+    solve_block(glob->shifted, stride, U, X);
+    make_nodal(glob, k, stride, X);
+  }
+
+  /* The modes sum to the constant. What round-off leaves of it goes to the largest. */
+  FOR(i, n) {
+    int64_t largest = 0;
+    double missing = 1;
+    FOR(j, k) {
+      missing -= modes[i * k + j] = ENTRY(X, i, j);
+      if (fabs(modes[i * k + j]) > fabs(modes[i * k + largest]))
+        largest = j;
+    }
+    modes[i * k + largest] += missing;
+    is_proved &= fabs(missing) < 1e-3;
+  }
+  return is_proved;
+}
+
+/* Glob g gets counts[g] modes, as an array (dof, mode) from modes[first_value[g]] on. A count of
+ * 1 must come from count_modes. seeds has a random number for each dof. */
+int64_t find_modes(const GlobPencils *pencils, const uint64_t *seeds, const int64_t *counts,
+                   const int64_t *first_value, double *modes, uint8_t *is_proved) {
+  SCRATCH(double, room, 3 * most_entries(pencils));
+  FOR(g, pencils->num_globs) {
+    int64_t first = pencils->first_dof[g], n = pencils->first_dof[g + 1] - first, k = counts[g];
+    double *own = modes + first_value[g];
+    if (k == 1 || k == n) {
+      FOR(i, n) FOR(j, k) own[i * k + j] = k == 1 || i == j;
+      is_proved[g] = 1;
+      continue;
+    }
+    Glob glob = glob_of(pencils, g, room);
+    int64_t outcome = iterate(&glob, pencils->lower_bound, seeds + first, k, own);
+    if (outcome == OUT_OF_MEMORY)
+      return outcome;
+    is_proved[g] = outcome;
+  }
+  return 0;
+}
