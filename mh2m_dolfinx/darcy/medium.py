@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.skeleton.masks import with_mask
 
 __all__ = ["FlowRegion", "Medium", "flow_region"]
 
@@ -123,7 +124,7 @@ def first_cell(mask: NDArray[np.bool_]) -> tuple[tuple[int, ...], str]:
 def _real(values: ArrayLike, what: str) -> FloatArray:
     """Return a float64 copy, refusing the casts that lose information."""
     try:
-        array = np.ma.filled(np.asanyarray(values), 0)
+        array = with_mask(values).filled(0)
     except (TypeError, ValueError):
         raise InputError(f"The {what} must be a rectangular array of real numbers.") from None
     if array.dtype.kind not in "biuf":

@@ -8,14 +8,18 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 
-from mh2m_dolfinx.errors import InputError, whole_number
-from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.errors import InputError, warn, whole_number
+from mh2m_dolfinx.local.grid_checks import lost_detail, rank_difference
+from mh2m_dolfinx.skeleton.masks import with_mask
+from mh2m_dolfinx.submeshes.batch import Batch, format_point
 from mh2m_dolfinx.submeshes.labels import bounding_box
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
 from mh2m_dolfinx.submeshes.reference_cells import midpoint, tabulate
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
-from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.collective import shared_errors
+
+_UNMASK = "Give it a value, as with .filled(value), or leave those cells out of the mesh."
 
 
 @runtime_checkable
@@ -37,7 +41,8 @@ class FineField(ufl.Coefficient):
 
             - a function of the points ``x``, of shape ``(3, n)``, that returns ``(*shape, n)``;
             - an array ``(nx, ny[, nz], *shape)`` of the cell values of a uniform grid over the
-              mesh's bounding box; each fine cell takes the value at its midpoint;
+              mesh's bounding box; each fine cell takes the value at its midpoint, and a
+              warning tells if that loses detail, or if the array differs between ranks;
             - a solution on the same submeshes, such as the last time step;
             - a number.
         degree: The degree in each fine cell. By default it is a solution's own, 0 for an array,
@@ -63,6 +68,7 @@ class FineField(ufl.Coefficient):
         super().__init__(ufl.FunctionSpace(partition.mesh.ufl_domain(), element))
         self._points = np.asarray(element.basix_element.points)
         self._version = 0
+        self._has_warned = False
         self.assign(values)
 
     def _shape_of(self, function: Callable[[Floats], npt.ArrayLike]) -> tuple[int, ...]:
@@ -78,6 +84,7 @@ class FineField(ufl.Coefficient):
         """Take new values of the same shape. The next solve uses them. Collective."""
         partition = self._partition
         _refuse_ufl(values)
+        doubt = None
         if isinstance(values, HasField):
             field = values._nodal_field()
             if field.partition is not partition or self.ufl_shape:
@@ -86,13 +93,25 @@ class FineField(ufl.Coefficient):
             arrays = [field.by_cell(batch) @ basis for batch in partition.batches]
         else:
             low, high = bounding_box(partition.mesh)
+            grid = None
             with shared_errors(partition.comm):
                 if callable(values):
                     arrays = [self._sample(batch, values) for batch in partition.batches]
                 else:
-                    grid = self._checked_grid(values)
-                    arrays = [self._pick(batch, grid, low, high) for batch in partition.batches]
+                    given = self._checked_grid(values)
+                    picks = [_entries(batch, given.shape, low, high) for batch in partition.batches]
+                    arrays = [self._pick(given, flat) for flat in picks]
+                    grid = (
+                        np.where(given.mask, np.nan, given.data) if given.mask.any() else given.data
+                    )
+            if not self._has_warned:
+                doubt = rank_difference(partition.comm, grid)
+                if doubt is None and grid is not None:
+                    doubt = lost_detail(partition, grid, picks, low, high)
         self._take(arrays)
+        if doubt:
+            self._has_warned = True
+            warn(doubt)
 
     def _take(self, arrays: list[Floats]) -> None:
         # Never changed in place, so a solve can keep the arrays without a copy.
@@ -112,15 +131,22 @@ class FineField(ufl.Coefficient):
                     f"For x of shape {x.shape}, the function of this FineField must return the "
                     f"shape {(*self.ufl_shape, x.shape[1])}, not {values.shape}."
                 )
-            values = np.broadcast_to(values, (*self.ufl_shape, x.shape[1]))
-            parts.append(np.moveaxis(values, -1, 0))
+            if np.ma.is_masked(values):
+                point = x[:, np.argmax(values.mask) % x.shape[1]]
+                raise InputError(
+                    "The function of this FineField returns a masked value at "
+                    f"{format_point(point, self._partition.dim)}. {_UNMASK}"
+                )
+            parts.append(
+                np.moveaxis(np.broadcast_to(values.data, (*self.ufl_shape, x.shape[1])), -1, 0)
+            )
         return np.concatenate(parts)
 
-    def _checked_grid(self, values: Any) -> Floats:
+    def _checked_grid(self, values: Any) -> np.ma.MaskedArray:
         grid = _real(values)
         dim = self._partition.dim
         if grid.ndim == 0:
-            return np.broadcast_to(grid, (1,) * dim + self.ufl_shape)
+            return np.ma.resize(grid, (1,) * dim + self.ufl_shape)
         if grid.ndim < dim or grid.shape[dim:] != self.ufl_shape or not grid.size:
             raise InputError(
                 f"This FineField needs an array with {dim} grid axes, x first, and then the shape "
@@ -128,12 +154,24 @@ class FineField(ufl.Coefficient):
             )
         return grid
 
-    def _pick(self, batch: Batch, grid: Floats, low: Floats, high: Floats) -> Floats:
-        dim = len(low)
-        centres = batch.submesh.cell_sites(midpoint(batch.submesh.cell_type)[None])
-        scaled = (batch.positions(centres)[:, :, 0, :dim] - low) / (high - low) * grid.shape[:dim]
-        picked = grid[tuple(np.moveaxis(scaled.astype(np.int64), -1, 0))]
-        return np.repeat(picked[:, :, None], len(self._points), axis=2)
+    def _pick(self, grid: np.ma.MaskedArray, flat: Ints) -> Floats:
+        index = np.unravel_index(flat.ravel(), grid.shape[: self._partition.dim])
+        picked = grid[index]
+        if np.ma.is_masked(picked):
+            cell = np.argwhere(picked.mask)[0, 0]
+            raise InputError(
+                f"A fine cell takes entry {[int(axis[cell]) for axis in index]} of this "
+                f"FineField's array, which is masked. {_UNMASK}"
+            )
+        return np.repeat(picked.data[:, None], len(self._points), axis=1)
+
+
+def _entries(batch: Batch, shape: tuple[int, ...], low: Floats, high: Floats) -> Ints:
+    """The flat index of the grid's entry at the midpoint of each fine cell."""
+    dim = len(low)
+    centres = batch.submesh.cell_sites(midpoint(batch.submesh.cell_type)[None])
+    scaled = (batch.positions(centres)[:, :, 0, :dim] - low) / (high - low) * shape[:dim]
+    return np.ravel_multi_index(tuple(np.moveaxis(scaled.astype(np.int64), -1, 0)), shape[:dim])
 
 
 def _refuse_ufl(values: Any) -> None:
@@ -144,8 +182,8 @@ def _refuse_ufl(values: Any) -> None:
         )
 
 
-def _real(values: Any) -> Floats:
-    array = np.asarray(values)
+def _real(values: Any) -> np.ma.MaskedArray:
+    array = with_mask(values)
     if array.dtype.kind not in "biuf":
         raise InputError(f"The values of a FineField must be real numbers, not {array.dtype}.")
     return array

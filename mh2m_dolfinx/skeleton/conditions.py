@@ -11,6 +11,7 @@ import ufl
 from dolfinx import cpp, fem
 
 from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.skeleton.masks import with_mask
 from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.collective import shared_errors
 
@@ -45,7 +46,7 @@ class FineBC:
                 "FineBC takes a Python function of x. With facets=, it also takes a number, a "
                 "fem.Constant or a fem.Function."
             )
-        indices = np.asarray(dofs if facets is None else facets)
+        indices = with_mask(dofs if facets is None else facets)
         if indices.size and indices.dtype.kind not in "iu":
             raise InputError(
                 "FineBC takes an array of dofs, as fem.locate_dofs_topological gives, or for "
@@ -79,13 +80,19 @@ class CheckedCondition:
     def at(self, x: Floats) -> Floats:
         """The values of ``function`` at points of shape ``(n, 3)``."""
         assert self.function is not None
-        values = np.asarray(self.function(x.T))
+        values = with_mask(self.function(x.T))
         if values.dtype.kind not in "biuf" or values.shape not in ((), (len(x),), (1, len(x))):
             raise InputError(
                 f"The function of a FineBC must return a real value for each of the {len(x)} "
                 f"points, not {values.dtype} of shape {values.shape}."
             )
-        return values.astype(np.float64).ravel()
+        if np.ma.is_masked(values):
+            point = ", ".join(f"{value:.6g}" for value in x[np.argmax(values.mask)])
+            raise InputError(
+                f"The function of a FineBC returns a masked value at ({point}). Give it a value, "
+                "as with .filled(value), or leave those facets out of the condition."
+            )
+        return np.array(values.data, np.float64).ravel()
 
 
 def num_dofs(V: fem.FunctionSpace) -> int:
@@ -132,9 +139,11 @@ def _function_condition(g: fem.Function, dofs: Ints, V: fem.FunctionSpace) -> fe
 
 
 def _in_range(indices: Ints, count: int, what: str, where: str) -> Ints:
+    if np.ma.is_masked(indices):
+        raise InputError(f"Some {what} of a FineBC are masked. Drop them with .compressed().")
     if indices.ndim != 1 or np.any((indices < 0) | (indices >= count)):
         raise InputError(f"The {what} of a FineBC must be {what} of the forms' {where}.")
-    return np.unique(indices).astype(np.int32)
+    return np.unique(np.asarray(indices)).astype(np.int32)
 
 
 def _check_dolfinx_condition(bc: Any, V: fem.FunctionSpace) -> None:

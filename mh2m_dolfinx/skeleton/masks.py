@@ -1,0 +1,21 @@
+"""NumPy masks in the user's data, which ``np.asarray`` drops without a word."""
+
+from typing import Any
+
+import numpy as np
+
+
+def with_mask(values: Any) -> np.ma.MaskedArray:
+    """The values as a masked array, also where the masked parts lie in nested lists."""
+    if isinstance(values, list | tuple) and _holds_masks(values):
+        return np.ma.stack([with_mask(part) for part in values])
+    return np.ma.asarray(values if np.ma.isMaskedArray(values) else np.asarray(values))
+
+
+def _holds_masks(values: list[Any] | tuple[Any, ...]) -> bool:
+    kinds = set(map(type, values))
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        return True
+    return bool(kinds & {list, tuple}) and any(
+        _holds_masks(part) for part in values if isinstance(part, list | tuple)
+    )
