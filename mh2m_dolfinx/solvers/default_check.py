@@ -4,9 +4,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 
 from mh2m_dolfinx.errors import ConvergenceError, InputError, warn
+from mh2m_dolfinx.skeleton.coarse_facets import FREE
+from mh2m_dolfinx.skeleton.coupling import identity_coupling
+from mh2m_dolfinx.skeleton.dirichlet import Conditions
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.solvers import roundoff
 from mh2m_dolfinx.solvers.cache import OperatorCache
@@ -16,11 +21,14 @@ from mh2m_dolfinx.solvers.linear_solver import SolverOptions
 from mh2m_dolfinx.solvers.polynomial import PolynomialRoute
 from mh2m_dolfinx.solvers.route import Route
 from mh2m_dolfinx.solvers.tolerance import ToleranceRoute
+from mh2m_dolfinx.support.collective import any_rank
 
 _REFERENCE_RTOL = 0.05
 _LIMIT = 0.095
 # A richer trace shows only part of the error.
 _LIMIT_BY_RICHER_TRACE = 0.05
+# The share of the solution's range by which it may miss a Dirichlet value.
+_LIMIT_ON_BOUNDARY = 0.1
 
 
 class DefaultCheck:
@@ -41,6 +49,7 @@ class DefaultCheck:
         self._tolerance = tolerance
         self._build_richer = richer
         self._has_warned = False
+        self._rim: Skeleton | None = None
 
     @cached_property
     def _richer(self) -> Route | None:
@@ -67,6 +76,45 @@ class DefaultCheck:
                 finding = f"The default trace leaves an energy error of about {error:.0%}."
                 return finding if error > _LIMIT else None
             self._tolerance = None
+        return self._by_richer_trace(fields) or self._by_boundary_values(fields)
+
+    def _by_boundary_values(self, fields: Fields) -> str | None:
+        """A function can have a narrow inlet between the nodes of both traces."""
+        conditions = fields.skeleton._boundary._conditions
+        if not any_rank(
+            fields.schur.comm, any(c.function is not None for c in conditions.conditions)
+        ):
+            return None
+        rim = self._rim = self._rim or _rim(conditions)
+        try:
+            wanted = rim.boundary_values(fields.dirichlet)
+        except InputError as error:
+            return f"The default trace passes over bad values between its nodes. {error}"
+        values = list(fields.u.values)
+        miss = 0.0
+        for coupling, dofs in zip(rim.couplings, rim.index.local, strict=True):
+            fixed = ~rim.free[dofs]
+            u = values[coupling.batch.number][coupling.batch.rows[:, None], coupling.ports]
+            miss = max(miss, np.abs(u - wanted[dofs])[fixed].max(initial=0.0))
+        values.append(wanted[~rim.free])
+        extremes = np.array(
+            [
+                miss,
+                max(part.max(initial=-np.inf) for part in values),
+                -min(part.min(initial=np.inf) for part in values),
+            ]
+        )
+        fields.schur.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+        miss, high, low = extremes * [1, 1, -1]
+        # The range of a solution at rest is round-off.
+        if miss <= max(_LIMIT_ON_BOUNDARY * (high - low), 1e-11 * max(high, -low)):
+            return None
+        return (
+            f"The default trace misses the Dirichlet values at some fine nodes by {miss:.3g}, "
+            f"which is {miss / (high - low):.0%} of the range of values."
+        )
+
+    def _by_richer_trace(self, fields: Fields) -> str | None:
         if self._richer is None:
             return None
         try:
@@ -104,3 +152,15 @@ class DefaultCheck:
             distance = float(np.sqrt(better.local.diffusion_energy(difference)))
             error = max(error, roundoff.relative(distance, max(better.diffusion_norm(), noise)))
         return min(error, 9.99)
+
+
+def _rim(conditions: Conditions) -> Skeleton:
+    """The fine boundary nodes of the elements that have a Dirichlet condition. Collective."""
+    couplings = []
+    for batch in conditions.partition.batches:
+        nodes = batch.submesh.nodes(conditions.element)
+        touching = (conditions.marks(batch, nodes.sites[nodes.boundary]) != FREE).any(axis=1)
+        if touching.any():
+            couplings.append(identity_coupling(batch[touching], nodes, nodes.boundary))
+    degree = conditions.element.degree
+    return Skeleton(conditions, couplings, degree, degree)

@@ -69,3 +69,24 @@ def test_a_body_at_rest_gets_no_warning():
     v, u = a.arguments()
     solution = MultiscaleProblem(a + u * v * ufl.dx, L, submeshes=submeshes).solve()
     assert solution.eval([[0.3, 0.3]]) == pytest.approx(300)
+
+
+@pytest.mark.parametrize("variant", ["remesh", "low memory"])
+@pytest.mark.parametrize("level", [0.0, 1e8])
+def test_an_inlet_between_the_nodes_of_both_traces(variant, level):
+    coarse = unit_mesh("quadrilateral", 4)
+    submeshes = remesh(coarse, 0.02) if variant == "remesh" else subdivide(coarse, 16)
+    _, a, L = forms(coarse, A=FineField(submeshes, SMOOTH), f=0.0)
+    slope = inlet = 0.0
+
+    def values(x):
+        return level + slope * (1 + 0.1 * x[1] ** 2) + inlet * (abs(x[1] - 0.422) < 0.01)
+
+    bcs = [FineBC(values, facets=side(coarse, 0, 0)), FineBC(level, facets=side(coarse, 0, 1))]
+    posed = MultiscaleProblem(a, L, bcs=bcs, submeshes=submeshes, low_memory=variant != "remesh")
+    posed.solve()
+    slope = 1.0
+    posed.solve()
+    inlet = 1.0
+    with pytest.warns(UserWarning, match="misses the Dirichlet values"):
+        posed.solve()
