@@ -18,9 +18,11 @@ from mh2m_dolfinx.darcy.generated import channelised
 from mh2m_dolfinx.darcy.grid import Grid, flow_grid
 from mh2m_dolfinx.darcy.medium import Medium
 from mh2m_dolfinx.darcy.readers import read_permeability
-from mh2m_dolfinx.errors import ConvergenceError
+from mh2m_dolfinx.darcy.readers.doubts import undeclared_no_data
+from mh2m_dolfinx.errors import ConvergenceError, InputError
 from mh2m_dolfinx.skeleton.spaces import Flux, Trace
 from mh2m_dolfinx.solution import Solution
+from mh2m_dolfinx.solvers.roundoff import TOO_MUCH_CONTRAST
 from mh2m_dolfinx.support import environment  # noqa: F401
 from mh2m_dolfinx.support.collective import shared_errors
 from mh2m_dolfinx.support.output import check_writable, replacing
@@ -30,7 +32,7 @@ COMM = MPI.COMM_WORLD
 
 def run(options: Namespace) -> None:
     """Collective."""
-    grid = _load(options)
+    grid, no_data = _load(options)
     if options.output:
         check_writable(COMM, options.output)
     report: dict[str, Any] = {
@@ -40,7 +42,13 @@ def run(options: Namespace) -> None:
         "dropped_cells": grid.dropped_cells,
     }
     if COMM.allreduce(len(grid.cells)):
-        flow, solution = _solve(grid, options, report)
+        try:
+            flow, solution = _solve(grid, options, report)
+        except (ConvergenceError, InputError) as error:
+            if no_data is None:
+                raise
+            reason = str(error).replace(TOO_MUCH_CONTRAST, "").strip()
+            raise type(error)(f"{reason} {no_data}") from None
         if options.output:
             from mh2m_dolfinx.darcy.picture import draw
 
@@ -59,10 +67,10 @@ def run(options: Namespace) -> None:
         print(json.dumps(report) if options.json else _as_text(report, options))
 
 
-def _load(options: Namespace) -> Grid:
-    """Rank 0 reads the file, and each rank gets its own blocks."""
+def _load(options: Namespace) -> tuple[Grid, str | None]:
+    """Rank 0 reads the file. Each rank gets its own blocks, and any sign of a no-data code."""
     nodes = len(set(COMM.allgather(MPI.Get_processor_name())))
-    parts = None
+    parts = no_data = None
     with shared_errors(COMM), _plain_warnings():
         if COMM.rank == 0:
             if options.file is None:
@@ -73,6 +81,7 @@ def _load(options: Namespace) -> Grid:
                 )
             if options.layer is not None:
                 medium = medium.layer(options.layer)
+            no_data = undeclared_no_data(medium)
             grid = flow_grid(medium, options.direction, options.refine, options.block, nodes)
             parts = grid.parts(COMM.size)
     grid = COMM.scatter(parts)
@@ -81,7 +90,7 @@ def _load(options: Namespace) -> Grid:
             f"Dropped {grid.pockets} isolated pocket(s) with {grid.dropped_cells} cell(s), which "
             "do not join the inlet to the outlet."
         )
-    return grid
+    return grid, COMM.bcast(no_data)
 
 
 def _solve(grid: Grid, options: Namespace, report: dict[str, Any]) -> tuple[Flow, Solution]:

@@ -223,3 +223,12 @@ def test_help_loads_no_solver():
 def test_import_without_dolfinx_says_how_to_get_it():
     run = python("import sys; sys.modules['dolfinx'] = None; import mh2m_dolfinx")
     assert "[solver]" in run.stderr
+
+
+@pytest.mark.parametrize("cells", [np.s_[5:8, 5:8], np.s_[5, 5], np.s_[:10, :10]], ids=range(3))
+def test_a_no_data_code_is_named_as_the_cause(saved, capfd, cells):
+    values = np.ones((20, 20))
+    values[cells] = 1e30
+    assert main(["darcy", str(saved(values))]) in (1, 2)
+    error = capfd.readouterr().err.partition("mh2m: error:")[2]
+    assert "1e+30" in error and "no-data" in error and "Raise the smallest" not in error

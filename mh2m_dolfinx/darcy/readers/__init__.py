@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,11 +10,13 @@ import numpy as np
 
 from mh2m_dolfinx.darcy.medium import Medium, Shape
 from mh2m_dolfinx.darcy.readers.arrays import is_numpy, read_numpy
+from mh2m_dolfinx.darcy.readers.doubts import undeclared_no_data, warn_of_logarithms
 from mh2m_dolfinx.darcy.readers.eclipse import is_deck, read_deck
 from mh2m_dolfinx.darcy.readers.esri import is_esri, read_esri
 from mh2m_dolfinx.darcy.readers.files import decode, read_bytes
 from mh2m_dolfinx.darcy.readers.gslib import is_gslib, read_gslib
 from mh2m_dolfinx.darcy.readers.modflow import is_modflow, read_modflow
+from mh2m_dolfinx.darcy.readers.rows import first_data_line
 from mh2m_dolfinx.darcy.readers.table import read_table
 from mh2m_dolfinx.errors import InputError
 
@@ -45,23 +48,31 @@ def read_permeability(
     cells = None if shape is None else _checked_shape(shape)
     widths = None if spacing is None else _checked_spacing(spacing)
     try:
-        data = read_bytes(file)
-        if is_numpy(data):
-            return read_numpy(data, cells, widths)
-        text = decode(data)
-        del data
-        lines = text.split("\n")
-        if is_esri(lines):  # Before decks, since its dx and dy look like their keywords.
-            return read_esri(lines, cells, widths)
-        if is_deck(text):
-            return read_deck(file, lines, cells, widths)
-        if is_modflow(lines):
-            return read_modflow(file, lines, cells, widths)
-        if is_gslib(lines):
-            return read_gslib(lines, cells, widths)
-        return read_table(lines, cells, widths)
+        medium = _read(file, cells, widths)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
+    if doubt := undeclared_no_data(medium):
+        warnings.warn(doubt, stacklevel=2)
+    return medium
+
+
+def _read(file: Path, cells: Shape | None, widths: tuple[float, ...] | None) -> Medium:
+    data = read_bytes(file)
+    if is_numpy(data):
+        return read_numpy(data, cells, widths)
+    text = decode(data)
+    del data
+    lines = text.split("\n")
+    warn_of_logarithms(lines[: first_data_line(lines)])
+    if is_esri(lines):  # Before decks, since its dx and dy look like their keywords.
+        return read_esri(lines, cells, widths)
+    if is_deck(text):
+        return read_deck(file, lines, cells, widths)
+    if is_modflow(lines):
+        return read_modflow(file, lines, cells, widths)
+    if is_gslib(lines):
+        return read_gslib(lines, cells, widths)
+    return read_table(lines, cells, widths)
 
 
 def _checked_shape(shape: Sequence[int]) -> Shape:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from mh2m_dolfinx.darcy.medium import Medium, Shape, Spacing
+from mh2m_dolfinx.darcy.readers.doubts import warn_of_logarithms
 from mh2m_dolfinx.darcy.readers.words import format_shape
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.support.memory import require_memory
@@ -119,6 +120,7 @@ def _pop_permeability(arrays: dict[str, np.ndarray], shape: Shape | None) -> np.
     if "permeability" in arrays:
         return _on_grid(arrays.pop("permeability"), shape)
     if len(arrays) == 1:
+        warn_of_logarithms(arrays)
         return _on_grid(arrays.popitem()[1], shape)
     if "kx" in arrays and "ky" in arrays:
         names = [name for name in ("kx", "ky", "kz") if name in arrays]

@@ -21,6 +21,9 @@ _SPE10_SPACING = (20.0, 10.0, 2.0)
 
 _UNIT = re.compile(r"\(.*?\)|\[.*?\]|[_ ]md\b")
 _COMPONENT = re.compile(r"(?:k|perm|permeability)_?([xyz])\1?")
+_QUANTITY = re.compile(r"(?:k|perm|permeability)_?(xx?|yy?|zz?|[ijkhv]|11|22|33)?")
+_POSITION = re.compile(r"[xyzij]")
+_PROPERTY = re.compile(r"poro(?:sity)?|phi|ntg|facies")
 
 
 def read_table(lines: list[str], shape: Shape | None, spacing: tuple[float, ...] | None) -> Medium:
@@ -42,6 +45,7 @@ def read_table(lines: list[str], shape: Shape | None, spacing: tuple[float, ...]
         spacing = spacing or ()
         spacing += _SPE10_SPACING[len(spacing) :]
 
+    _refuse_other_columns(table, heading)
     cells = math.prod(shape)
     if table.columns == 3 and any(map(_column_names, heading)) and count != 3 * cells:
         raise InputError(
@@ -64,7 +68,7 @@ def read_table(lines: list[str], shape: Shape | None, spacing: tuple[float, ...]
 def _components(table: Rows, heading: list[str], shape: Shape) -> FloatArray:
     """Return Kx, Ky and Kz as rows. Only a table of three columns has two readings."""
     blocks = table.values.reshape(3, -1)
-    if table.columns != 3 or any(h.strip('#,;" \t').lower() == "blocks" for h in heading):
+    if table.columns != 3 or _says_blocks(heading):
         return blocks
     columns = table.values.reshape(-1, 3).T
     if names := next(filter(None, map(_column_names, heading)), None):
@@ -81,9 +85,38 @@ def _components(table: Rows, heading: list[str], shape: Shape) -> FloatArray:
     return blocks
 
 
+def _says_blocks(heading: list[str]) -> bool:
+    return any(line.strip('#,;" \t').lower() == "blocks" for line in heading)
+
+
+def _refuse_other_columns(table: Rows, heading: list[str]) -> None:
+    """Named columns are no list of cells, even if the count of their values happens to fit."""
+    if _says_blocks(heading):
+        return
+    for line in heading:
+        words = _heading_words(line)
+        if len(words) != table.columns or _column_names(line) or set(words) == set("ijk"):
+            continue
+        quantities = [match for word in words if (match := _QUANTITY.fullmatch(word))]
+        positions = sum(bool(_POSITION.fullmatch(word)) for word in words)
+        properties = sum(bool(_PROPERTY.fullmatch(word)) for word in words)
+        # Titles such as "Perm X" or "kx ky kz stacked" may have a word for each column too.
+        if not quantities or len(quantities) + positions + properties < len(words):
+            continue
+        if len({match[1] for match in quantities} - {None}) > 1 or positions > 1 or properties:
+            raise InputError(
+                f"The table has the columns {quote(line.strip())}. Give the permeability alone, "
+                "or exactly the three columns 'kx ky kz'. In 2D, kz may repeat kx."
+            )
+
+
+def _heading_words(line: str) -> list[str]:
+    return split_words(_UNIT.sub("", line.lower()).lstrip("#%!-/ "))
+
+
 def _column_names(line: str) -> list[str]:
     """Return the axes of the columns, if a line has Kx, Ky, Kz and at most their units."""
-    words = split_words(_UNIT.sub("", line.lower()).lstrip("#%!-/ "))
+    words = _heading_words(line)
     names = [match[1] if (match := _COMPONENT.fullmatch(word)) else "" for word in words]
     return names if sorted(names) == ["x", "y", "z"] else []
 

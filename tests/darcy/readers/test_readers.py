@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from mh2m_dolfinx.darcy import Medium
 from mh2m_dolfinx.darcy.readers import read_permeability
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.support import memory
@@ -157,6 +158,52 @@ def test_named_columns_are_never_read_as_one_list(read):
         read("kx ky kz\n1 2 3\n4 5 6", shape=(3, 2))
 
 
+@pytest.mark.parametrize("heading", ["kx,ky", "# Kh (mD);Kv (mD)", "k poro", "kx ky kz phi"])
+@pytest.mark.parametrize("shape", [(2, 2), (4, 3)])
+def test_other_named_columns_are_refused(read, heading, shape):
+    rows = "1,2,3,4\n" * 3 if "phi" in heading else "1,100\n" * 6
+    with pytest.raises(InputError, match=r"has the columns.*'kx ky kz'"):
+        read(f"{heading}\n{rows}", shape=shape)
+
+
+@pytest.mark.parametrize(
+    "title",
+    ["Perm X", "permeability kx", "Lognormal K", "K log-normal", "well log perm", "Geology kx"],
+)
+def test_harmless_titles(read, title):
+    medium = read(f"{title}\n1 2\n3 4", shape=(2, 2))
+    np.testing.assert_array_equal(medium.permeability[0, ..., 0], [[1, 3], [2, 4]])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(f"{title}\n1\n2\n3\n4" for title in ["lnK", "log10 permeability", "# Log(Kx)", "K_ln"]),
+        *(f"grid\n1 2 2 1\n{name}\n1\n2\n3\n4" for name in ["Y=lnK", "lgK"]),
+        "ln K field\n1 2 2 1\nvalue\n1\n2\n3\n4",
+        "INTERNAL 1.0 (FREE) -1 logHK\n3 4\n1 2",
+        npz(lnK=[[1, 3], [2, 4]]),
+    ],
+    ids=range(9),
+)
+def test_logarithms_are_warned_about(read, content):
+    with pytest.warns(UserWarning) as said:
+        medium = read(content, shape=(2, 2))
+    assert any("suggests logarithms" in str(warning.message) for warning in said)
+    np.testing.assert_array_equal(medium.permeability[0, ..., 0], [[1, 3], [2, 4]])
+
+
+def test_an_undeclared_no_data_code_is_warned_about(read):
+    with pytest.warns(UserWarning, match=r"3.4e\+38 .* cell \(2, 1, 1\).*no-data"):
+        read("1 3.4e38\n3 4", shape=(2, 2))
+    assert read("1e19 1e21\n0 1e25", shape=(2, 2)).permeability.max() == 1e25
+
+
+def test_masked_components_in_a_list_are_holes():
+    k = np.ma.masked_equal([[[1.0], [7.0]]], 7)
+    np.testing.assert_array_equal(Medium([k, k, k]).permeability.reshape(3, 2), [[1, 0]] * 3)
+
+
 def test_doubtful_layouts_are_warned_about(read):
     with pytest.warns(UserWarning, match="use the shape 4 x 2"):
         read(TABLE, shape=(2, 4))
@@ -191,7 +238,7 @@ def test_doubtful_layouts_are_warned_about(read):
         ("kx,ky,kz\nn/a,2.5,3.5\n4,5,6", "Line 2 has 'n/a'"),
         ("1.5,2,3\n4,5,\n6,7,8", "Line 2 has 2 values, where others have 3"),
         ("1 250,5;2\n3;4", "Line 1 .* spaces as thousands separators"),
-        ("x y k\n0 0 3\n1 0 6\n0 1 9\n1 1 3", "three columns"),
+        ("x y k\n0 0 3\n1 0 6\n0 1 9\n1 1 3", "columns 'x y k'"),
     ],
 )
 def test_mistakes_in_a_table(read, text, message):

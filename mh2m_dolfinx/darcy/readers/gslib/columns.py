@@ -4,6 +4,7 @@ import re
 import warnings
 from dataclasses import dataclass
 
+from mh2m_dolfinx.darcy.readers.doubts import warn_of_logarithms
 from mh2m_dolfinx.darcy.readers.words import quote
 from mh2m_dolfinx.errors import InputError
 
@@ -64,6 +65,7 @@ def identify(names: list[str]) -> Columns:
             warnings.warn(
                 f"The column {quote(names[column])} is read as the permeability.", stacklevel=2
             )
+    warn_of_logarithms(names[column] for column in permeability)
     if ignored := [names[i] for i in others if i not in permeability]:
         read = [names[i] for i in dict.fromkeys(permeability)]
         warnings.warn(
