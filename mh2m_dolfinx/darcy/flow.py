@@ -56,8 +56,7 @@ class Flow:
 
     def problem(self, L: ufl.Form | None = None, **options: Any) -> MultiscaleProblem:
         """The multiscale problem, with each block as a coarse element."""
-        with step("agglomerate"):
-            submeshes = agglomerate(self.mesh, np.repeat(self.grid.blocks, self._per_cell))
+        submeshes = agglomerate(self.mesh, np.repeat(self.grid.blocks, self._per_cell))
         L = ufl.Form([]) if L is None else L
         return MultiscaleProblem(self.a, L, bcs=self.bcs, submeshes=submeshes, **options)
 

@@ -74,7 +74,7 @@ def flow_grid(
     dim = len(axes)
     if block is None:
         # The dense work on an element grows faster than its cells, so refined blocks shrink.
-        block = [max(2, 5 // refine if dim == 3 else 10 if refine <= 4 else 32 // refine)] * dim
+        block = [max(2, 10 // refine if dim == 3 else 10 if refine <= 4 else 32 // refine)] * dim
     elif len(block) == 3:
         block = [block[axis] for axis in axes]
     elif len(block) != dim:

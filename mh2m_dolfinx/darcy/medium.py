@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.skeleton.masks import with_mask
+from mh2m_dolfinx.support.masks import with_mask
 
 __all__ = ["FlowRegion", "Medium", "flow_region"]
 

@@ -10,14 +10,14 @@ import ufl
 
 from mh2m_dolfinx.errors import InputError, warn, whole_number
 from mh2m_dolfinx.local.grid_checks import lost_detail, rank_difference
-from mh2m_dolfinx.skeleton.masks import with_mask
 from mh2m_dolfinx.submeshes.batch import Batch, format_point
-from mh2m_dolfinx.submeshes.labels import bounding_box
+from mh2m_dolfinx.submeshes.meshes import bounding_box
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
 from mh2m_dolfinx.submeshes.reference_cells import midpoint, tabulate
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.collective import shared_errors
+from mh2m_dolfinx.support.masks import with_mask
 
 _UNMASK = "Give it a value, as with .filled(value), or leave those cells out of the mesh."
 

@@ -20,6 +20,7 @@ from mh2m_dolfinx.submeshes.meshes import exterior_bits, facet_bits, num_owned_c
 from mh2m_dolfinx.submeshes.partition import Partition, Restriction
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, flatten
 from mh2m_dolfinx.support.collective import any_rank, require
+from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.native import Struct, contiguous, library_for
 
 CELLS_PER_TILE = 2**16
@@ -247,7 +248,7 @@ def _packer(
     dofmap = coefficient.function_space.dofmap
     values = coefficient.x.array.reshape(-1, dofmap.bs)
     owned = dofmap.list[: num_owned_cells(partition.mesh)]
-    by_parent = partition.from_parents(np.take(values, owned, axis=0))
+    by_parent = partition.from_parents(gather(values, owned))
 
     def pack(batch: Batch) -> Floats:
         fine = restriction(batch, by_parent[batch.number][batch.rows])

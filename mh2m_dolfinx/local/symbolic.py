@@ -5,10 +5,10 @@ from scipy import sparse
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.graph import NodeGraph
-from mh2m_dolfinx.local.ordering import fill_reducing_order
+from mh2m_dolfinx.local.ordering import candidate_orders
 from mh2m_dolfinx.support.arrays import Ints, ranges
 from mh2m_dolfinx.support.memory import require_memory
-from mh2m_dolfinx.support.native import Struct, contiguous, library, sparse_struct
+from mh2m_dolfinx.support.native import Struct, contiguous, library, pattern_struct, sparse_struct
 
 # Wider panels would store more zeros above their diagonal, and fall out of the first cache.
 _MAX_WIDTH = 24
@@ -96,9 +96,12 @@ def factor_with_basis(
     K = sparse.csr_array((np.ones(len(graph.neighbours)), graph.neighbours, graph.starts))
     eliminated = abs(T[:, :n])
     pattern = (eliminated.T @ K @ eliminated).tocsr()
-    order = fill_reducing_order(pattern.indptr, pattern.indices, num_elements)
-    T = T[:, np.concatenate([order, np.arange(n, size)])].tocsr()
-    return SymbolicFactor(graph, sparse_struct(T), sparse_struct(T.T.tocsr()), size, n)
+    factors = []
+    for order in candidate_orders(pattern.indptr, pattern.indices, num_elements):
+        ordered = T[:, np.concatenate([order, np.arange(n, size)])].tocsr()
+        basis = (sparse_struct(ordered), sparse_struct(ordered.T.tocsr()))
+        factors.append(SymbolicFactor(graph, *basis, size, n))
+    return min(factors, key=lambda factor: factor.factor_size)
 
 
 def factor_of_interior(graph: NodeGraph, num_elements: int) -> tuple[SymbolicFactor, Ints]:
@@ -112,24 +115,15 @@ def factor_of_interior(graph: NodeGraph, num_elements: int) -> tuple[SymbolicFac
     inside_before = np.concatenate([[0], np.cumsum(is_inside)])
     starts = np.append(inside_before[graph.starts[interior]], inside_before[-1])
     columns = interior_before[graph.neighbours[is_inside]]
-    order = fill_reducing_order(starts, columns, num_elements)
-
-    # T picks these nodes. It is built by hand, as SciPy would take as long as the ordering.
-    place = np.empty(n, np.int32)
-    place[order] = np.arange(n)
-    basis = _selection(interior_before, place)
-    transposed = _selection(np.arange(n + 1), interior[order])
-    return SymbolicFactor(graph, basis, transposed, n, n), interior[order]
-
-
-def _selection(starts: Ints, columns: Ints) -> Struct:
-    fields = {
-        "num_rows": len(starts) - 1,
-        "starts": contiguous(starts, np.int32),
-        "columns": contiguous(columns, np.int32),
-        "values": np.ones(len(columns)),
-    }
-    return Struct("Sparse", fields)
+    factors = []
+    for order in candidate_orders(starts, columns, num_elements):
+        # T picks these nodes. It is built by hand, as SciPy would take as long as the ordering.
+        place = np.empty(n, np.int32)
+        place[order] = np.arange(n)
+        basis = pattern_struct(interior_before, place, np.ones(n))
+        transposed = pattern_struct(np.arange(n + 1), interior[order], np.ones(n))
+        factors.append((SymbolicFactor(graph, basis, transposed, n, n), interior[order]))
+    return min(factors, key=lambda pair: pair[0].factor_size)
 
 
 def require_room(entries: int, num_nodes: int) -> None:

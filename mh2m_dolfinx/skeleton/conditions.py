@@ -11,9 +11,9 @@ import ufl
 from dolfinx import cpp, fem
 
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.skeleton.masks import with_mask
 from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.collective import shared_errors
+from mh2m_dolfinx.support.masks import with_mask
 
 type PointValues = Callable[[Floats], npt.ArrayLike]
 

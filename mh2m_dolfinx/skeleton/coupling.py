@@ -1,5 +1,6 @@
 """Coarse elements that are tied to the skeleton in the same way."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,11 +72,16 @@ class Coupling:
 
 def identity_coupling(batch: Batch, nodes: Nodes, ports: Ints) -> Coupling:
     """The coupling whose trace dofs are the ports themselves."""
-    return Coupling(
-        batch, nodes, ports, nodes.sites[ports], sparse.eye_array(len(ports), format="csr")
-    )
+    return Coupling(batch, nodes, ports, nodes.sites[ports], _identity(len(ports)))
+
+
+@functools.lru_cache(1024)
+def _identity(size: int) -> sparse.csr_array:
+    return sparse.eye_array(size, format="csr")
 
 
 def ports_of(nodes: Nodes, fixed: Bools) -> Ints:
     """The boundary nodes, then the interior ones that have Dirichlet values."""
-    return np.concatenate([nodes.boundary, np.setdiff1d(np.flatnonzero(fixed), nodes.boundary)])
+    inside = fixed.copy()
+    inside[nodes.boundary] = False
+    return np.concatenate([nodes.boundary, np.flatnonzero(inside)])

@@ -18,6 +18,7 @@ from mh2m_dolfinx.submeshes.reference_cells import on_facets, tabulate
 from mh2m_dolfinx.submeshes.reference_submesh import Nodes, Sites
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, flatten
 from mh2m_dolfinx.support.collective import any_rank, shared_errors
+from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.shared_index import SharedIndex
 
 
@@ -62,14 +63,19 @@ class NodalConditions(Conditions):
 
     def __init__(self, partition: Partition, V: fem.FunctionSpace, bcs: Sequence[Condition]):
         super().__init__(partition, V, bcs)
-        self._marks = partition.from_parents(dof_marks(V, self.conditions)[self.dofmap])
+        marks = dof_marks(V, self.conditions).astype(np.min_scalar_type(-1 - len(bcs)))
+        self._marks = partition.from_parents(gather(marks, self.dofmap))
 
     def marks(self, batch: Batch, sites: Sites) -> Ints:
         dofs = tabulate(self.element, sites.points).argmax(axis=-1)
-        return self._marks[batch.number][batch.rows[:, None], sites.cells, dofs]
+        return self._marks_at(batch, sites.cells, dofs).astype(np.int32)
 
     def fixed_nodes(self, batch: Batch, nodes: Nodes) -> Bools:
-        return self.marks(batch, nodes.sites) != FREE
+        return self._marks_at(batch, nodes.sites.cells, nodes.site_dofs) != FREE
+
+    def _marks_at(self, batch: Batch, cells: Ints, dofs: Ints) -> Ints:
+        marks = self._marks[batch.number][batch.rows].reshape(len(batch), -1)
+        return np.take(marks, cells * self.element.dim + dofs, axis=1)
 
     def snapshot(self) -> Floats:
         nodal = np.zeros((1, num_dofs(self.V)))
@@ -131,6 +137,8 @@ class BoundaryValues:
         dofs = []
         for coupling, own, at in zip(couplings, seen, index.local, strict=True):
             touching = np.flatnonzero((own != FREE).any(axis=1))
+            if not len(touching):
+                continue
             batch = coupling.batch[touching]
             own = own[touching]
             at = at[touching]

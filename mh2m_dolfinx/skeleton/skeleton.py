@@ -2,8 +2,6 @@
 
 from functools import cached_property
 
-import numpy as np
-
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling, ports_of
 from mh2m_dolfinx.skeleton.dirichlet import BoundaryValues, Conditions
@@ -27,6 +25,7 @@ class Skeleton:
     def __init__(
         self, conditions: Conditions, couplings: list[Coupling], trace_degree: int, flux_degree: int
     ):
+        self.conditions = conditions
         self.partition = conditions.partition
         self.element = conditions.element
         self.couplings = couplings
@@ -62,8 +61,9 @@ def fine_skeleton(conditions: Conditions) -> Skeleton:
     couplings = []
     for batch in conditions.partition.batches:
         nodes = batch.submesh.nodes(conditions.element)
-        fixed = conditions.fixed_nodes(batch, nodes)
-        for rows in equal_rows(np.delete(fixed, nodes.boundary, axis=1)):
+        fixed = conditions.fixed_nodes(batch, nodes).copy()
+        fixed[:, nodes.boundary] = False
+        for rows in equal_rows(fixed):
             part = batch if len(rows) == len(batch) else batch[rows]
             couplings.append(identity_coupling(part, nodes, ports_of(nodes, fixed[rows[0]])))
     degree = conditions.element.degree

@@ -184,13 +184,6 @@ static int is_positive_without(const Glob *glob, int64_t negatives, int64_t k, i
   return count == negatives;
 }
 
-/* A number between -1 and 1, by SplitMix64. */
-static double noise(uint64_t z) {
-  z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9;
-  z = (z ^ (z >> 27)) * 0x94D049BB133111EB;
-  return (int64_t)(z ^ (z >> 31)) * 0x1p-63;
-}
-
 /* Subspace iteration for k modes, into `modes` (dof, k). Returns whether they are proved. */
 static int64_t iterate(const Glob *glob, double lower_bound, const uint64_t *seeds, int64_t k,
                        double *modes) {
@@ -207,7 +200,8 @@ static int64_t iterate(const Glob *glob, double lower_bound, const uint64_t *see
   /* The start holds the constant, and has equal energy everywhere. */
   FOR(i, n) {
     ENTRY(X, i, 0) = 1;
-    FOR_RANGE(j, 1, k) ENTRY(X, i, j) = noise(seeds[i] + j * 0x9E3779B97F4A7C15) / sqrt(glob->diagonal[i]);
+    double scale = 0x1p-63 / sqrt(glob->diagonal[i]);
+    FOR_RANGE(j, 1, k) ENTRY(X, i, j) = scale * (int64_t)scramble(seeds[i] + j);
   }
   for (int step = 1; step <= MAX_STEPS && negatives >= 0 && !is_proved; step++) {
     multiply_block(glob->K, stride, X, U);

@@ -80,7 +80,7 @@ class DefaultCheck:
 
     def _by_boundary_values(self, fields: Fields) -> str | None:
         """A function can have a narrow inlet between the nodes of both traces."""
-        conditions = fields.skeleton._boundary._conditions
+        conditions = fields.skeleton.conditions
         if not any_rank(
             fields.schur.comm, any(c.function is not None for c in conditions.conditions)
         ):

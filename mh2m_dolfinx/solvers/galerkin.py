@@ -15,6 +15,8 @@ from mh2m_dolfinx.support.arrays import Floats
 
 _ACCURACY = 1e-7
 _USELESS = 0.5
+# The assembled matrix is off by less than this share of the diagonal of S.
+_MOST_ROUNDOFF = 1e-14
 
 
 class GalerkinSolver:
@@ -60,6 +62,8 @@ class GalerkinSolver:
         load = self._schur.diagonal
         try:
             first = self._solve(load)
+            if _MOST_ROUNDOFF * self._largest(first) <= _ACCURACY:
+                return
             second = self._solve(self._residual(load, first))
         except ConvergenceError:
             self.is_spoilt = True

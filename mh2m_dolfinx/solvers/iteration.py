@@ -53,9 +53,9 @@ class Iteration:
         """Iterate until the error is at most ``goal(trace)``, or as far as possible."""
         for _ in range(_MAX_RUNS):
             before = self.error
-            self._deflate()
-            run = _Run(self._preconditioner, self.trace, goal)
-            self._add(run.solve(self._residual, self._max_steps - self.steps))
+            deflation, residual = self._deflated()
+            run = _Run(self._preconditioner, self.trace, deflation, goal)
+            self._add(run.solve(residual, self._max_steps - self.steps))
             self.steps += run.steps
             if run.is_disproved:
                 self.is_disproved = True
@@ -71,24 +71,30 @@ class Iteration:
         residual = self._residual - preconditioner.multiply(correction)
         self._residual = preconditioner.constants.balanced(residual)
 
-    def _deflate(self) -> None:
-        """Make the residual orthogonal to the coarse space, as the error bound assumes.
+    def _deflated(self) -> tuple[Floats, Floats]:
+        """A correction that makes the residual orthogonal to the coarse space, and that residual.
 
-        If a coarse solve leaves next to nothing, that is round-off and needs another.
+        The error bound assumes this. If a coarse solve leaves next to nothing, that is round-off
+        and needs another.
         """
-        schur = self._preconditioner.schur
-        for _ in range(3):
+        preconditioner = self._preconditioner
+        schur = preconditioner.schur
+        for attempt in range(3):
+            correction = preconditioner.coarse.correction(self._residual)
+            rest = self._residual - preconditioner.multiply_roughly(correction)
+            rest = preconditioner.constants.balanced(rest)
             before = schur.dot(self._residual, self._residual / schur.diagonal)
-            self._add(self._preconditioner.coarse.correction(self._residual))
-            if schur.dot(self._residual, self._residual / schur.diagonal) >= 1e-8 * before:
-                return
+            if attempt == 2 or schur.dot(rest, rest / schur.diagonal) >= 1e-8 * before:
+                break
+            self._add(correction)
+        return correction, rest
 
     def _error_after(self, run: "_Run") -> float:
         preconditioner = self._preconditioner
         if run.bound is None:
             return preconditioner.error_of(self._residual)
         # CG updates its residual by recurrence, which round-off lets drift from the true one.
-        drift = preconditioner.error_of(self._residual - run.residual)
+        drift = preconditioner.error_of(self._residual - run.residual, 0.01 * run.bound)
         coarse = preconditioner.coarse.correction(run.residual)
         left_in_coarse_space = np.sqrt(abs(preconditioner.schur.dot(run.residual, coarse)))
         return float(run.bound + drift + left_in_coarse_space)
@@ -97,18 +103,24 @@ class Iteration:
 class _Run:
     """One call of PETSc's CG. It is that call's operator, preconditioner and stopping test.
 
+    Args:
+        deflation: The part of the correction that is known before CG starts.
+
     Attributes:
         bound: On the energy error for ``residual``; ``None`` if CG broke down.
         residual: CG's own last residual.
     """
 
-    def __init__(self, preconditioner: TwoLevelPreconditioner, start: Floats, goal: Goal):
+    def __init__(
+        self, preconditioner: TwoLevelPreconditioner, start: Floats, deflation: Floats, goal: Goal
+    ):
         self._preconditioner = preconditioner
         self._index = preconditioner.schur.index
         self._start = start
+        self._deflation = deflation
         self._goal_for = goal
         self._curvature = 0.0
-        self.goal = goal(start)
+        self.goal = goal(start + deflation)
         self.steps = 0
         self.bound: float | None = None
         self.is_disproved = False
@@ -135,7 +147,7 @@ class _Run:
                 ksp.solve(b, x)
             if ksp.getConvergedReason() < 0:
                 self._break_down()
-            return self._index.spread(x.array_r)
+            return self._deflation + self._index.spread(x.array_r)
         finally:
             for handle in (ksp, operator, x, b):
                 handle.destroy()
@@ -161,7 +173,7 @@ class _Run:
         self.bound = self._rule.error_bound
         # The goal costs about as much as a step, so it is renewed only when it matters.
         if iteration and (self.bound <= self.goal or iteration % 16 == 0):
-            correction = self._index.spread(ksp.getSolution().array_r)
+            correction = self._deflation + self._index.spread(ksp.getSolution().array_r)
             self.goal = self._goal_for(self._start + correction)
         is_exhausted = self._rule.reduction <= _EXHAUSTED or iteration >= self._max_steps
         return stop if self.bound <= self.goal or is_exhausted else 0

@@ -56,13 +56,26 @@ class TwoLevelPreconditioner:
         smooth = self.constants.centred(self.schur.index.spread(self._split.smooth(residual)))
         return smooth + self.coarse.correction(residual - self.multiply_roughly(smooth))
 
-    def error_of(self, residual: Floats) -> float:
+    def error_of(self, residual: Floats, negligible: float = 0.0) -> float:
         """A bound on the energy norm of S⁻¹r, without iterating.
 
         With the rest t = r - S Q r, its square is at most  rᵀQr + tᵀJt / lower_bound.
+
+        Args:
+            negligible: A bound below this need not be sharp. No eigenvalue of J S exceeds the
+                number n of dofs in a cell, so  tᵀJt ≤ 2 rᵀJr + 2 n rᵀQr  saves a product.
         """
         coarse = self.coarse.correction(residual)
-        rest = residual - self.multiply_roughly(coarse)
         coarse_energy = abs(self.schur.dot(residual, coarse))
-        rest_energy = abs(self.schur.dot(rest, self._split.smooth(rest))) / self.lower_bound
-        return float(np.sqrt(coarse_energy + rest_energy))
+
+        def bound(rest_energy: float) -> float:
+            return float(np.sqrt(coarse_energy + rest_energy / self.lower_bound))
+
+        n = self.schur.skeleton.element.dim
+        crude = bound(2 * self._smoothed_energy(residual) + 2 * n * coarse_energy)
+        if crude <= negligible:
+            return crude
+        return bound(self._smoothed_energy(residual - self.multiply_roughly(coarse)))
+
+    def _smoothed_energy(self, residual: Floats) -> float:
+        return abs(self.schur.dot(residual, self._split.smooth(residual)))

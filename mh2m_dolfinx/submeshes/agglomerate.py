@@ -18,11 +18,13 @@ from mh2m_dolfinx.submeshes.meshes import (
 from mh2m_dolfinx.submeshes.partition import Partition, Restriction
 from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
-from mh2m_dolfinx.support.arrays import Floats, Ints, flatten
+from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, positions_by_label
 from mh2m_dolfinx.support.collective import balanced_ranks, shared_errors
 from mh2m_dolfinx.support.exchange import Exchange
+from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.native import contiguous, library, load_library
 from mh2m_dolfinx.support.shared_index import SharedIndex
+from mh2m_dolfinx.support.timing import step
 
 
 def agglomerate(fine: mesh.Mesh, labels: mesh.MeshTags | npt.ArrayLike) -> Submeshes:
@@ -40,12 +42,12 @@ def agglomerate(fine: mesh.Mesh, labels: mesh.MeshTags | npt.ArrayLike) -> Subme
     with shared_errors(fine.comm):
         numbers = _label_array(fine, labels)
     load_library(fine.comm)
-    cells = _gather_cells(fine, numbers)
-    batches, indices = _form_batches(fine, cells)
-    facets = SharedIndex(fine.comm, [batch.facet_keys() for batch in batches])
-    lone = facets.at_occurrences(facets.counts() == 1)
-    batches = [replace(b, exterior=flags) for b, flags in zip(batches, lone, strict=True)]
-    return Submeshes(Agglomeration(fine, batches, indices))
+    with step("agglomerate"):
+        batches, indices = _form_batches(fine, _gather_cells(fine, numbers))
+        facets = SharedIndex(fine.comm, [batch.facet_keys() for batch in batches])
+        lone = facets.at_occurrences(facets.counts() == 1)
+        batches = [replace(b, exterior=flags) for b, flags in zip(batches, lone, strict=True)]
+        return Submeshes(Agglomeration(fine, batches, indices))
 
 
 class Agglomeration(Partition):
@@ -143,51 +145,74 @@ def _form_batches(fine: mesh.Mesh, cells: _Cells) -> tuple[list[Batch], list[Int
     if not len(cells.labels):
         return [], []
     # In the order of their creation, like blocks of a structured mesh list like cells alike.
-    order = _sorting(cells.original)
-    order = order[_sorting(cells.labels[order])]
-    starts = np.flatnonzero(np.diff(cells.labels[order], prepend=cells.labels.min() - 1))
-    starts = np.append(starts, len(order))
+    order, starts = _by_label(cells.labels, cells.original)
     width = cells.vertices.shape[1]
-    local = np.empty((len(order), width), np.int32)
-    distinct = np.empty(local.size, np.int32)
-    first = np.empty(len(starts), np.int64)
-    library().renumber_stretches(
-        num_stretches=len(starts) - 1,
-        starts=starts * width,
-        entries=contiguous(np.take(cells.vertices, order, axis=0), np.int32),
-        seen=np.full(len(cells.anchors), -1),
-        renumbered=local,
-        distinct=distinct,
-        first_distinct=first,
+    vertices = np.empty(cells.vertices.size, np.int32)
+    shapes = np.empty(cells.vertices.shape, np.int32)
+    first_vertex = np.empty_like(starts)
+    shape_of = np.empty(len(starts) - 1, np.int64)
+    library().find_shapes(
+        num_elements=len(shape_of),
+        starts=starts,
+        order=order,
+        cell_size=width,
+        cells=contiguous(cells.vertices, np.int32),
+        num_vertices=len(cells.anchors),
+        vertices=vertices,
+        first_vertex=first_vertex,
+        shape_of=shape_of,
+        shapes=shapes,
     )
-    alike: dict[bytes, list[int]] = {}
-    for element in range(len(starts) - 1):
-        alike.setdefault(local[starts[element] : starts[element + 1]].tobytes(), []).append(element)
 
     batches = []
-    indices = [np.array(elements) for elements in alike.values()]
-    pieces = np.zeros(len(order), np.int64)
+    indices = positions_by_label(shape_of)
+    pieces = np.zeros(len(order), np.int32)
+    is_split = False
+    cell_type = fine.basix_cell()
     for number, elements in enumerate(indices):
-        submesh = ReferenceSubmesh(
-            fine.basix_cell(), local[starts[elements[0]] : starts[elements[0] + 1]]
-        )
-        members = order[starts[elements, None] + np.arange(submesh.num_cells)]
-        vertices = distinct[first[elements, None] + np.arange(submesh.num_vertices)]
+        members = _stretches(order, starts, elements)
+        submesh = ReferenceSubmesh(cell_type, shapes[: members.shape[1]])
+        shapes = shapes[submesh.num_cells :]
         count, piece = submesh.pieces()
         if count > 1:
             pieces[members] = piece
-        arrays = (cells.indices[members], cells.anchors[vertices], np.take(cells.x, vertices, 0))
+            is_split = True
+        own = _stretches(vertices, first_vertex, elements)
+        arrays = (gather(cells.indices, members), gather(cells.anchors, own), gather(cells.x, own))
         unknown = np.empty((len(elements), 0), bool)
         batches.append(Batch(submesh, number, np.arange(len(elements)), *arrays, unknown))
-    if pieces.any():
+    if is_split:
         dense = np.unique(cells.labels, return_inverse=True)[1]
         return _form_batches(fine, replace(cells, labels=dense * (pieces.max() + 1) + pieces))
     return batches, indices
 
 
-def _sorting(numbers: Ints) -> Ints:
-    """A stable argsort. Packing each position into its key lets NumPy use its fastest sort."""
-    bits = len(numbers).bit_length()
-    if (int(numbers.max()) - int(numbers.min())) >> (62 - bits):
-        return np.argsort(numbers, kind="stable")
-    return np.sort((numbers - numbers.min()) << bits | np.arange(len(numbers))) & (2**bits - 1)
+def _stretches(values: Ints, starts: Ints, chosen: Ints) -> Ints:
+    """Some stretches of one length, as rows."""
+    length = starts[chosen[0] + 1] - starts[chosen[0]]
+    if chosen[-1] - chosen[0] == len(chosen) - 1:
+        return values[starts[chosen[0]] : starts[chosen[-1] + 1]].reshape(-1, length)
+    return np.lib.stride_tricks.sliding_window_view(values, length)[starts[chosen]]
+
+
+def _by_label(labels: Ints, original: Ints) -> tuple[Ints, Ints]:
+    """The cells by label and then by original index, and where each label starts and ends."""
+    lowest = labels.min()
+    position_bits = len(labels).bit_length()
+    original_bits = int(original.max()).bit_length()
+    label_bits = (int(labels.max()) - int(lowest)).bit_length()
+    if label_bits + original_bits + position_bits < 64:
+        # Packing each position into its key lets NumPy use its fastest sort.
+        order = labels - lowest
+        order <<= original_bits
+        order |= original
+        order <<= position_bits
+        order |= np.arange(len(labels), dtype=np.int32)
+        order.sort()
+        order &= 2**position_bits - 1
+    else:
+        order = np.argsort(original, kind="stable")
+        order = order[np.argsort(labels[order], kind="stable")]
+    ordered = gather(labels, order)
+    changes = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
+    return order, np.concatenate([[0], changes, [len(order)]])

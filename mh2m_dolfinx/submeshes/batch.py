@@ -55,17 +55,22 @@ class Batch:
 
     def keys(self, sites: Sites) -> Keys:
         """Names for the sites, equal in all coarse elements that share the point."""
-        weights = vertex_weights(self.submesh.cell_type, sites.points)
-        return point_keys(self.anchors[:, self.submesh.anchors_of(sites.cells)], weights)
+        anchors, weights = self.submesh.combinations(sites)
+        return point_keys(np.take(self.anchors, anchors, axis=1), weights)
 
     def facet_keys(self) -> Keys:
         """Names for the boundary facets of agglomerated elements."""
-        return scramble(self.anchors[:, self.submesh.boundary_vertices]).sum(-1, np.uint64)
+        corners = self.submesh.boundary_vertices
+        vertices, places = np.unique(corners, return_inverse=True)
+        hashes = scramble(np.take(self.anchors, vertices, axis=1))
+        return np.take(hashes, places.reshape(corners.shape).T, axis=1).sum(1, np.uint64)
 
     def positions(self, sites: Sites) -> Floats:
         """The coordinates of the sites."""
-        weights = vertex_weights(self.submesh.cell_type, sites.points)
-        corners = self.anchor_x[:, self.submesh.anchors_of(sites.cells)]
+        anchors, weights = self.submesh.combinations(sites)
+        corners = np.take(self.anchor_x, anchors, axis=1)
+        if weights.shape[-1] == 1:
+            return corners[..., 0, :]
         return (weights[..., None, :] @ corners)[..., 0, :]
 
     def cell_positions(self, points: Floats) -> Floats:
@@ -78,8 +83,10 @@ class Batch:
         """The coordinates of the fine nodes."""
         if element.degree == 1:
             return self.vertices()
-        first = np.unique(self.submesh.nodes(element).dofmap, return_index=True)[1]
-        return self.cell_positions(np.asarray(element.points)).reshape(len(self), -1, 3)[:, first]
+        nodes = self.submesh.nodes(element)
+        return self.cell_positions(np.asarray(element.points))[
+            :, nodes.sites.cells, nodes.site_dofs
+        ]
 
     def boundary_bits(self, parent_bits: Ints) -> Bools:
         """Which boundary facets lie on the parent facets whose bits are set."""

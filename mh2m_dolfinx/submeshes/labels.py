@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 
-from mpi4py import MPI
-
 import numpy as np
-from dolfinx import graph, mesh
-from scipy import sparse
+from dolfinx import mesh
 
 from mh2m_dolfinx.errors import InputError, whole_number
-from mh2m_dolfinx.submeshes.meshes import bounding_box, check_mesh, num_owned_cells
+from mh2m_dolfinx.submeshes.adjacency import find_neighbours, find_pieces
+from mh2m_dolfinx.submeshes.meshes import bounding_box, cell_vertices, check_mesh, num_owned_cells
 from mh2m_dolfinx.support.arrays import Ints
-from mh2m_dolfinx.support.collective import first_index
+from mh2m_dolfinx.support.collective import first_index, require_indices
+from mh2m_dolfinx.support.native import Struct, contiguous, library, load_library
+from mh2m_dolfinx.support.timing import step
+
+# A piece with less than this share of the wanted cells joins a neighbour.
+_STRAY = 0.25
 
 
 def box_labels(fine: mesh.Mesh, boxes: int | Sequence[int]) -> Ints:
@@ -22,25 +25,25 @@ def box_labels(fine: mesh.Mesh, boxes: int | Sequence[int]) -> Ints:
     """
     check_mesh(fine)
     dim = fine.topology.dim
-    counts = [boxes] * dim if np.ndim(boxes) == 0 else list(np.asarray(boxes))
-    if len(counts) != dim:
+    given = [boxes] * dim if np.ndim(boxes) == 0 else list(np.asarray(boxes))
+    if len(given) != dim:
         raise InputError(f"boxes must be one count, or {dim} for this {dim}D mesh, not {boxes}.")
-    cells = fine.geometry.dofmaps[0][: num_owned_cells(fine)]
-    labels = np.zeros(len(cells), np.int64)
-    for axis, (low, high) in enumerate(zip(*bounding_box(fine), strict=True)):
-        count = whole_number(counts[axis], "The number of boxes along an axis", 1)
-        scaled = (fine.geometry.x[:, axis] - low) * (count / (high - low) / cells.shape[1])
-        # The nudge sends a midpoint that lies on a cut to the same side on every rank.
-        middles = sum((scaled[corner] for corner in cells.T), np.full(len(cells), -1e-9))
-        labels = labels * count + middles.astype(int)
+    counts = np.ones(3, np.int64)
+    counts[:dim] = [whole_number(n, "The number of boxes along an axis", 1) for n in given]
+    labels = np.empty(num_owned_cells(fine), np.int64)
+    with step("labels"):
+        cells = _cells_struct(fine)
+        library().label_by_boxes(mesh=cells, counts=counts, labels=labels)
     return labels
 
 
 def graph_labels(fine: mesh.Mesh, cells_per_element: int) -> Ints:
-    """Label the owned cells with a graph partitioner, for meshes of any shape. Collective.
+    """Label the owned cells in connected sets of about one size, for any mesh. Collective.
 
-    Each rank partitions its own cells, so the labels depend on the number of ranks. The faces
-    are jagged: see :meth:`Trace.adapted` to keep the global system small.
+    The cells are bisected again and again, across the axis that has the most of them. The graph of
+    their facets then tells which pieces hang together. Each rank partitions its own cells, so the
+    labels depend on the number of ranks. The faces are jagged: see :meth:`Trace.adapted` to keep
+    the global system small.
 
     Args:
         cells_per_element: About how many fine cells each coarse element gets.
@@ -48,17 +51,45 @@ def graph_labels(fine: mesh.Mesh, cells_per_element: int) -> Ints:
     check_mesh(fine)
     target = whole_number(cells_per_element, "cells_per_element", 1)
     size = num_owned_cells(fine)
-    dim = fine.topology.dim
-    fine.topology.create_connectivity(dim, dim - 1)
-    parts = max(1, round(size / target))
-    offset = first_index(fine.comm, parts)
-    if parts == 1:
-        return np.full(size, offset)
-    links = fine.topology.connectivity(dim, dim - 1)
-    incidence = sparse.csr_array((np.ones(len(links.array)), links.array, links.offsets))[:size]
-    dual = (incidence @ incidence.T).tocsr()
-    dual.setdiag(0)
-    dual.eliminate_zeros()
-    adjacency = graph.adjacencylist(dual.indices.astype(np.int64), dual.indptr.astype(np.int32))
-    partition = graph.partitioner()(MPI.COMM_SELF, parts, adjacency._cpp_object, False)
-    return offset + partition.array.astype(np.int64)
+    with step("labels"):
+        cells = _cells_struct(fine)
+        parts = np.empty(size, np.int32)
+        library().label_by_bisection(mesh=cells, num_parts=round(size / target), labels=parts)
+        neighbours = find_neighbours(fine.basix_cell(), cell_vertices(fine), len(fine.geometry.x))
+        count, pieces = find_pieces(neighbours, parts)
+        sizes = np.bincount(pieces, minlength=count)
+        distinct, labels = np.unique(
+            _hosts(pieces, sizes < _STRAY * target, neighbours), False, True
+        )
+        return np.take(first_index(fine.comm, len(distinct)) + labels, pieces)
+
+
+def _hosts(pieces: Ints, is_stray: Ints, neighbours: Ints) -> Ints:
+    """For each piece, itself; or for a stray one, another that it is joined to, if there is one."""
+    cells = np.flatnonzero(np.take(is_stray, pieces))
+    rows, facets = np.nonzero(neighbours[cells] >= 0)
+    own = pieces[cells[rows]]
+    other = pieces[neighbours[cells[rows], facets]]
+    hosts = np.arange(len(is_stray))
+    while (joins := is_stray[own] & ~is_stray[other]).any():
+        hosts[own[joins]] = hosts[other[joins]]
+        is_stray = is_stray & (hosts == np.arange(len(hosts)))
+    return hosts
+
+
+def _cells_struct(fine: mesh.Mesh) -> Struct:
+    """The ``Cells`` of ``native.h``. Collective."""
+    load_library(fine.comm)
+    cells = cell_vertices(fine)
+    require_indices(fine.comm, cells.size, "The vertices of one rank's cells")
+    low, high = bounding_box(fine)
+    padding = (0, 3 - len(low))
+    fields = {
+        "num_cells": len(cells),
+        "cell_size": cells.shape[1],
+        "cells": contiguous(cells, np.int32),
+        "x": fine.geometry.x,
+        "low": np.pad(low, padding),
+        "scales": np.pad(1 / (high - low), padding),
+    }
+    return Struct("Cells", fields)

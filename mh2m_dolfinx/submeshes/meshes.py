@@ -45,8 +45,13 @@ def num_owned_cells(domain: mesh.Mesh) -> int:
 
 def bounding_box(domain: mesh.Mesh) -> tuple[Floats, Floats]:
     """The lowest and the highest corner of the whole mesh. Collective."""
-    x = domain.geometry.x.T[: domain.geometry.dim]
-    extremes = np.array([[-axis.min(initial=np.inf), axis.max(initial=-np.inf)] for axis in x])
+    x = domain.geometry.x
+    # NumPy is fast only along long rows, so each row here holds many points.
+    whole = len(x) // 256 * 256
+    rows = x[:whole].reshape(-1, 256 * 3)
+    low = np.vstack([rows.min(axis=0, initial=np.inf).reshape(-1, 3), x[whole:]]).min(axis=0)
+    high = np.vstack([rows.max(axis=0, initial=-np.inf).reshape(-1, 3), x[whole:]]).max(axis=0)
+    extremes = np.column_stack([-low, high])[: domain.geometry.dim]
     domain.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
     return -extremes[:, 0], extremes[:, 1]
 

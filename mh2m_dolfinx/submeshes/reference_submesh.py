@@ -4,13 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import basix
 import numpy as np
 from basix import CellType
 from basix.finite_element import FiniteElement
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from mh2m_dolfinx.submeshes.adjacency import find_neighbours, find_pieces
 from mh2m_dolfinx.submeshes.reference_cells import (
     facets_of,
     midpoint,
@@ -18,7 +16,7 @@ from mh2m_dolfinx.submeshes.reference_cells import (
     on_facets,
     vertex_weights,
 )
-from mh2m_dolfinx.support.arrays import Floats, Ints, scramble
+from mh2m_dolfinx.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -43,6 +41,7 @@ class Nodes:
     Attributes:
         dofmap: The nodes of each cell.
         sites: Where each node lies.
+        site_dofs: Which dof of its site's cell each node is.
         boundary: The nodes on the boundary, in rising order.
         on_facet: For each boundary facet, its nodes as positions in ``boundary``.
         facet_dofs: For each boundary facet, its nodes as dofs of its cell.
@@ -51,6 +50,7 @@ class Nodes:
     element: FiniteElement
     dofmap: Ints
     sites: Sites
+    site_dofs: Ints
     boundary: Ints
     on_facet: Ints
     facet_dofs: Ints
@@ -80,7 +80,7 @@ class ReferenceSubmesh:
         self.cells = np.ascontiguousarray(cells, np.int32)
         self.num_cells = len(cells)
         self.num_vertices = int(cells.max()) + 1
-        self.dim = len(basix.topology(cell_type)) - 1
+        self.dim = facets_of(cell_type).corners.shape[-1]
         self._nodes: dict[Any, Nodes] = {}
 
     def parent_of(self, cells: Ints) -> Ints:
@@ -90,6 +90,16 @@ class ReferenceSubmesh:
     def anchors_of(self, cells: Ints) -> Ints:
         """The vertices of each cell's parent, broadcastable to ``(*cells, vertex)``."""
         return self.cells[cells]
+
+    def combinations(self, sites: Sites) -> tuple[Ints, Floats]:
+        """Each site as a combination of anchors: which, and their weights, ``(*sites, term)``."""
+        weights = vertex_weights(self.cell_type, sites.points)
+        anchors = np.broadcast_to(self.anchors_of(sites.cells), weights.shape)
+        if np.count_nonzero(weights) * weights.shape[-1] > weights.size:
+            return anchors, weights
+        # All sites are anchors themselves.
+        shape = (*weights.shape[:-1], 1)
+        return anchors[weights != 0].reshape(shape), np.ones(shape)
 
     def place_vertices(self, anchor_x: Floats, which: Any) -> Floats:
         """The coordinates of some vertices, for anchors of shape ``(element, anchor, 3)``."""
@@ -105,19 +115,13 @@ class ReferenceSubmesh:
         return self.in_parent(np.arange(self.num_cells)[:, None], np.asarray(points))
 
     @cached_property
-    def _facet_pairs(self) -> tuple[Ints, Ints]:
-        """Facets as ``cell * facets per cell + facet``: the lone ones, and the matched pairs."""
-        hashes = scramble(np.arange(self.num_vertices))
-        keys = hashes[self.cells[:, facets_of(self.cell_type).vertices]].sum(axis=-1).ravel()
-        order = np.argsort(keys)
-        first = np.flatnonzero(keys[order][1:] == keys[order][:-1])
-        pairs = np.stack([order[first], order[first + 1]])
-        return np.flatnonzero(np.bincount(pairs.ravel(), minlength=len(keys)) == 0), pairs
+    def _neighbours(self) -> Ints:
+        return find_neighbours(self.cell_type, self.cells, self.num_vertices)
 
     @cached_property
     def boundary(self) -> tuple[Ints, Ints]:
         """For each boundary facet, its cell and its number in that cell."""
-        return np.divmod(self._facet_pairs[0], len(facets_of(self.cell_type).vertices))
+        return np.divmod(np.flatnonzero(self._neighbours < 0), self._neighbours.shape[1])
 
     @cached_property
     def boundary_vertices(self) -> Ints:
@@ -144,22 +148,23 @@ class ReferenceSubmesh:
 
     def pieces(self) -> tuple[int, Ints]:
         """The number of parts that are joined through facets, and the part of each cell."""
-        pairs = self._facet_pairs[1] // len(facets_of(self.cell_type).vertices)
-        graph = sparse.coo_array((np.ones(pairs.shape[1]), pairs), (self.num_cells,) * 2)
-        return connected_components(graph, directed=False)
+        return find_pieces(self._neighbours)
 
     def nodes(self, element: FiniteElement) -> Nodes:
         """The nodes of a continuous Lagrange element."""
         key = (element.degree, element.lagrange_variant, tuple(element.dof_ordering))
         if key not in self._nodes:
             dofmap = number_nodes(self.cell_type, self.cells, element)
-            cells, dofs = np.divmod(np.unique(dofmap, return_index=True)[1], element.dim)
-            sites = self.in_parent(cells, np.asarray(element.points)[dofs])
+            first = np.empty(dofmap.max() + 1, np.int64)
+            first[dofmap.ravel()[::-1]] = np.arange(dofmap.size)[::-1]
+            cells, dofs = np.divmod(first, element.dim)
+            sites = self.in_parent(cells, np.take(element.points, dofs, axis=0))
             facet_dofs = np.array(element.entity_closure_dofs[-2])[self.boundary[1]]
             on_facet = dofmap[self.boundary[0][:, None], facet_dofs]
-            boundary = np.unique(on_facet)
-            on_facet = np.searchsorted(boundary, on_facet)
-            self._nodes[key] = Nodes(element, dofmap, sites, boundary, on_facet, facet_dofs)
+            is_boundary = np.bincount(on_facet.ravel(), minlength=len(first)) > 0
+            boundary = np.flatnonzero(is_boundary)
+            on_facet = (np.cumsum(is_boundary) - 1)[on_facet]
+            self._nodes[key] = Nodes(element, dofmap, sites, dofs, boundary, on_facet, facet_dofs)
         return self._nodes[key]
 
 

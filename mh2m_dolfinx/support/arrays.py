@@ -1,5 +1,6 @@
 """Array types, and the few array idioms that the whole package uses."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,12 @@ type Keys = npt.NDArray[np.uint64]
 
 def flatten(arrays: list[Any], dtype: npt.DTypeLike) -> npt.NDArray[Any]:
     """Join arrays end to end. An empty rank has none, so the type is explicit."""
-    return np.concatenate([np.empty(0, dtype), *(np.ravel(a) for a in arrays)], dtype=dtype)
+    return np.concatenate([np.empty(0, dtype), *arrays], axis=None, dtype=dtype)
 
 
 def unflatten(values: npt.NDArray[Any], like: list[Any]) -> list[npt.NDArray[Any]]:
     """Undo :func:`flatten`. Further axes of ``values`` are kept."""
-    ends = np.cumsum([a.size for a in like], dtype=np.int64)
+    ends = itertools.accumulate(a.size for a in like)
     return [
         values[end - a.size : end].reshape(a.shape + values.shape[1:])
         for a, end in zip(like, ends, strict=True)
@@ -45,6 +46,8 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
 
 def equal_rows(*tables: npt.NDArray[Any]) -> list[Ints]:
     """The classes of row numbers at which every one of the tables has equal rows."""
+    if len(tables[0]) == 1:
+        return [np.zeros(1, np.int64)]
     classes: dict[bytes, list[int]] = {}
     for row in range(len(tables[0])):
         classes.setdefault(b"".join(t[row].tobytes() for t in tables), []).append(row)

@@ -1,5 +1,6 @@
 """Sending the rows of arrays to other ranks, and answers back."""
 
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -8,6 +9,7 @@ import numpy as np
 import numpy.typing as npt
 
 from mh2m_dolfinx.support.arrays import Ints
+from mh2m_dolfinx.support.gather import gather
 
 
 class Exchange:
@@ -18,8 +20,13 @@ class Exchange:
 
     def __init__(self, comm: MPI.Intracomm, destinations: Ints):
         self.comm = comm
-        self._order = np.argsort(destinations, kind="stable") if comm.size > 1 else slice(None)
-        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._sent = np.array([len(destinations)])
+        if comm.size > 1:
+            # NumPy sorts integers of up to 16 bits by radix.
+            self._order = np.argsort(
+                destinations.astype(np.min_scalar_type(comm.size)), kind="stable"
+            )
+            self._sent = np.bincount(destinations, minlength=comm.size)
         self._received = np.empty_like(self._sent)
         comm.Alltoall(self._sent, self._received)
 
@@ -30,20 +37,25 @@ class Exchange:
 
     def send(self, rows: npt.NDArray[Any]) -> npt.NDArray[Any]:
         """The rows that the ranks send here."""
-        return self._exchange(rows[self._order], self._sent, self._received)
+        if self.comm.size == 1:
+            return rows
+        return self._exchange(gather(rows, self._order), self._sent, self._received)
 
     def reply(self, rows: npt.NDArray[Any]) -> npt.NDArray[Any]:
         """Answer each arrived row. Returns the answers to this rank's own rows."""
-        arrived = self._exchange(rows, self._received, self._sent)
-        if self.comm.size == 1:
-            return arrived
-        answers = np.empty_like(arrived)
-        answers[self._order] = arrived
-        return answers
-
-    def _exchange(self, rows: npt.NDArray[Any], sent: Ints, received: Ints) -> npt.NDArray[Any]:
         if self.comm.size == 1:
             return rows
+        arrived = self._exchange(rows, self._received, self._sent)
+        return gather(arrived, self._places)
+
+    @cached_property
+    def _places(self) -> Ints:
+        """The inverse of the order in which the rows are sent."""
+        places = np.empty_like(self._order)
+        places[self._order] = np.arange(len(places))
+        return places
+
+    def _exchange(self, rows: npt.NDArray[Any], sent: Ints, received: Ints) -> npt.NDArray[Any]:
         arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
         row_bytes = rows.dtype.itemsize * int(np.prod(rows.shape[1:]))
         row_type = MPI.BYTE.Create_contiguous(row_bytes).Commit()
@@ -63,10 +75,14 @@ class Lookup:
     """
 
     def __init__(self, comm: MPI.Intracomm, num_owned: int, wanted: Ints):
+        if comm.size == 1:
+            self.exchange = Exchange(comm, np.broadcast_to(0, wanted.shape))
+            self.asked = wanted
+            return
         starts = np.cumsum([0, *comm.allgather(num_owned)])
         self.exchange = Exchange(comm, np.searchsorted(starts, wanted, side="right") - 1)
         self.asked = self.exchange.send(wanted) - starts[comm.rank]
 
     def fetch(self, owned: npt.NDArray[Any]) -> npt.NDArray[Any]:
         """The wanted rows, given each rank's owned ones."""
-        return self.exchange.reply(np.take(owned, self.asked, axis=0))
+        return self.exchange.reply(gather(owned, self.asked))

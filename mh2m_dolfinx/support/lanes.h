@@ -66,6 +66,14 @@ static inline void free_scratch(void *address) {
   free(memory);
 }
 
+/* The SplitMix64 hash. */
+static inline uint64_t scramble(uint64_t z) {
+  z += 0x9E3779B97F4A7C15;
+  z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9;
+  z = (z ^ (z >> 27)) * 0x94D049BB133111EB;
+  return z ^ (z >> 31);
+}
+
 /* The element in a lane. Spare lanes of the last pack repeat the last element. */
 static inline int64_t element_in(int64_t pack, int64_t lane, int64_t num_elements) {
   return MIN(pack * LANES + lane, num_elements - 1);

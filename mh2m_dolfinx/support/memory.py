@@ -1,7 +1,9 @@
 """Refuse work that cannot fit in memory before it starts."""
 
+import functools
 import math
 import os
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -40,6 +42,12 @@ def require_memory(num_bytes: float, what: str, advice: str) -> None:
 
 
 def _available_memory(root: Path = Path("/")) -> float:
+    # Thousands of elements may ask in a row, and each reading opens several files.
+    return _reading(root, int(10 * time.monotonic()))
+
+
+@functools.lru_cache(1)
+def _reading(root: Path, moment: int) -> float:
     return min([_machine_memory(root), *_cgroup_headroom(root)])
 
 

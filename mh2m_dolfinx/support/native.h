@@ -8,15 +8,47 @@ enum { OUT_OF_MEMORY = -1 };
 
 int64_t num_lanes(void);
 
+typedef struct {
+  int64_t num_rows;
+  const int32_t *starts, *columns;
+  const double *values;
+} Sparse;
+
 /* support/numbering.c */
 
 int64_t number_keys(int64_t count, const uint64_t *keys, int32_t *numbers, uint64_t *distinct);
 
-/* submeshes/renumber.c */
+/* support/gather.c */
 
-int64_t renumber_stretches(int64_t num_stretches, const int64_t *starts, const int32_t *entries,
-                           int64_t *seen, int32_t *renumbered, int32_t *distinct,
-                           int64_t *first_distinct);
+int64_t gather_rows(int64_t row_bytes, int64_t num_rows, const uint8_t *rows, int64_t index_bytes,
+                    int64_t count, const uint8_t *indices, uint8_t *out);
+int64_t scatter_add(int64_t count, const int32_t *places, const double *values, double *sums);
+
+/* submeshes/labels.c */
+
+typedef struct {
+  int64_t num_cells, cell_size;
+  const int32_t *cells;       /* (cell, cell_size) */
+  const double *x;            /* (vertex, 3) */
+  const double *low, *scales; /* (x - low) scales lies in the unit cube */
+} Cells;
+
+int64_t label_by_boxes(const Cells *mesh, const int64_t *counts, int64_t *labels);
+int64_t label_by_bisection(const Cells *mesh, int64_t num_parts, int32_t *labels);
+
+/* submeshes/adjacency.c */
+
+int64_t find_neighbours(int64_t num_cells, int64_t cell_size, const int32_t *cells,
+                        int64_t num_facets, int64_t facet_size, const int64_t *facets,
+                        int64_t num_vertices, int32_t *neighbours);
+int64_t find_pieces(int64_t num_cells, int64_t num_facets, const int32_t *neighbours,
+                    const int32_t *labels, int32_t *pieces);
+
+/* submeshes/agglomerate.c */
+
+int64_t find_shapes(int64_t num_elements, const int64_t *starts, const int64_t *order,
+                    int64_t cell_size, const int32_t *cells, int64_t num_vertices,
+                    int32_t *vertices, int64_t *first_vertex, int64_t *shape_of, int32_t *shapes);
 
 /* local/graph.c */
 
@@ -70,13 +102,11 @@ int64_t assemble(const Form *form, int64_t num_rows, int64_t size, const int32_t
 int64_t assemble_matrices(const Form *form, int64_t num_dofs, const NodeGraph *graph,
                           lanes *matrices, const Inspection *inspection);
 
-/* local/symbolic.c */
+/* local/ordering.c */
 
-typedef struct {
-  int64_t num_rows;
-  const int32_t *starts, *columns;
-  const double *values;
-} Sparse;
+int64_t order_by_degree(const Sparse *pattern, int64_t *order);
+
+/* local/symbolic.c */
 
 typedef struct {
   const NodeGraph *graph;

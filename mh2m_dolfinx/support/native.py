@@ -1,6 +1,7 @@
 """Calling the package's C loops through cffi, by the declarations in ``native.h``."""
 
 import functools
+import operator
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -43,12 +44,9 @@ class Struct:
     """
 
     def __init__(self, name: str, *items: dict[str, Any]):
-        fields = dict(_ffi().typeof(name).fields)
         self._items = items
-        values = []
-        for item in items:
-            _require_names(name, item, fields)
-            values.append({key: _to_c(key, item[key], fields[key].type) for key in fields})
+        converters = _field_converters(name)
+        values = [_converted(name, item, converters) for item in items]
         self.pointer = _ffi().new(f"{name}[]", values)
 
 
@@ -75,11 +73,11 @@ class Library:
             rf"^int64_t {name}\((.*?)\);", _HEADER, re.MULTILINE | re.DOTALL
         )
         names = re.findall(r"(\w+)\s*(?:,|$)", declaration)
-        parameters = dict(zip(names, _ffi().typeof(function).args, strict=True))
+        kinds = _ffi().typeof(function).args
+        converters = {key: _converter(key, kind) for key, kind in zip(names, kinds, strict=True)}
 
         def call(**arguments: Any) -> int:
-            _require_names(name, arguments, parameters)
-            result = function(*(_to_c(k, arguments[k], kind) for k, kind in parameters.items()))
+            result = function(*_converted(name, arguments, converters))
             if result == self.OUT_OF_MEMORY:
                 raise MemoryError("The local problems do not fit in memory.")
             return result
@@ -87,21 +85,38 @@ class Library:
         return call
 
 
-def _require_names(owner: str, given: dict[str, Any], declared: dict[str, Any]) -> None:
-    if given.keys() != declared.keys():
-        raise TypeError(f"{owner} takes {list(declared)}, not {list(given)}.")
+type _Converters = dict[str, Callable[[Any], Any]]
 
 
-def _to_c(name: str, value: Any, kind: Any) -> Any:
+@functools.cache
+def _field_converters(struct: str) -> _Converters:
+    return {name: _converter(name, field.type) for name, field in _ffi().typeof(struct).fields}
+
+
+def _converted(owner: str, given: dict[str, Any], converters: _Converters) -> list[Any]:
+    """The values for C, in the order of their declaration."""
+    if given.keys() != converters.keys():
+        raise TypeError(f"{owner} takes {list(converters)}, not {list(given)}.")
+    return [convert(given[name]) for name, convert in converters.items()]
+
+
+def _converter(name: str, kind: Any) -> Callable[[Any], Any]:
+    ffi = _ffi()
     if kind.kind != "pointer":
-        return value
-    if value is None:
-        return _ffi().NULL
-    if isinstance(value, Struct):
-        return value.pointer
-    if value.dtype != _DTYPES[kind.item.cname] or not value.flags.c_contiguous:
-        raise TypeError(f"{name} must be a C-ordered array of {kind.item.cname}.")
-    return _ffi().cast(kind, _ffi().from_buffer(value))
+        return float if kind.cname == "double" else operator.index
+    if kind.item.kind == "struct":
+        return lambda value: ffi.NULL if value is None else value.pointer
+    dtype = np.dtype(_DTYPES[kind.item.cname])
+    array_kind = ffi.typeof(f"{kind.item.cname}[]")
+
+    def convert(value: Any) -> Any:
+        if value is None:
+            return ffi.NULL
+        if value.dtype != dtype or not value.flags.c_contiguous:
+            raise TypeError(f"{name} must be a C-ordered array of {kind.item.cname}.")
+        return ffi.from_buffer(array_kind, value)
+
+    return convert
 
 
 def contiguous(array: npt.ArrayLike, dtype: npt.DTypeLike = np.int64) -> npt.NDArray[Any]:
@@ -111,11 +126,18 @@ def contiguous(array: npt.ArrayLike, dtype: npt.DTypeLike = np.int64) -> npt.NDA
 
 def sparse_struct(matrix: sparse.csr_array) -> Struct:
     """The ``Sparse`` of ``native.h``."""
+    return pattern_struct(matrix.indptr, matrix.indices, matrix.data)
+
+
+def pattern_struct(
+    starts: npt.NDArray[Any], columns: npt.NDArray[Any], values: npt.ArrayLike | None = None
+) -> Struct:
+    """A ``Sparse`` from its rows. It needs values only if C reads them."""
     fields = {
-        "num_rows": matrix.shape[0],
-        "starts": contiguous(matrix.indptr, np.int32),
-        "columns": contiguous(matrix.indices, np.int32),
-        "values": contiguous(matrix.data, np.float64),
+        "num_rows": len(starts) - 1,
+        "starts": contiguous(starts, np.int32),
+        "columns": contiguous(columns, np.int32),
+        "values": None if values is None else contiguous(values, np.float64),
     }
     return Struct("Sparse", fields)
 

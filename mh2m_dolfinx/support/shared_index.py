@@ -11,7 +11,8 @@ from scipy import sparse
 from mh2m_dolfinx.support.arrays import Floats, Ints, Keys, flatten, scramble, unflatten
 from mh2m_dolfinx.support.collective import first_index, lasting, require_indices
 from mh2m_dolfinx.support.exchange import Exchange
-from mh2m_dolfinx.support.native import load_library
+from mh2m_dolfinx.support.gather import gather
+from mh2m_dolfinx.support.native import library, load_library
 from mh2m_dolfinx.support.numbering import number_keys
 from mh2m_dolfinx.support.star_forest import StarForest
 
@@ -38,7 +39,7 @@ class SharedIndex:
         order = np.argsort(owners != comm.rank, kind="stable")
         place = np.empty(len(order), np.int32)
         place[order] = np.arange(len(order))
-        self._flat = np.take(place, inverse)
+        self._flat = gather(place, inverse)
         self.local = unflatten(self._flat, keys)
         self.keys = distinct[order]
         self.owners = owners[order]
@@ -68,8 +69,10 @@ class SharedIndex:
 
     def sum(self, values: list[Floats]) -> Floats:
         """For each owned key, the sum of the values over all its occurrences."""
-        sums = np.bincount(self._flat, flatten(values, np.float64), self.size)
-        return self.collect(sums.astype(np.float64, copy=False))
+        sums = np.zeros(self.size)
+        entries = flatten(values, np.float64)
+        library().scatter_add(count=len(entries), places=self._flat, values=entries, sums=sums)
+        return self.collect(sums)
 
     def reduce(self, values: list[Any], op: np.ufunc, start: np.generic) -> npt.NDArray[Any]:
         """For each local key, ``op`` over ``start`` and the values at all its occurrences."""
@@ -84,7 +87,7 @@ class SharedIndex:
 
     def at_occurrences(self, values: npt.NDArray[Any]) -> list[npt.NDArray[Any]]:
         """Values of the local keys, in arrays shaped like the given keys."""
-        return [np.take(values, at, axis=0) for at in self.local]
+        return unflatten(gather(values, self._flat), self.local)
 
     def incidence(self) -> sparse.csr_array:
         """Which local keys each row of the given two-dimensional arrays holds. Not collective."""

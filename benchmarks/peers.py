@@ -1,0 +1,95 @@
+"""PETSc's solvers on a saved system, stopped at a given energy error. Usage: peers.py SYSTEM.npz"""
+
+import sys
+import time
+from contextlib import suppress
+
+# The PyPI build finds its MPI library only through mpi4py, which Debian's does not need.
+with suppress(ImportError):
+    import mpi4py.MPI  # noqa: F401
+
+import numpy as np
+from petsc4py import PETSc
+from workers import serve
+
+MOST_STEPS = 300
+
+
+def boomeramg(**options):
+    options |= {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
+    options |= {"relax_type_down": "SOR/Jacobi", "relax_type_up": "backward-SOR/Jacobi"}
+    return {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in options.items()}
+
+
+def gamg(**options):
+    one_sweep = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+    smoother = {f"mg_levels_{key}": value for key, value in one_sweep.items()}
+    return {"pc_type": "gamg"} | smoother | {f"pc_gamg_{k}": v for k, v in options.items()}
+
+
+SETTINGS = {
+    "BoomerAMG, aggressive": boomeramg(strong_threshold=0.25, agg_nl=1),
+    "BoomerAMG": boomeramg(strong_threshold=0.25),
+    "BoomerAMG, threshold 0.5": boomeramg(strong_threshold=0.5),
+    "GAMG": gamg(aggressive_square_graph=False),
+    "GAMG, threshold 0.02": gamg(threshold=0.02),
+    "MUMPS": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
+}
+
+
+def solver(A, options):
+    ksp = PETSc.KSP().create(A.comm)
+    ksp.setOptionsPrefix("peer_")
+    ksp.setOperators(A)
+    ksp.setType("cg")
+    ksp.setInitialGuessNonzero(True)
+    database = PETSc.Options("peer_")
+    for key, value in options.items():
+        database[key] = value
+    ksp.setFromOptions()
+    ksp.setUp()
+    for key in options:
+        del database[key]
+    return ksp
+
+
+class Peers:
+    def __init__(self, path):
+        with np.load(path) as stored:
+            pattern = [stored[name].astype(PETSc.IntType) for name in ("starts", "columns")]
+            self.A = PETSc.Mat().createAIJ(len(stored["load"]), csr=(*pattern, stored["values"]))
+            self.A.setOption(PETSc.Mat.Option.SPD, True)
+            self.load, self.start, self.exact = (
+                PETSc.Vec().createWithArray(stored[name]) for name in ("load", "start", "exact")
+            )
+            self.norm = float(stored["norm"])
+
+    def has_hypre(self):
+        return PETSc.Sys.hasExternalPackage("hypre")
+
+    def seconds(self, name, error):
+        """The set-up and the steps to that error, less the time that measuring it takes."""
+        x = self.start.copy()
+        excused = 0.0
+
+        def test(ksp, step, _):
+            nonlocal excused
+            before = time.perf_counter()
+            miss = x - self.exact
+            is_reached = abs(miss.dot(self.A * miss)) ** 0.5 <= error * self.norm
+            miss.destroy()
+            excused += time.perf_counter() - before
+            return 2 if is_reached else -3 if step >= MOST_STEPS else 0
+
+        start = time.perf_counter()
+        ksp = solver(self.A, SETTINGS[name])
+        ksp.setConvergenceTest(test)
+        ksp.solve(self.load, x)
+        seconds = time.perf_counter() - start - excused
+        is_reached = ksp.getConvergedReason() > 0
+        ksp.destroy()
+        return seconds if is_reached else float("inf")
+
+
+if __name__ == "__main__":
+    serve(Peers(sys.argv[1]))

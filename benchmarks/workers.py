@@ -1,0 +1,60 @@
+"""Processes that keep a problem in memory, and time one side of a comparison on request.
+
+This file and peers.py need only NumPy and petsc4py, so another Python can run them.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+
+
+class Worker:
+    """Calls the methods of the object that a script passes to `serve`, in a process of its own."""
+
+    def __init__(self, *command, environment=None):
+        one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        self._process = subprocess.Popen(
+            list(map(str, command)),
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            env=os.environ | one_thread | (environment or {}),
+        )
+
+    def start(self, method, *arguments):
+        print(json.dumps([method, arguments]), file=self._process.stdin, flush=True)
+
+    def result(self):
+        if not (line := self._process.stdout.readline()):
+            raise RuntimeError(f"{self._process.args} has failed.")
+        return json.loads(line)
+
+    def call(self, method, *arguments):
+        self.start(method, *arguments)
+        return self.result()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._process.stdin.close()
+        self._process.wait()
+
+
+def serve(server, comm=None):
+    """Answer calls until the input ends. Under MPI, rank 0 speaks for all."""
+    speaks = comm is None or comm.rank == 0
+    while True:
+        line = sys.stdin.readline() if speaks else None
+        if not (line := line if comm is None else comm.bcast(line)):
+            return
+        method, arguments = json.loads(line)
+        result = getattr(server, method)(*arguments)
+        if speaks:
+            print(json.dumps(result), flush=True)
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
