@@ -4,14 +4,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 from scipy import sparse
 
 from mh2m_dolfinx.local.explicit import ExplicitSolver
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.skeleton.spaces import AdaptedTrace
 from mh2m_dolfinx.solvers.constants import Constants, Departure
-from mh2m_dolfinx.solvers.linear_solver import LinearSolver, SolverOptions, multigrid_options
-from mh2m_dolfinx.solvers.patches import KeptModes, Patches
+from mh2m_dolfinx.solvers.linear_solver import LinearSolver, SolverOptions, multigrid_for_modes
+from mh2m_dolfinx.solvers.patches import Patches
 from mh2m_dolfinx.solvers.route import FixedSpaceSolver
 from mh2m_dolfinx.solvers.schur import SchurComplement
 from mh2m_dolfinx.solvers.subspace import Modes, Subspace
@@ -41,11 +42,7 @@ class AdaptedRoute:
     @cached_property
     def _solver(self) -> LinearSolver:
         partition = self.skeleton.partition
-        # The modes of a glob are coupled to its rim too strongly for a Jacobi smoother, and only
-        # the short rows of 2D can afford the usual threshold.
-        threshold = 0.02 if partition.dim == 2 else 1e-4
-        defaults = multigrid_options(threshold) | {"mg_levels_pc_type": "sor"}
-        return LinearSolver(partition.comm, defaults, self._options)
+        return LinearSolver(partition.comm, multigrid_for_modes(), self._options)
 
     def set_up(self, schur: SchurComplement[ExplicitSolver]) -> FixedSpaceSolver:
         with step("global set-up"):
@@ -109,6 +106,18 @@ def _find(keys: Keys, wanted: Keys) -> Ints:
     return order[np.searchsorted(keys[order], wanted)]
 
 
+def _nodal(modes: Floats, diagonal: Floats) -> tuple[Floats, Ints]:
+    """The basis V V[p]⁻¹ of the modes V ``(dof, mode)``, and its dofs p.
+
+    A pivoted QR picks the dofs that hold the most energy, by the diagonal of S.
+    """
+    weighted = np.sqrt(diagonal)[:, None] * modes
+    # Ties between symmetric dofs need no rule, as every choice gives the same space.
+    pivots = scipy.linalg.qr(weighted.T, mode="r", pivoting=True)[1][: modes.shape[1]]
+    nodal = np.linalg.solve(weighted[pivots].T, modes.T).T * np.sqrt(diagonal[pivots])
+    return nodal, pivots
+
+
 class AdaptedSpace:
     """The modes, and the part of the trace that the data give without solving. Collective.
 
@@ -118,7 +127,8 @@ class AdaptedSpace:
         ρ = E ρ + V η + G d,    that is    ρ = (I + E + E²) (V η + G d)
 
     E passes values from vertices to edges and from edges to faces, V holds the globs' own modes,
-    η the unknowns, and d the load on the free dofs and the values on the fixed ones.
+    η the unknowns, and d the load on the free dofs and the values on the fixed ones. Each unknown is
+    the value at one dof, which multigrid needs to find the functions of low energy.
     """
 
     def __init__(self, schur: SchurComplement[ExplicitSolver], trace: AdaptedTrace):
@@ -132,23 +142,19 @@ class AdaptedSpace:
         E = _Blocks()
         V = _Blocks()
         G = _Blocks()
-        constant = _Blocks()
 
         def add_glob(dofs: Ints) -> None:
-            if len(dofs) == 1:
-                # Scaled by energy like the other modes, as PETSc's SOR has an absolute pivot test.
-                scale = np.sqrt(diagonal[dofs])
-                kept = KeptModes(1 / scale[None], scale)
-            else:
+            modes = np.ones((1, 1))
+            if len(dofs) > 1:
                 shapes = patches.shapes(patches.numbers[dofs])
+                modes, pivots = _nodal(shapes.select(trace, background), diagonal[dofs])
+                extension = shapes.extension - modes @ shapes.extension[pivots]
                 free = patches.free[shapes.rim]
-                E.add(dofs, patches.keys[shapes.rim[free]], shapes.extension[:, free])
+                E.add(dofs, patches.keys[shapes.rim[free]], extension[:, free])
                 G.add(dofs, shapes.rim[~free], shapes.extension[:, ~free])
                 G.add(dofs, shapes.inside, shapes.response)
-                kept = shapes.select(trace, background)
-            keys = numbered(globs.keys[globs.labels[dofs[:1]]], np.arange(len(kept.constant)))
-            V.add(dofs, keys, kept.values)
-            constant.add(dofs[:1], keys, kept.constant)
+            name = globs.keys[globs.labels[dofs[:1]]]
+            V.add(dofs, numbered(name, np.arange(modes.shape[1])), modes)
 
         with shared_errors(index.comm):
             owned = globs.owned()
@@ -161,8 +167,7 @@ class AdaptedSpace:
         own = V.triplets().with_ghost_rows(index, holders)
         keys, columns = np.unique(own.columns, return_inverse=True)
         basis = _passed_on(self._steps, own.matrix(columns, (index.size, len(keys))))
-        shares = constant.triplets().with_ghost_rows(index, holders)
-        self.modes = Modes(basis.tocsr(), keys, shares.values[np.argsort(shares.columns)])
+        self.modes = Modes(basis.tocsr(), keys)
         given = G.triplets()
         self._given = given.matrix(
             given.columns.astype(np.int64), (index.num_owned, len(patches.keys))

@@ -1,11 +1,13 @@
 """The solver of the coarse level of ``rtol``."""
 
+from petsc4py import PETSc
+
 from mh2m_dolfinx.solvers.linear_solver import (
     LinearSolver,
     SolverOptions,
     direct_options,
     has_parallel_factorisation,
-    multigrid_options,
+    multigrid_for_modes,
 )
 from mh2m_dolfinx.submeshes.partition import Partition
 
@@ -13,6 +15,8 @@ from mh2m_dolfinx.submeshes.partition import Partition
 _MOST_FOR_DIRECT = {2: 2_000_000, 3: 200_000}
 # Without MUMPS, each rank factors the whole matrix, and far more slowly.
 _SHARE_WITHOUT_MUMPS = 0.05
+# The iteration measures what this leaves, and adds it to the bound.
+_RTOL = 1e-7
 
 
 def coarse_solver(partition: Partition, num_modes: int, user: SolverOptions) -> LinearSolver:
@@ -24,9 +28,9 @@ def coarse_solver(partition: Partition, num_modes: int, user: SolverOptions) -> 
     comm = partition.comm
     options = user.of_coarse_level()
     most = _MOST_FOR_DIRECT[partition.dim] * (has_parallel_factorisation() or _SHARE_WITHOUT_MUMPS)
-    chosen = options.options.get("pc_type")
-    is_direct = (
-        comm.allreduce(num_modes) <= most if chosen is None else chosen in ("lu", "cholesky")
-    )
-    defaults = direct_options(comm) if is_direct else multigrid_options(0.005)
+    is_direct = comm.allreduce(num_modes) <= most
+    in_database = PETSc.Options(options.prefix).getString("pc_type", "")
+    if chosen := options.options.get("pc_type", in_database):
+        is_direct = chosen in ("lu", "cholesky", "redundant")
+    defaults = direct_options(comm) if is_direct else multigrid_for_modes() | {"ksp_rtol": _RTOL}
     return LinearSolver(comm, defaults, options)

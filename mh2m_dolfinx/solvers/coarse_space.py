@@ -119,4 +119,4 @@ def _as_modes(schur: SchurComplement, pencils: Pencils, counts: Ints, values: Fl
     basis = sparse.csr_array((np.concatenate([owned, fetched]), columns, rows), shape)
     within = ranges(np.zeros_like(all_counts), all_counts)
     keys = numbered(np.repeat(globs.keys, all_counts[:-1]), within)
-    return Modes(basis, keys, np.ones(len(keys)))
+    return Modes(basis, keys)

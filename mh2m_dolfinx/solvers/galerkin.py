@@ -13,7 +13,6 @@ from mh2m_dolfinx.solvers.constants import Constants
 from mh2m_dolfinx.solvers.schur import SchurComplement
 from mh2m_dolfinx.support.arrays import Floats
 
-_ACCURACY = 1e-7
 _USELESS = 0.5
 # The assembled matrix is off by less than this share of the diagonal of S.
 _MOST_ROUNDOFF = 1e-14
@@ -53,16 +52,19 @@ class GalerkinSolver:
         is_accurate = not self._refinements and not self.is_spoilt
         return is_accurate and not self._constants.has_weak_parts
 
-    def calibrate(self) -> None:
+    def calibrate(self, accuracy: float = 1e-7) -> None:
         """Measure by how much a step of refinement shrinks the error.
 
         The load is the diagonal of S, which moves the islands far more than anything else.
+
+        Args:
+            accuracy: The relative error that later solves may keep.
         """
         self.is_calibrated = True
         load = self._schur.diagonal
         try:
             first = self._solve(load)
-            if _MOST_ROUNDOFF * self._largest(first) <= _ACCURACY:
+            if _MOST_ROUNDOFF * self._largest(first) <= accuracy:
                 return
             second = self._solve(self._residual(load, first))
         except ConvergenceError:
@@ -71,8 +73,8 @@ class GalerkinSolver:
         size = self._largest(first)
         contraction = self._largest(second) / size if size else 0.0
         self.is_spoilt = not contraction < _USELESS
-        if _ACCURACY < contraction < _USELESS:
-            self._refinements = math.floor(math.log(_ACCURACY) / math.log(contraction))
+        if accuracy < contraction < _USELESS:
+            self._refinements = math.floor(math.log(accuracy) / math.log(contraction))
             self.__dict__.pop("_weak_response", None)
 
     def correction(self, load: Floats) -> Floats:

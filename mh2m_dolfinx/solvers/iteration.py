@@ -1,22 +1,13 @@
 """Deflated CG on the fine skeleton, with a guaranteed bound on its energy error."""
 
-from collections.abc import Callable
-
 import numpy as np
-from petsc4py import PETSc
 
-from mh2m_dolfinx.solvers.gauss_radau import GaussRadau
 from mh2m_dolfinx.solvers.preconditioner import TwoLevelPreconditioner
+from mh2m_dolfinx.solvers.runs import BoundedRun, Goal, LooseRun
 from mh2m_dolfinx.support.arrays import Floats
-from mh2m_dolfinx.support.threads import progress_bar
 
-# CG's recurrences lose their meaning once the residual has shrunk by about this factor.
-_NOISE = 1e-7
-_EXHAUSTED = 1e-11
 _MAX_RUNS = 8
-
-type Goal = Callable[[Floats], float]
-"""From a trace to the absolute error at which to stop."""
+_MAX_LOOSE_STEPS = 200
 
 
 class Iteration:
@@ -51,10 +42,12 @@ class Iteration:
 
     def improve(self, goal: Goal) -> None:
         """Iterate until the error is at most ``goal(trace)``, or as far as possible."""
+        if self._preconditioner.is_iterative and self._preconditioner.coarse.is_plain:
+            self._approach(goal)
         for _ in range(_MAX_RUNS):
             before = self.error
             deflation, residual = self._deflated()
-            run = _Run(self._preconditioner, self.trace, deflation, goal)
+            run = BoundedRun(self._preconditioner, self.trace, deflation, goal)
             self._add(run.solve(residual, self._max_steps - self.steps))
             self.steps += run.steps
             if run.is_disproved:
@@ -64,6 +57,12 @@ class Iteration:
             self.error = self._error_after(run)
             if self.error <= run.goal or self.steps >= self._max_steps or self.error > before / 2:
                 return
+
+    def _approach(self, goal: Goal) -> None:
+        """Get near the goal with cheap coarse solves, which prove nothing."""
+        run = LooseRun(self._preconditioner, self.trace, np.zeros(len(self.trace)), goal)
+        self._add(run.solve(self._residual, min(self._max_steps - self.steps, _MAX_LOOSE_STEPS)))
+        self.steps += run.steps
 
     def _add(self, correction: Floats) -> None:
         preconditioner = self._preconditioner
@@ -89,7 +88,7 @@ class Iteration:
             self._add(correction)
         return correction, rest
 
-    def _error_after(self, run: "_Run") -> float:
+    def _error_after(self, run: BoundedRun) -> float:
         preconditioner = self._preconditioner
         if run.bound is None:
             return preconditioner.error_of(self._residual)
@@ -98,88 +97,3 @@ class Iteration:
         coarse = preconditioner.coarse.correction(run.residual)
         left_in_coarse_space = np.sqrt(abs(preconditioner.schur.dot(run.residual, coarse)))
         return float(run.bound + drift + left_in_coarse_space)
-
-
-class _Run:
-    """One call of PETSc's CG. It is that call's operator, preconditioner and stopping test.
-
-    Args:
-        deflation: The part of the correction that is known before CG starts.
-
-    Attributes:
-        bound: On the energy error for ``residual``; ``None`` if CG broke down.
-        residual: CG's own last residual.
-    """
-
-    def __init__(
-        self, preconditioner: TwoLevelPreconditioner, start: Floats, deflation: Floats, goal: Goal
-    ):
-        self._preconditioner = preconditioner
-        self._index = preconditioner.schur.index
-        self._start = start
-        self._deflation = deflation
-        self._goal_for = goal
-        self._curvature = 0.0
-        self.goal = goal(start + deflation)
-        self.steps = 0
-        self.bound: float | None = None
-        self.is_disproved = False
-        self.residual = np.zeros(self._index.num_owned)
-
-    def solve(self, load: Floats, max_steps: int) -> Floats:
-        """The correction to the start, on the local dofs."""
-        comm = self._index.comm
-        size = (len(load), self._index.size_global)
-        self._max_steps = max_steps
-        operator = PETSc.Mat().createPython((size, size), self, comm)
-        x, b = operator.createVecs()
-        b.array[:] = load
-        ksp = PETSc.KSP().create(comm)
-        ksp.setOperators(operator)
-        ksp.setType("cg")
-        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.setTolerances(max_it=max_steps + 1)
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(self)
-        ksp.setConvergenceTest(self._test)
-        try:
-            with progress_bar("Iterating") as self._progress:
-                ksp.solve(b, x)
-            if ksp.getConvergedReason() < 0:
-                self._break_down()
-            return self._deflation + self._index.spread(x.array_r)
-        finally:
-            for handle in (ksp, operator, x, b):
-                handle.destroy()
-
-    def mult(self, _: PETSc.Mat, p: PETSc.Vec, out: PETSc.Vec) -> None:
-        out.array[:] = self._preconditioner.multiply_roughly(self._index.spread(p.array_r))
-        self._curvature = p.dot(out)
-
-    def apply(self, _: PETSc.PC, r: PETSc.Vec, out: PETSc.Vec) -> None:
-        self.residual = r.array_r.copy()
-        out.array[:] = self._preconditioner.apply(self.residual)[: len(self.residual)]
-
-    def _test(self, ksp: PETSc.KSP, iteration: int, natural_norm: float) -> int:
-        stop = PETSc.KSP.ConvergedReason.CONVERGED_ATOL
-        self.steps = iteration
-        if iteration == 0:
-            self._rule = GaussRadau(self._preconditioner.lower_bound, natural_norm**2)
-        else:
-            self._progress()
-            if not self._rule.advance(self._curvature, natural_norm**2):
-                self._break_down()
-                return stop
-        self.bound = self._rule.error_bound
-        # The goal costs about as much as a step, so it is renewed only when it matters.
-        if iteration and (self.bound <= self.goal or iteration % 16 == 0):
-            correction = self._deflation + self._index.spread(ksp.getSolution().array_r)
-            self.goal = self._goal_for(self._start + correction)
-        is_exhausted = self._rule.reduction <= _EXHAUSTED or iteration >= self._max_steps
-        return stop if self.bound <= self.goal or is_exhausted else 0
-
-    def _break_down(self) -> None:
-        """CG has met what the theory excludes. That is harmless only in the round-off."""
-        is_noise = self.bound is not None and self._rule.reduction <= _NOISE
-        self.is_disproved = not is_noise
-        self.bound = None

@@ -40,6 +40,19 @@ def multigrid_options(threshold: float) -> dict[str, Any]:
     }
 
 
+def multigrid_for_modes() -> dict[str, Any]:
+    """The same for modes that follow the coefficient, whose rows are long and uneven."""
+    options = multigrid_options(0.02)
+    if options["pc_type"] == "hypre":
+        boomeramg = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
+        boomeramg["strong_threshold"] = 0.5
+        return options | {f"pc_hypre_boomeramg_{key}": value for key, value in boomeramg.items()}
+    # Without aggressive coarsening, the coarse levels fill in.
+    smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+    options["pc_gamg_aggressive_coarsening"] = 1
+    return options | {f"mg_levels_{key}": value for key, value in smoother.items()}
+
+
 def has_parallel_factorisation() -> bool:
     return PETSc.Sys.hasExternalPackage("mumps")
 
@@ -91,6 +104,11 @@ class LinearSolver:
         self._is_configured = False
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOptionsPrefix(user.prefix)
+
+    def option(self, key: str) -> Any:
+        """The value that an option will have."""
+        stored = PETSc.Options(self.ksp.getOptionsPrefix()).getString(key, "")
+        return self._user.get(key, stored or self._defaults.get(key))
 
     def attach(self, A: PETSc.Mat) -> None:
         """Take another matrix, which may have another size."""
@@ -161,16 +179,24 @@ class LinearSolver:
             for key, value in previous.items():
                 database[key] = value or None
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> int:
-        """Solve A x = b, and return the number of iterations."""
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float | None = None) -> int:
+        """Solve A x = b, and return the number of iterations.
+
+        Args:
+            rtol: For this solve, in place of the KSP's own.
+        """
         ksp = self.ksp
+        own_rtol = ksp.rtol
         try:
+            ksp.rtol = rtol or own_rtol
             ksp.solve(b, x)
             is_indefinite = ksp.getConvergedReason() == _REASONS.DIVERGED_INDEFINITE_PC
             if is_indefinite and self._fall_back():
                 ksp.solve(b, x)
         except PETSc.Error as error:
             raise ConvergenceError(f"The global solver failed:\n{error}") from None
+        finally:
+            ksp.rtol = own_rtol
         reason = ksp.getConvergedReason()
         iterations = ksp.getIterationNumber()
         if reason < 0:

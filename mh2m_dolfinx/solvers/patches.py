@@ -31,8 +31,8 @@ class GlobShapes:
     weights: Floats
     coordinates: Floats
 
-    def select(self, trace: AdaptedTrace, background: Floats | None) -> "KeptModes":
-        """The modes to keep.
+    def select(self, trace: AdaptedTrace, background: Floats | None) -> Floats:
+        """The modes to keep, of shape ``(dof, mode)``.
 
         Args:
             background: The load of the trace 1, on all dofs. If a reaction term makes it
@@ -52,20 +52,7 @@ class GlobShapes:
             directions, sizes, _ = np.linalg.svd(missed, full_matrices=False)
             needed = sizes > 1e-10 * np.linalg.norm(self.coordinates.sum(axis=1))
             kept = np.hstack([kept, directions[:, needed]])
-        return KeptModes(self.modes @ kept, constant @ kept)
-
-
-@dataclass(frozen=True)
-class KeptModes:
-    """The global unknowns of one glob.
-
-    Attributes:
-        values: Of shape ``(dof, mode)``.
-        constant: For each mode, its part of the constant that the extension does not give.
-    """
-
-    values: Floats
-    constant: Floats
+        return self.modes @ kept
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,10 @@ from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.timing import step
 
 # By dimension. A larger bound gives fewer iterations and more coarse unknowns.
-LOWER_BOUNDS = {2: 0.02, 3: 0.008}
+LOWER_BOUNDS = {2: 0.02, 3: 0.005}
 # The eigenvalues behind the lower bound have round-off of their own.
 _MARGIN = 0.95
+_LOOSE = 0.02
 
 
 class TwoLevelPreconditioner:
@@ -26,6 +27,7 @@ class TwoLevelPreconditioner:
     Attributes:
         lower_bound: No eigenvalue of the preconditioned matrix lies below this.
         free: Which owned dofs are unknowns.
+        is_iterative: Whether the coarse solve is.
     """
 
     def __init__(self, schur: SchurComplement, options: SolverOptions):
@@ -41,7 +43,8 @@ class TwoLevelPreconditioner:
             solver = coarse_solver(skeleton.partition, len(self._split.modes.keys), options)
             self.subspace = Subspace(schur, self._split.modes, self.constants.springs, solver)
             self.coarse = GalerkinSolver(schur, self.constants, self.subspace.solve)
-            self.coarse.calibrate()
+            self.is_iterative = solver.ksp.getType() != "preonly"
+            self.coarse.calibrate(1e-4 if self.is_iterative else 1e-7)
 
     def multiply(self, trace: Floats) -> Floats:
         """S x on the free owned dofs, and zero on the fixed ones."""
@@ -55,6 +58,11 @@ class TwoLevelPreconditioner:
         """z on the local dofs, for r on the owned dofs."""
         smooth = self.constants.centred(self.schur.index.spread(self._split.smooth(residual)))
         return smooth + self.coarse.correction(residual - self.multiply_roughly(smooth))
+
+    def apply_loosely(self, residual: Floats) -> Floats:
+        """About the same for a plain coarse level, with few steps of its solver. Not linear."""
+        smooth = self.schur.index.spread(self._split.smooth(residual))
+        return smooth + self.subspace.solve(residual - self.multiply_roughly(smooth), _LOOSE)
 
     def error_of(self, residual: Floats, negligible: float = 0.0) -> float:
         """A bound on the energy norm of S⁻¹r, without iterating.

@@ -10,22 +10,21 @@ from mh2m_dolfinx.solvers.linear_solver import LinearSolver
 from mh2m_dolfinx.solvers.schur import SchurComplement
 from mh2m_dolfinx.solvers.trace_system import TraceSystem
 from mh2m_dolfinx.support.arrays import Floats, Ints, Keys, flatten, positions_by_label
+from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.shared_index import SharedIndex
 
 
 @dataclass(frozen=True)
 class Modes:
-    """Functions on the skeleton.
+    """Functions on the skeleton, each one at a dof where the others are zero.
 
     Attributes:
         values: A row for each local dof, and a column for each mode that is non-zero there.
         keys: The name of each column, the same on all ranks.
-        constant: The combination of the modes that is closest to the constant.
     """
 
     values: sparse.csr_array
     keys: Keys
-    constant: Floats
 
 
 class Subspace:
@@ -67,21 +66,40 @@ class Subspace:
                 matrices.append(entries.reshape(len(alike), count, count))
 
         self._index = index = SharedIndex(schur.comm, [modes.keys[c] for c in columns])
-        used = flatten(columns, np.int64)
+        scales = _scales(index, matrices, solver)
+        for matrix, own in zip(matrices, index.at_occurrences(scales), strict=True):
+            matrix *= own[:, :, None] * own[:, None, :]
         place = np.zeros(len(modes.keys), np.int32)
-        place[used] = flatten(index.local, np.int32)
-        renumbered = (P.data, np.take(place, P.indices), P.indptr)
+        place[flatten(columns, np.int64)] = flatten(index.local, np.int32)
+        renumbered = (P.data, gather(place, P.indices), P.indptr)
         self._basis = sparse.csr_array(renumbered, (fine.size, index.size))
-        constant = np.empty(index.size)
-        constant[place[used]] = modes.constant[used]
-        self.system = TraceSystem(index, np.ones(index.size, bool), solver, constant)
+        self._restriction = self._basis.T
+        self._scales = scales
+        self.system = TraceSystem(index, np.ones(index.size, bool), solver, 1 / scales)
         self.system.assemble(matrices)
 
-    def solve(self, load: Floats) -> Floats:
-        """P (PᵀSP)⁻¹ Pᵀ load, for a load on the owned dofs."""
-        padded = np.pad(load, (0, self._basis.shape[0] - len(load)))
-        restricted = self._index.collect(padded @ self._basis)
-        return self._basis @ self.system.solve(restricted)
+    def solve(self, load: Floats, rtol: float | None = None) -> Floats:
+        """P (PᵀSP)⁻¹ Pᵀ load, for a load on the owned dofs.
+
+        Args:
+            rtol: For an iterative solver, in place of its own.
+        """
+        padded = np.zeros(self._basis.shape[0])
+        padded[: len(load)] = load
+        restricted = self._index.collect(self._scales * (self._restriction @ padded))
+        return self._basis @ (self._scales * self.system.solve(restricted, rtol))
+
+
+def _scales(index: SharedIndex, matrices: list[Floats], solver: LinearSolver) -> Floats:
+    """A factor for each local mode. Collective.
+
+    PETSc's SOR has an absolute pivot test, so the matrix gets a unit diagonal. But BoomerAMG takes
+    no near-null space, and needs the constant to be a vector of ones.
+    """
+    if solver.option("pc_type") == "hypre":
+        return np.ones(index.size)
+    diagonal = index.spread(index.sum([np.einsum("eii->ei", matrix) for matrix in matrices]))
+    return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
 
 
 def _add_springs(projection: Projection, dofs: list[Ints], springs: list[Floats]) -> None:

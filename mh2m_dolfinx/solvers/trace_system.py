@@ -78,7 +78,7 @@ class TraceSystem:
             )
         self.solver.set_up()
 
-    def solve(self, load: Floats) -> Floats:
+    def solve(self, load: Floats, rtol: float | None = None) -> Floats:
         """The solution on all local dofs, zero on fixed ones, for a load on the owned dofs."""
         values = np.zeros(self.index.num_owned)
         load = load[self._owned]
@@ -88,7 +88,7 @@ class TraceSystem:
             # Scaled, so that PETSc's absolute tolerances do not depend on the units.
             self._b.array[:] = load / largest
             self._x.zeroEntries()
-            self.iterations = self.solver.solve(self._b, self._x)
+            self.iterations = self.solver.solve(self._b, self._x, rtol)
             values[self._owned] = self._x.array_r * largest
         return self.index.spread(values)
 
