@@ -127,8 +127,8 @@ class AdaptedSpace:
         ρ = E ρ + V η + G d,    that is    ρ = (I + E + E²) (V η + G d)
 
     E passes values from vertices to edges and from edges to faces, V holds the globs' own modes,
-    η the unknowns, and d the load on the free dofs and the values on the fixed ones. Each unknown is
-    the value at one dof, which multigrid needs to find the functions of low energy.
+    η the unknowns, and d the load on the free dofs and the values on the fixed ones. Each unknown
+    is the value at one dof, which multigrid needs to find the functions of low energy.
     """
 
     def __init__(self, schur: SchurComplement[ExplicitSolver], trace: AdaptedTrace):

@@ -18,11 +18,12 @@ from mh2m_dolfinx.submeshes.meshes import (
 from mh2m_dolfinx.submeshes.partition import Partition, Restriction
 from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
-from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, positions_by_label
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, Keys, flatten, positions_by_label
 from mh2m_dolfinx.support.collective import balanced_ranks, shared_errors
 from mh2m_dolfinx.support.exchange import Exchange
 from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.native import contiguous, library, load_library
+from mh2m_dolfinx.support.numbering import number_keys
 from mh2m_dolfinx.support.shared_index import SharedIndex
 from mh2m_dolfinx.support.timing import step
 
@@ -59,7 +60,7 @@ class Agglomeration(Partition):
         return lambda batch, dofs: dofs
 
     def to_fine_cells(self, values: list[Floats], width: int) -> Floats:
-        lookup = self._all_parents
+        lookup = self.lookup([batch.parents for batch in self.batches])
         rows = flatten(values, np.float64).reshape(-1, width)
         owned = np.empty((num_owned_cells(self.mesh), width))
         owned[lookup.asked] = lookup.exchange.send(rows)
@@ -82,12 +83,18 @@ def _label_array(fine: mesh.Mesh, labels: mesh.MeshTags | npt.ArrayLike) -> Ints
             f"labels must be cell tags, or one integer for each of this rank's {size} owned "
             f"cells, not {numbers.dtype} of shape {numbers.shape}."
         )
-    return numbers.astype(np.int64, copy=False)
+    return contiguous(numbers)
 
 
 @dataclass(frozen=True)
 class _Cells:
-    """The cells of this rank's labels. ``vertices`` index ``anchors`` and ``x``."""
+    """This rank's owned cells, then those that have moved here.
+
+    Attributes:
+        indices: Their global indices.
+        vertices: For each cell, places in ``anchors`` and ``x``.
+        is_here: Which cells have not moved away; ``None`` for all.
+    """
 
     labels: Ints
     indices: Ints
@@ -95,43 +102,52 @@ class _Cells:
     vertices: Ints
     anchors: Ints
     x: Floats
+    is_here: Bools | None = None
 
 
 def _gather_cells(fine: mesh.Mesh, labels: Ints) -> _Cells:
     comm = fine.comm
     topology = fine.topology
-    size = len(labels)
     indices = np.arange(*topology.index_map(topology.dim).local_range)
     # A mesh from create_submesh has no original indices.
     (original,) = topology._cpp_object.original_cell_indices or (indices,)
-    by_cell = (labels, indices, original[:size])
+    by_cell = (labels, indices, original[: len(labels)])
     vertices = cell_vertices(fine)
     anchors = global_vertices(fine)
     x = fine.geometry.x
     if comm.size == 1:
         return _Cells(*by_cell, vertices, anchors, x)
 
-    distinct, inverse, counts = np.unique(labels, return_inverse=True, return_counts=True)
-    ranks = _label_ranks(fine, distinct, counts)[inverse]
-    leaving = ranks != comm.rank
-    staying = ranks == comm.rank
-    exchange = Exchange(comm, ranks[leaving])
-    labels, indices, original = (
-        np.concatenate([array[staying], exchange.send(array[leaving])]) for array in by_cell
-    )
+    distinct, numbers = number_keys(labels.view(np.uint64))
+    # In rising order, neighbouring labels tend to be neighbours in space.
+    ranks = np.empty(len(distinct), np.int64)
+    rising = np.argsort(distinct.view(np.int64))
+    ranks[rising] = _label_ranks(fine, distinct[rising], np.bincount(numbers)[rising])
+    stays = gather(ranks == comm.rank, numbers)
+    leaving = np.flatnonzero(~stays)
+    exchange = Exchange(comm, ranks[numbers[leaving]])
+    labels, indices, original = (np.append(a, exchange.send(a[leaving])) for a in by_cell)
+    is_here = np.append(stays, np.ones(len(labels) - len(stays), bool))
+
+    # An arriving vertex is an owned one, a ghost, or new.
     arrived = exchange.send(anchors[vertices[leaving]])
-    arrived_x = exchange.send(x[vertices[leaving]]).reshape(-1, 3)
-    merged, first, new = np.unique(
-        np.concatenate([anchors, arrived.ravel()]), return_index=True, return_inverse=True
-    )
-    vertices = np.concatenate([new[vertices[staying]], new[len(anchors) :].reshape(arrived.shape)])
-    return _Cells(labels, indices, original, vertices, merged, np.vstack([x, arrived_x])[first])
+    arrived_x = exchange.send(x[vertices[leaving]])
+    first, end = fine.geometry.index_map().local_range
+    places = (arrived - first).astype(np.int32)
+    is_other = (arrived < first) | (arrived >= end)
+    ghosts = anchors[end - first :]
+    others, numbers = number_keys(np.append(ghosts, arrived[is_other]).astype(np.uint64))
+    places[is_other] = end - first + numbers[len(ghosts) :]
+    anchors = np.append(anchors, others[len(ghosts) :].astype(np.int64))
+    x = np.vstack([x, np.empty((len(anchors) - len(x), 3))])
+    x[places[is_other]] = arrived_x[is_other]
+    return _Cells(labels, indices, original, np.vstack([vertices, places]), anchors, x, is_here)
 
 
-def _label_ranks(fine: mesh.Mesh, labels: Ints, counts: Ints) -> Ints:
+def _label_ranks(fine: mesh.Mesh, labels: Keys, counts: Ints) -> Ints:
     """Start from the rank that has most of a label's cells, then even out the work."""
     comm = fine.comm
-    index = SharedIndex(comm, [labels.astype(np.uint64)])
+    index = SharedIndex(comm, [labels])
     (at,) = index.local
     total = index.reduce([counts], np.add, np.int64(0))[at]
     home = index.reduce([counts * comm.size + comm.rank], np.maximum, np.int64(0))[at] % comm.size
@@ -142,10 +158,14 @@ def _label_ranks(fine: mesh.Mesh, labels: Ints, counts: Ints) -> Ints:
 
 def _form_batches(fine: mesh.Mesh, cells: _Cells) -> tuple[list[Batch], list[Ints]]:
     """One batch for each distinct topology, and the local indices of its elements."""
-    if not len(cells.labels):
+    if not (len(cells.labels) if cells.is_here is None else cells.is_here.any()):
         return [], []
     # In the order of their creation, like blocks of a structured mesh list like cells alike.
-    order, starts = _by_label(cells.labels, cells.original)
+    order = _by_label(cells.labels, cells.original)
+    if cells.is_here is not None:
+        order = order[gather(cells.is_here, order)]
+    ordered = gather(cells.labels, order)
+    starts = np.concatenate([[0], np.flatnonzero(ordered[1:] != ordered[:-1]) + 1, [len(order)]])
     width = cells.vertices.shape[1]
     vertices = np.empty(cells.vertices.size, np.int32)
     shapes = np.empty(cells.vertices.shape, np.int32)
@@ -166,7 +186,7 @@ def _form_batches(fine: mesh.Mesh, cells: _Cells) -> tuple[list[Batch], list[Int
 
     batches = []
     indices = positions_by_label(shape_of)
-    pieces = np.zeros(len(order), np.int32)
+    pieces = np.zeros(len(cells.labels), np.int32)
     is_split = False
     cell_type = fine.basix_cell()
     for number, elements in enumerate(indices):
@@ -195,8 +215,8 @@ def _stretches(values: Ints, starts: Ints, chosen: Ints) -> Ints:
     return np.lib.stride_tricks.sliding_window_view(values, length)[starts[chosen]]
 
 
-def _by_label(labels: Ints, original: Ints) -> tuple[Ints, Ints]:
-    """The cells by label and then by original index, and where each label starts and ends."""
+def _by_label(labels: Ints, original: Ints) -> Ints:
+    """The cells by label, and then by original index."""
     lowest = labels.min()
     position_bits = len(labels).bit_length()
     original_bits = int(original.max()).bit_length()
@@ -213,6 +233,4 @@ def _by_label(labels: Ints, original: Ints) -> tuple[Ints, Ints]:
     else:
         order = np.argsort(original, kind="stable")
         order = order[np.argsort(labels[order], kind="stable")]
-    ordered = gather(labels, order)
-    changes = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
-    return order, np.concatenate([[0], changes, [len(order)]])
+    return order

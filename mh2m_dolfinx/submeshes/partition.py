@@ -16,6 +16,7 @@ from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, unflatten
 from mh2m_dolfinx.support.collective import first_index, lasting, require
 from mh2m_dolfinx.support.exchange import Lookup
+from mh2m_dolfinx.support.gather import gather
 
 type Restriction = Callable[[Batch, Floats], Floats]
 """From a function's dofs ``(element, parent, dof, component)`` to those in each fine cell."""
@@ -103,9 +104,19 @@ class Partition(ABC):
         return Lookup(self.comm, num_owned_cells(self.mesh), flatten(parents, np.int64))
 
     @cached_property
-    def _all_parents(self) -> Lookup:
-        return self.lookup([batch.parents for batch in self.batches])
+    def _parent_places(self) -> tuple[Lookup, Ints]:
+        """Access to the parents on other ranks, and each parent's place: owned, or after those."""
+        first, end = self.mesh.topology.index_map(self.dim).local_range
+        parents = flatten([batch.parents for batch in self.batches], np.int64)
+        remote = np.flatnonzero((parents < first) | (parents >= end))
+        lookup = self.lookup([parents[remote]])
+        places = np.subtract(parents, first, out=np.empty(len(parents), np.int32), casting="unsafe")
+        places[remote] = end - first + np.arange(len(remote))
+        return lookup, places
 
     def from_parents(self, owned: npt.NDArray[Any]) -> list[npt.NDArray[Any]]:
         """Rows by owned cell of the user's mesh, as ``(element, parent)`` by batch. Collective."""
-        return unflatten(self._all_parents.fetch(owned), [b.parents for b in self.batches])
+        lookup, places = self._parent_places
+        if len(fetched := lookup.fetch(owned)):
+            owned = np.concatenate([owned, fetched])
+        return unflatten(gather(owned, places), [batch.parents for batch in self.batches])

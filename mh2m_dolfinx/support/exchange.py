@@ -75,10 +75,6 @@ class Lookup:
     """
 
     def __init__(self, comm: MPI.Intracomm, num_owned: int, wanted: Ints):
-        if comm.size == 1:
-            self.exchange = Exchange(comm, np.broadcast_to(0, wanted.shape))
-            self.asked = wanted
-            return
         starts = np.cumsum([0, *comm.allgather(num_owned)])
         self.exchange = Exchange(comm, np.searchsorted(starts, wanted, side="right") - 1)
         self.asked = self.exchange.send(wanted) - starts[comm.rank]
