@@ -11,7 +11,15 @@ import ufl
 from dolfinx import mesh
 from problems import COMM, darcy_flow, oscillatory, spe10, unit_mesh
 
-from mh2m_dolfinx import MultiscaleProblem, Trace, agglomerate, box_labels, graph_labels, subdivide
+from mh2m_dolfinx import (
+    FineBC,
+    MultiscaleProblem,
+    Trace,
+    agglomerate,
+    box_labels,
+    graph_labels,
+    subdivide,
+)
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mh2m_benchmarks"
 
@@ -75,7 +83,9 @@ def plain(domain):
 
 
 def subdivided(coarse, n, trace):
-    a, L, bcs, _ = oscillatory(coarse)
+    a, L, _, _ = oscillatory(coarse)
+    coarse.topology.create_connectivity(1, 2)
+    bcs = [FineBC(0.0, facets=mesh.exterior_facet_indices(coarse.topology))]
 
     def solve():
         return MultiscaleProblem(a, L, bcs=bcs, submeshes=subdivide(coarse, n), trace=trace).solve()

@@ -81,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
         "--block",
         type=_by_axis(int),
         metavar="BXxBY[xBZ]",
-        help="the coarse element, in data cells (default: 10x10 or 5x5x5, less when refined)",
+        help="the coarse element, in data cells (default: 10 an axis, fewer when refined)",
     )
     accuracy = darcy.add_mutually_exclusive_group()
     accuracy.add_argument(

@@ -7,7 +7,7 @@ from typing import Any
 import ufl
 from petsc4py import PETSc
 
-from mh2m_dolfinx.errors import ConvergenceError, InputError, fraction
+from mh2m_dolfinx.errors import ConvergenceError, InputError, fraction, warn
 from mh2m_dolfinx.local.compiler import Compiler
 from mh2m_dolfinx.local.forms import LocalForm
 from mh2m_dolfinx.local.loads import PointSource
@@ -27,6 +27,7 @@ from mh2m_dolfinx.solvers.linear_solver import SolverOptions
 from mh2m_dolfinx.solvers.route import GlobalSolver, Route
 from mh2m_dolfinx.solvers.tolerance import ToleranceRoute
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
+from mh2m_dolfinx.support.collective import require, shared_errors
 from mh2m_dolfinx.support.timing import step
 
 # Assigning to one of these would look like a change of the problem, and be none.
@@ -59,8 +60,10 @@ class MultiscaleProblem:
         flux: The space of λ. By default it is exact if the submeshes match.
         point_sources: Pairs of a point and a rate, the same on all ranks. A rate is a number or
             a ``fem.Constant``, and adds ``rate * v(point)`` to L.
-        low_memory: Keep no local factors, and compute them again whenever they are needed.
+        low_memory: Keep no local factors, and compute them again whenever they are needed. With
+            ``rtol``, that is twice in each iteration.
         petsc_options: Options for the global solver, on top of CG with algebraic multigrid.
+            Those that start with ``coarse_`` are for the coarse level of ``solve(rtol=...)``.
         petsc_options_prefix: The solver's prefix in PETSc's options database.
         form_compiler_options: Options for FFCx.
         jit_options: Options for compiling the forms.
@@ -159,8 +162,7 @@ class MultiscaleProblem:
         return self._solve(forms, rtol)
 
     def _solve(self, forms: list[LocalForm], rtol: float | None) -> list[Solution]:
-        if rtol is not None:
-            rtol = fraction(rtol, "rtol")
+        rtol = self._checked_rtol(rtol)
         solver, loads = self._set_up(self._route_for(rtol), forms)
         dirichlet = self._weak_form.conditions.snapshot()
         estimate = partial(estimate_error, cache=self._cache, route=self._tolerance)
@@ -186,6 +188,20 @@ class MultiscaleProblem:
                 self._default_check(fields)
             solutions.append(solution)
         return solutions
+
+    def _checked_rtol(self, rtol: float | None) -> float | None:
+        comm = self._weak_form.partition.comm
+        with shared_errors(comm):
+            rtol = None if rtol is None else fraction(rtol, "rtol")
+        require(comm, rtol == comm.bcast(rtol), "Give the same rtol on every rank.")
+        # With a trace or a flux of their own, users may mean these for solve() without rtol.
+        unused = sorted(self._options.options.keys() - {"ksp_max_it"})
+        if rtol is not None and unused and self._default_check:
+            warn(
+                f"solve(rtol=...) does not use the petsc_options {unused}. It takes ksp_max_it, "
+                "and options for its coarse level that start with coarse_."
+            )
+        return rtol
 
     def _route_for(self, rtol: float | None) -> Route:
         return self._route if rtol is None else self._tolerance

@@ -21,6 +21,7 @@ from mh2m_dolfinx.submeshes.meshes import facet_bits
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
 from mh2m_dolfinx.support.arrays import Floats, flatten
 from mh2m_dolfinx.support.collective import any_rank, require, shared_errors
+from mh2m_dolfinx.support.masks import unmasked
 from mh2m_dolfinx.support.timing import step
 
 
@@ -187,7 +188,7 @@ class Solution:
                 ]
             elif tag is not None or (np.size(facets) and np.asarray(facets).dtype.kind not in "iu"):
                 raise InputError("flow takes facet tags and a tag, or an array of facet indices.")
-        chosen = np.asarray(facets, np.int32)
+            chosen = unmasked(facets, "the facets").astype(np.int32)
         found = any_rank(partition.comm, facet_bits(partition.mesh, chosen).any())
         require(partition.comm, found, "None of these facets lies on the boundary. Check the tag.")
         return flow.boundary_flow(self._fields, chosen)

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from mh2m_dolfinx.darcy.flow import Flow
+from mh2m_dolfinx.darcy.flow import Flow, has_direct_reference
 from mh2m_dolfinx.darcy.generated import channelised
 from mh2m_dolfinx.darcy.grid import Grid, flow_grid
 from mh2m_dolfinx.darcy.medium import Medium
@@ -82,7 +82,14 @@ def _load(options: Namespace) -> tuple[Grid, str | None]:
             if options.layer is not None:
                 medium = medium.layer(options.layer)
             no_data = undeclared_no_data(medium)
-            grid = flow_grid(medium, options.direction, options.refine, options.block, nodes)
+            grid = flow_grid(
+                medium,
+                options.direction,
+                options.refine,
+                options.block,
+                nodes,
+                bool(options.segments),
+            )
             parts = grid.parts(COMM.size)
     grid = COMM.scatter(parts)
     if grid.pockets:
@@ -166,9 +173,16 @@ def _as_text(report: dict[str, Any], options: Namespace) -> str:
             ("Plain DOLFINx: time", f"{reference['seconds']:.2f} s"),
             ("Energy error against it", f"{100 * report['energy_error']:.3g} %"),
         ]
+        rows.append(("Compared", _comparison(report)))
     if options.output:
         names = ["solution.png", "solution.bp"] * bool(report["effective_permeability"])
         rows.append(
             ("Wrote", ", ".join(str(options.output / name) for name in [*names, "result.json"]))
         )
     return "\n".join(f"{name:<29}{value}" for name, value in rows)
+
+
+def _comparison(report: dict[str, Any]) -> str:
+    is_direct = has_direct_reference(len(report["shape"]), report["fine_dofs"])
+    solver = "an exact direct solve" if is_direct else "CG with GAMG to 1e-8"
+    return f"with {solver}, not at equal accuracy"

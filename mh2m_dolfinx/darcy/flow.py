@@ -23,6 +23,11 @@ from mh2m_dolfinx.support.shared_index import SharedIndex
 from mh2m_dolfinx.support.timing import step
 
 
+def has_direct_reference(dim: int, num_dofs: int) -> bool:
+    """Whether plain DOLFINx can afford a direct solver."""
+    return dim == 2 or num_dofs < 50_000
+
+
 class Flow:
     """The problem on bilinear or trilinear cells, as a DOLFINx script would pose it. Collective.
 
@@ -62,7 +67,7 @@ class Flow:
 
     def reference(self, options: dict[str, Any] | None = None) -> fem.Function:
         """The solution of plain DOLFINx: direct if that is affordable, else CG with GAMG."""
-        if options is None and (len(self.grid.edges) == 2 or self.num_dofs < 50_000):
+        if options is None and has_direct_reference(len(self.grid.edges), self.num_dofs):
             options = direct_options(self.comm)
         elif options is None:
             options = {

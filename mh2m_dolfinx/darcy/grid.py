@@ -12,7 +12,9 @@ from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.memory import require_memory
 
 # Peak bytes for each fine cell with the default blocks, by dimension, rounded up.
-_BYTES_PER_CELL = {2: 1000, 3: 6000}
+_BYTES_PER_CELL = {2: 1000, 3: 2000}
+# The same for the dense matrices of a polynomial trace.
+_BYTES_WITH_SEGMENTS = {2: 1000, 3: 6000}
 
 
 @dataclass(frozen=True)
@@ -55,12 +57,18 @@ class Grid:
 
 
 def flow_grid(
-    medium: Medium, direction: str, refine: int, block: Sequence[int] | None, nodes: int = 1
+    medium: Medium,
+    direction: str,
+    refine: int,
+    block: Sequence[int] | None,
+    nodes: int = 1,
+    has_segments: bool = False,
 ) -> Grid:
     """The part of a medium that carries flow. An axis with one cell is left out.
 
     Args:
         nodes: The number of machines that share the work.
+        has_segments: Whether the trace is a polynomial one, whose accuracy needs smaller blocks.
     """
     axes = [axis for axis in range(3) if medium.shape[axis] > 1]
     if (axis := "xyz".index(direction)) not in axes:
@@ -73,8 +81,9 @@ def flow_grid(
         axes = sorted([axis, 1 if axis == 0 else 0])
     dim = len(axes)
     if block is None:
-        # The dense work on an element grows faster than its cells, so refined blocks shrink.
-        block = [max(2, 10 // refine if dim == 3 else 10 if refine <= 4 else 32 // refine)] * dim
+        # The work on an element grows faster than its cells, so refined blocks shrink.
+        edge = 5 if has_segments else 10
+        block = [max(2, edge // refine if dim == 3 else 10 if refine <= 4 else 32 // refine)] * dim
     elif len(block) == 3:
         block = [block[axis] for axis in axes]
     elif len(block) != dim:
@@ -83,9 +92,8 @@ def flow_grid(
     region = flow_region(medium, axis)
     count = int(region.cells.sum()) * refine**dim
     what = f"A {dim}D problem with {count:,} fine cells"
-    require_memory(
-        _BYTES_PER_CELL[dim] * count // nodes, what, "Use a smaller --refine, or one --layer."
-    )
+    per_cell = (_BYTES_WITH_SEGMENTS if has_segments else _BYTES_PER_CELL)[dim]
+    require_memory(per_cell * count // nodes, what, "Use a smaller --refine, or one --layer.")
     shape = [medium.shape[axis] for axis in axes]
     cells = np.argwhere(region.cells.reshape(shape))
     sizes = [min(size, n) for size, n in zip(block, shape, strict=True)]

@@ -45,6 +45,22 @@ static void find_port_cells(const NodeGraph *graph, int64_t num_cells, int64_t t
     flags[cell] |= graph->positions[cell * triangle + k] >= graph->num_nodes + graph->first_port_edge;
 }
 
+/* Adds the facet integrals to the cell integrals in A, which has room for three matrices. */
+static __attribute__((noinline)) void add_facet_terms(const Slots *slots, int64_t n,
+                                                      const Inspection *inspection, wide *A,
+                                                      mask *faults) {
+  wide *on_facets = A + n * n, *work = A + 2 * n * n, unused = {0};
+  if (!tabulate(slots, n * n, 1, on_facets))
+    return;
+  FOR(i, n * n) A[i] += on_facets[i];
+  Summary summary = summarise(n, on_facets);
+  *faults |= summary.faults | ((mask)(summary.total < -1e-12 * summary.trace) & NOT_DEFINITE);
+  if (inspection && inspection->globs) {
+    mask is_indefinite = lacks_energy(n, A, A[n * n - 1], work, &unused);
+    FOR(s, WIDTH) inspection->is_indefinite[slots->element[s]] |= is_indefinite[s] != 0;
+  }
+}
+
 /* Assembles the matrices K, and inspects each cell's unless `inspection` is NULL. */
 INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, const NodeGraph *graph,
                             lanes *matrices, const Inspection *inspection) {
@@ -52,7 +68,9 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, cons
   int64_t num_port_edges = graph->num_edges - graph->first_port_edge;
   NEW_SLOTS(slots, form, n * n);
   SCRATCH(wide, A, 3 * n * n);
-  wide *on_facets = A + n * n, *work = A + 2 * n * n;
+  wide *work = A + n * n;
+  int has_facets = 0;
+  FOR(k, form->num_integrals) has_facets |= form->integrals[k].on_facets;
   SCRATCH(uint8_t, has_globs, form->num_cells);
   if (inspection && inspection->globs)
     find_port_cells(graph, form->num_cells, triangle, has_globs);
@@ -75,16 +93,8 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, cons
         anisotropy = choose((mask)(ratio > anisotropy), ratio, anisotropy);
         stiffness += choose(is_distinct, summary.trace, (wide){0});
       }
-      if (tabulate(&slots, n * n, 1, on_facets)) {
-        FOR(i, n * n) A[i] += on_facets[i];
-        Summary summary = summarise(n, on_facets);
-        faults |= summary.faults | ((mask)(summary.total < -1e-12 * summary.trace) & NOT_DEFINITE);
-        if (inspection && inspection->globs) {
-          wide unused = {0};
-          mask is_indefinite = lacks_energy(n, A, A[n * n - 1], work, &unused);
-          FOR(s, WIDTH) inspection->is_indefinite[slots.element[s]] |= is_indefinite[s] != 0;
-        }
-      }
+      if (has_facets)
+        add_facet_terms(&slots, n, inspection, A, &faults);
       if (inspection && any(faults))
         record_faults(&slots, faults, inspection);
       FOR(i, n) FOR(j, i + 1)

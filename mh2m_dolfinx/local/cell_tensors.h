@@ -30,7 +30,7 @@ typedef struct {
   SCRATCH(wide, slots##_data, form->width + (tensor_size));                                      \
   Slots slots = {form, tensor_size, slots##_x, slots##_data, slots##_data + form->width}
 
-static void enter_pack(Slots *slots, int64_t pack) {
+static __attribute__((noinline)) void enter_pack(Slots *slots, int64_t pack) {
   const Form *form = slots->form;
   FOR(s, WIDTH) slots->element[s] = element_in(pack, s % LANES, form->num_elements);
   lanes *anchors = slots->x + (form->weights ? 3 * form->num_vertices : 0);
@@ -67,7 +67,7 @@ INLINE void enter_cells(Slots *slots, int64_t cell_size, int64_t first_cell) {
 }
 
 /* Adds one integral in one slot, with the kernel that DOLFINx would run. */
-static void add_in_slot(const Slots *slots, const Integral *integral, int64_t s, unsigned active,
+static __attribute__((noinline)) void add_in_slot(const Slots *slots, const Integral *integral, int64_t s, unsigned active,
                         wide *tensor) {
   static const uint8_t unpermuted[2] = {0};
   const Form *form = slots->form;

@@ -6,6 +6,7 @@
 /* As many sums as fit in the vector registers. */
 #define TILE_ROWS 4
 #define TILE_COLUMNS (WIDTH == 8 ? 4 : 3)
+#define NARROW 4
 
 static void multiply(const Sparse *matrix, const lanes *x, lanes *y) {
   FOR(row, matrix->num_rows) {
@@ -61,15 +62,28 @@ INLINE void add_column(const SymbolicFactor *symbolic, const lanes *K, int64_t j
   }
 }
 
+/* As `update`, for a source so narrow that one of its rows fits in the registers. */
+INLINE void update_narrow(int64_t width, const lanes *source, const int32_t *rows, int64_t height,
+                          int64_t begin, int64_t end, lanes *target, const int64_t *row_offset) {
+  FOR_RANGE(j, begin, end) {
+    lanes *column = target + rows[j], factors[NARROW];
+    FOR(k, width) factors[k] = source[j * width + k];
+    FOR_RANGE(i, j, height) {
+      lanes *entry = column + row_offset[rows[i]], sum = *entry;
+      FOR(k, width) sum -= source[i * width + k] * factors[k];
+      *entry = sum;
+    }
+  }
+}
+
 /* Subtracts source[begin:] source[begin:end]' from the target panel. */
 static inline void update(const lanes *source, int64_t width, const int32_t *rows, int64_t height,
                           int64_t begin, int64_t end, lanes *target, const int64_t *row_offset) {
-  if (width == 1) {
-    FOR_RANGE(j, begin, end) {
-      lanes *column = target + rows[j], factor = source[j];
-      FOR_RANGE(i, j, height) column[row_offset[rows[i]]] -= source[i] * factor;
-    }
-    return;
+  switch (width) {
+  case 1: return update_narrow(1, source, rows, height, begin, end, target, row_offset);
+  case 2: return update_narrow(2, source, rows, height, begin, end, target, row_offset);
+  case 3: return update_narrow(3, source, rows, height, begin, end, target, row_offset);
+  case 4: return update_narrow(4, source, rows, height, begin, end, target, row_offset);
   }
   for (int64_t i = begin; i < height; i += TILE_ROWS) {
     const lanes *a[TILE_ROWS], *b[TILE_COLUMNS];

@@ -20,6 +20,7 @@ from mh2m_dolfinx.local import wide_formatter
 from mh2m_dolfinx.local.compiler import Compiler
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.support.collective import shared_errors
+from mh2m_dolfinx.support.native import library
 from mh2m_dolfinx.support.native_build import built_source
 
 # The entries of all cells' tensors. With fewer, a solve gains next to nothing from the compile.
@@ -70,7 +71,7 @@ def _library(form: ufl.Form, name: str, compiler: Compiler) -> Any:
         generator = "".join(Path(file).read_text() for file in (__file__, wide_formatter.__file__))
         # A fused multiply-add could move a point across a jump, where DOLFINx would not.
         has_jumps = ufl.algorithms.extract_type(form, ufl.classes.Conditional)
-        flags = ["-ffp-contract=off"] if has_jumps else []
+        flags = [f"-DWIDTH={library().lanes}", *["-ffp-contract=off"] * bool(has_jumps)]
         write = functools.partial(_source, form, compiler)
         with built_source("a form for vector registers", name + generator, write, flags) as path:
             _libraries[name] = _ffi().dlopen(str(path))

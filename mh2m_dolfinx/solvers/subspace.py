@@ -10,6 +10,7 @@ from mh2m_dolfinx.solvers.linear_solver import LinearSolver
 from mh2m_dolfinx.solvers.schur import SchurComplement
 from mh2m_dolfinx.solvers.trace_system import TraceSystem
 from mh2m_dolfinx.support.arrays import Floats, Ints, Keys, flatten, positions_by_label
+from mh2m_dolfinx.support.collective import require_indices
 from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.shared_index import SharedIndex
 
@@ -43,6 +44,7 @@ class Subspace:
     ):
         fine = schur.index
         P = modes.values
+        require_indices(schur.comm, P.nnz, "The values of one rank's modes")
         P.sort_indices()
         is_entry = sparse.csr_array((np.ones(P.nnz, bool), P.indices, P.indptr), P.shape)
         touching = fine.incidence() @ is_entry

@@ -19,9 +19,10 @@ from mh2m_dolfinx.submeshes.partition import Partition, Restriction
 from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, Keys, flatten, positions_by_label
-from mh2m_dolfinx.support.collective import balanced_ranks, shared_errors
+from mh2m_dolfinx.support.collective import balanced_ranks, require_indices, shared_errors
 from mh2m_dolfinx.support.exchange import Exchange
 from mh2m_dolfinx.support.gather import gather
+from mh2m_dolfinx.support.masks import unmasked
 from mh2m_dolfinx.support.native import contiguous, library, load_library
 from mh2m_dolfinx.support.numbering import number_keys
 from mh2m_dolfinx.support.shared_index import SharedIndex
@@ -44,7 +45,9 @@ def agglomerate(fine: mesh.Mesh, labels: mesh.MeshTags | npt.ArrayLike) -> Subme
         numbers = _label_array(fine, labels)
     load_library(fine.comm)
     with step("agglomerate"):
-        batches, indices = _form_batches(fine, _gather_cells(fine, numbers))
+        cells = _gather_cells(fine, numbers)
+        require_indices(fine.comm, cells.vertices.size, "The vertices of one rank's cells")
+        batches, indices = _form_batches(fine, cells)
         facets = SharedIndex(fine.comm, [batch.facet_keys() for batch in batches])
         lone = facets.at_occurrences(facets.counts() == 1)
         batches = [replace(b, exterior=flags) for b, flags in zip(batches, lone, strict=True)]
@@ -77,7 +80,7 @@ def _label_array(fine: mesh.Mesh, labels: mesh.MeshTags | npt.ArrayLike) -> Ints
         if missing := size - len(np.unique(labels.indices[owned])):
             raise InputError(f"{missing} cells have no tag. Give every cell a label.")
         labels = labels.values[owned][np.argsort(labels.indices[owned])]
-    numbers = np.asarray(labels)
+    numbers = unmasked(labels, "the labels")
     if numbers.shape != (size,) or (size and numbers.dtype.kind not in "iub"):
         raise InputError(
             f"labels must be cell tags, or one integer for each of this rank's {size} owned "

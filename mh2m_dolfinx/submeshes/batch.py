@@ -60,10 +60,8 @@ class Batch:
 
     def facet_keys(self) -> Keys:
         """Names for the boundary facets of agglomerated elements."""
-        corners = self.submesh.boundary_vertices
-        vertices, places = np.unique(corners, return_inverse=True)
-        hashes = scramble(np.take(self.anchors, vertices, axis=1))
-        return np.take(hashes, places.reshape(corners.shape).T, axis=1).sum(1, np.uint64)
+        corners = self.submesh.boundary_vertices.T
+        return np.take(scramble(self.anchors), corners, axis=1).sum(axis=1, dtype=np.uint64)
 
     def positions(self, sites: Sites) -> Floats:
         """The coordinates of the sites."""

@@ -38,19 +38,18 @@ static int longest_axis(const Cells *mesh, const Point *sample, int64_t count) {
       low = MIN(low, sample[k].x[axis]);
       high = MAX(high, sample[k].x[axis]);
     }
-    /* The mean inverse width counts the cells of a graded mesh too. */
-    double density = 0;
-    for (int64_t k = 0; k < count && high > low; k += 1 + count / 32) {
+    double widths = 0;
+    for (int64_t k = 0; k < count; k += 1 + count / 64) {
       double least = INFINITY, largest = -INFINITY;
       FOR(i, mesh->cell_size) {
         double x = mesh->x[3 * (int64_t)mesh->cells[sample[k].cell * mesh->cell_size + i] + axis];
         least = MIN(least, x);
         largest = MAX(largest, x);
       }
-      density += 1 / ((largest - least) * mesh->scales[axis]);
+      widths += (largest - least) * mesh->scales[axis];
     }
-    if (density * (high - low) > most) {
-      most = density * (high - low);
+    if (high > low && (high - low) / widths > most) {
+      most = (high - low) / widths;
       best = axis;
     }
   }

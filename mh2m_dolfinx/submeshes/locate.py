@@ -14,6 +14,7 @@ from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.submeshes.reference_cells import pull_back, tabulate, vertex_weights
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten
 from mh2m_dolfinx.support.collective import require, shared_errors
+from mh2m_dolfinx.support.masks import with_mask
 
 _TOLERANCE = 1e-8
 
@@ -50,7 +51,7 @@ def locate(partition: Partition, element: FiniteElement, points: Any) -> tuple[i
 
 def _as_points(points: npt.ArrayLike, dim: int) -> Floats:
     try:
-        x = np.atleast_2d(np.asarray(points, np.float64))
+        x = np.atleast_2d(np.ma.filled(with_mask(points).astype(np.float64), np.nan))
     except (TypeError, ValueError):
         x = np.empty(0)
     if x.ndim != 2 or x.shape[1] not in (dim, 3) or not np.isfinite(x).all() or x[:, dim:].any():

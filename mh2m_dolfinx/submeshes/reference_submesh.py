@@ -1,6 +1,6 @@
 """The fine topology that like coarse elements share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,13 +25,18 @@ class Sites:
 
     The parent of a fine cell is the cell of the user's mesh that holds it: the coarse cell,
     or with ``agglomerate`` the fine cell itself.
+
+    Attributes:
+        anchors: Which anchor each point is, if they are all known to be anchors.
     """
 
     cells: Ints
     points: Floats
+    anchors: Ints | None = None
 
     def __getitem__(self, index: Any) -> "Sites":
-        return Sites(self.cells[index], self.points[index])
+        anchors = None if self.anchors is None else self.anchors[index]
+        return Sites(self.cells[index], self.points[index], anchors)
 
 
 @dataclass(frozen=True)
@@ -93,13 +98,9 @@ class ReferenceSubmesh:
 
     def combinations(self, sites: Sites) -> tuple[Ints, Floats]:
         """Each site as a combination of anchors: which, and their weights, ``(*sites, term)``."""
-        weights = vertex_weights(self.cell_type, sites.points)
-        anchors = np.broadcast_to(self.anchors_of(sites.cells), weights.shape)
-        if np.count_nonzero(weights) * weights.shape[-1] > weights.size:
-            return anchors, weights
-        # All sites are anchors themselves.
-        shape = (*weights.shape[:-1], 1)
-        return anchors[weights != 0].reshape(shape), np.ones(shape)
+        if sites.anchors is not None:
+            return sites.anchors[..., None], np.ones((*sites.anchors.shape, 1))
+        return self.anchors_of(sites.cells), vertex_weights(self.cell_type, sites.points)
 
     def place_vertices(self, anchor_x: Floats, which: Any) -> Floats:
         """The coordinates of some vertices, for anchors of shape ``(element, anchor, 3)``."""
@@ -159,6 +160,8 @@ class ReferenceSubmesh:
             first[dofmap.ravel()[::-1]] = np.arange(dofmap.size)[::-1]
             cells, dofs = np.divmod(first, element.dim)
             sites = self.in_parent(cells, np.take(element.points, dofs, axis=0))
+            if element.degree == 1 and self.weights is None:
+                sites = replace(sites, anchors=np.arange(len(cells)))
             facet_dofs = np.array(element.entity_closure_dofs[-2])[self.boundary[1]]
             on_facet = dofmap[self.boundary[0][:, None], facet_dofs]
             is_boundary = np.bincount(on_facet.ravel(), minlength=len(first)) > 0

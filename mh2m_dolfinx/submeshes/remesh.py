@@ -28,6 +28,7 @@ from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.arrays import Floats, equal_rows, quantise
 from mh2m_dolfinx.support.collective import balanced_ranks, shared_errors
 from mh2m_dolfinx.support.exchange import Exchange
+from mh2m_dolfinx.support.masks import unmasked
 from mh2m_dolfinx.support.memory import require_memory
 from mh2m_dolfinx.support.threads import with_progress
 
@@ -110,7 +111,7 @@ def _is_affine(batch: Batch) -> bool:
 
 
 def _cell_sizes(size: Any, midpoints: Floats) -> Floats:
-    sizes = np.asarray(size(midpoints.T) if callable(size) else size)
+    sizes = unmasked(size(midpoints.T) if callable(size) else size, "the sizes")
     if sizes.dtype.kind not in "iuf" or sizes.shape not in ((), (len(midpoints),)):
         raise InputError(
             f"size must be a number, or one for each of this rank's {len(midpoints)} owned "

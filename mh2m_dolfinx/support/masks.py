@@ -3,6 +3,9 @@
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
+
+from mh2m_dolfinx.errors import InputError
 
 
 def with_mask(values: Any) -> np.ma.MaskedArray:
@@ -10,6 +13,14 @@ def with_mask(values: Any) -> np.ma.MaskedArray:
     if isinstance(values, list | tuple) and _holds_masks(values):
         return np.ma.stack([with_mask(part) for part in values])
     return np.ma.asarray(values if np.ma.isMaskedArray(values) else np.asarray(values))
+
+
+def unmasked(values: Any, name: str) -> npt.NDArray[Any]:
+    """The values as a plain array. Raises if any is masked."""
+    array = with_mask(values)
+    if np.ma.is_masked(array):
+        raise InputError(f"Some of {name} are masked. Fill them, as with np.ma.filled.")
+    return np.asarray(array)
 
 
 def _holds_masks(values: list[Any] | tuple[Any, ...]) -> bool:

@@ -162,5 +162,7 @@ def library_for(num_elements: int) -> Library:
 
 @functools.cache
 def _library(packed: bool) -> Library:
-    with built_library([] if packed else ["-DLANES=1"]) as path:
+    # Only the loops of the local problems have lanes.
+    variant = ("*", []) if packed else ("local", ["-DLANES=1", f"-DWIDTH={library().lanes}"])
+    with built_library(*variant) as path:
         return Library(path)

@@ -12,20 +12,21 @@ import shlex
 import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mh2m_dolfinx.support.threads import announced
 
 PACKAGE = Path(__file__).parents[1]
-_FLAGS = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-ffp-contract=fast"]
+_FLAGS = ["-O3", "-std=gnu11", "-fPIC", "-fno-math-errno", "-ffp-contract=fast"]
 
 
 @contextmanager
-def built_library(definitions: list[str]) -> Iterator[Path]:
-    """The package's C files as a shared library. Load it before the block ends."""
-    sources = sorted(PACKAGE.glob("*/*.c"))
-    with _built("the local solver", "", lambda folder: sources, definitions) as path:
+def built_library(folders: str, definitions: list[str]) -> Iterator[Path]:
+    """The C files of the folders that match, as a shared library. Load it before the block ends."""
+    sources = sorted(PACKAGE.glob(f"{folders}/*.c"))
+    with _built("the local solver", folders, lambda folder: sources, definitions) as path:
         yield path
 
 
@@ -79,25 +80,40 @@ def _sources_digest() -> str:
 
 
 def _processor() -> str:
-    """Tells apart the processors that may share one cache folder."""
-    try:
-        with open("/proc/cpuinfo") as lines:
-            return next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    except OSError:
-        return platform.machine() + platform.node()
+    """Tells apart the machines that may share one cache folder, by all that the code can need."""
+    system = f"{platform.system()} {platform.machine()} {_c_library()}"
+    with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        return system + next(line for line in lines if line.startswith(("flags", "Features")))
+    return system + platform.node()
+
+
+def _c_library() -> str | None:
+    with suppress(ValueError, OSError):
+        return os.confstr("CS_GNU_LIBC_VERSION")
+    return None
 
 
 def _compile(what: str, command: list[str], sources: list[Path], target: Path) -> Path:
-    files = [f"-I{PACKAGE / 'support'}", *map(str, sources), "-o", str(target), "-lm"]
-    for tuning in (["-march=native"], []):
+    def run(*arguments: str | Path) -> subprocess.CompletedProcess[str]:
+        return subprocess.run([*command, *arguments], capture_output=True, text=True)
+
+    objects = [target.with_name(f"{number}.o") for number in range(len(sources))]
+    is_targeted = any(word.startswith(("-march=", "-mcpu=")) for word in command)
+    for tuning in ([],) if is_targeted else (["-march=native"], []):
+        include = f"-I{PACKAGE / 'support'}"
+        jobs = [(*tuning, include, "-c", c, "-o", o) for c, o in zip(sources, objects, strict=True)]
         try:
-            with announced(f"Compiling {what}"):
-                run = subprocess.run([*command, *tuning, *files], capture_output=True, text=True)
+            with (
+                announced(f"Compiling {what}"),
+                ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool,
+            ):
+                runs = list(pool.map(lambda job: run(*job), jobs))
+                runs.append(run("-shared", *objects, "-o", target, "-lm"))
         except FileNotFoundError:
             raise RuntimeError(
                 f"No C compiler '{command[0]}' was found. Install one (Debian and Ubuntu: "
                 "apt-get install gcc), or name it in the variable CC."
             ) from None
-        if run.returncode == 0:
+        if not (failed := [each for each in runs if each.returncode]):
             return target
-    raise RuntimeError(f"'{command[0]}' failed; set CC to GCC or Clang.\n{run.stderr}")
+    raise RuntimeError(f"'{command[0]}' failed; set CC to GCC or Clang.\n{failed[0].stderr}")

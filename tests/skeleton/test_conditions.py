@@ -124,5 +124,6 @@ def test_bad_conditions():
     for cause, condition in cases:
         with pytest.raises(InputError, match=cause):
             MultiscaleProblem(a, L, bcs=[condition()], submeshes=subdivide(coarse, 2))
-    with pytest.warns(UserWarning, match=r"bcs\[0\] has no dofs"):
+    with pytest.warns(UserWarning, match=r"bcs\[0\] has no dofs") as said:
         MultiscaleProblem(a, L, bcs=[FineBC(0.0, facets=[])], submeshes=subdivide(coarse, 2))
+    assert said[0].filename == __file__

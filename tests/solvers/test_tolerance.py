@@ -2,12 +2,14 @@
 
 import pytest
 from helpers import (
+    COMM,
     nodal_error,
 )
-from problems import Case
+from problems import Case, small_problem
 
 from mh2m_dolfinx import (
     ConvergenceError,
+    InputError,
 )
 
 
@@ -48,3 +50,13 @@ def test_rtol_out_of_reach_reports_what_was_reached(options, rtol):
 def test_rtol_with_a_constant_solution():
     case = Case(drive="none")
     assert nodal_error(case.problem().solve(rtol=0.01), lambda x: 50) < 1e-8
+
+
+@pytest.mark.parallel
+def test_rtol_must_be_the_same_on_all_ranks():
+    problem, _ = small_problem()
+    if COMM.size > 1:
+        with pytest.raises(InputError, match="same rtol"):
+            problem.solve(rtol=None if COMM.rank else 0.1)
+    with pytest.raises(InputError, match="between 0 and 1"):
+        problem.solve(rtol=0.1 if COMM.rank else 2)

@@ -7,11 +7,12 @@ import pytest
 from helpers import COMM, unit_mesh
 from problems import boxes
 
-from mh2m_dolfinx.support import native
+from mh2m_dolfinx.support import native, native_build
+from mh2m_dolfinx.support.gather import gather
+from mh2m_dolfinx.support.numbering import number_keys
 
-pytestmark = pytest.mark.parallel
 
-
+@pytest.mark.parallel
 def test_a_failed_c_compile_is_raised_on_every_rank(monkeypatch, tmp_path):
     fine = unit_mesh("triangle", 4)
     if MPI.COMM_WORLD.rank == COMM.size - 1:
@@ -36,3 +37,27 @@ def test_arguments_are_checked_by_name_and_type():
             native.library().multiply_differences(**good | bad)
     with pytest.raises(TypeError, match="Sparse takes"):
         native.Struct("Sparse", {"num_rows": 0})
+
+
+def test_machines_that_share_a_cache_never_share_code(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    paths = []
+    for processor in ("sse2 avx2", "sse2", "sse2 avx2"):
+        monkeypatch.setattr(native_build, "_processor", lambda flags=processor: flags)
+        with native_build.built_source("a test", "key", lambda: "int one = 1;", []) as path:
+            paths.append(path)
+    assert paths[0] == paths[2] != paths[1]
+
+
+def test_gather_and_numbering_agree_with_numpy():
+    random = np.random.default_rng(0)
+    indices = random.integers(5000, size=(3000, 3))
+    for values in (random.random((5000, 3)), np.arange(5000) % 3 == 0, random.random((5000, 2, 5))):
+        for chosen in (indices, indices.astype(np.int32), indices - 9, indices.T):
+            assert np.array_equal(gather(values, chosen), values[chosen])
+    with pytest.raises(IndexError):
+        gather(values, indices + 9)
+    keys = indices.astype(np.uint64) << np.uint64(40)
+    distinct, numbers = number_keys(keys)
+    assert np.array_equal(distinct[numbers], keys)
+    assert distinct.tolist() == list(dict.fromkeys(keys.ravel().tolist()))
