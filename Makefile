@@ -9,7 +9,7 @@ demo:
 	@$(RUN) mh2m demo
 
 test:
-	@$(RUN) python3 -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+	@OPENBLAS_NUM_THREADS=1 $(RUN) python3 -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint:
 	@$(RUN) sh -ec 'python3 -m ruff check .; python3 -m ruff format --check .; python3 -m mypy'

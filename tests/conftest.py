@@ -1,10 +1,27 @@
+import os
+from collections import Counter
+from pathlib import Path
+
 from mpi4py import MPI
 
 import pytest
-from dolfinx import jit
 
-# Tests run side by side, so one may have to wait while another compiles the form that both need.
-jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (300, "")
+# DOLFINx reads its JIT options here, also in the processes that tests start. Forms compile faster
+# without optimising, and a test may have to wait while another compiles the form that both need.
+os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
+
+
+def pytest_collection_modifyitems(items):
+    """On several ranks, a test marked ``parallel(every=n)`` runs only every n-th of its cases."""
+    seen = Counter()
+
+    def is_kept(item):
+        marker = item.get_closest_marker("parallel")
+        seen[item.function] += 1
+        return not marker or (seen[item.function] - 1) % marker.kwargs.get("every", 1) == 0
+
+    if MPI.COMM_WORLD.size > 1:
+        items[:] = filter(is_kept, items)
 
 
 @pytest.fixture

@@ -18,6 +18,7 @@ def mpirun(ranks, *command, limit=120, folder=None):
     # Open MPI refuses more ranks than cores, and root, unless it is told otherwise.
     environment = os.environ | {
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",  # Waiting MPICH ranks give up their core.
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "32",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
         "OMPI_ALLOW_RUN_AS_ROOT": "1",

@@ -1,9 +1,6 @@
 """Compiling forms with FFCx, so that an interrupted compile harms no later run."""
 
-import fcntl
 import re
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,6 +14,7 @@ from dolfinx import fem, jit
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.support.collective import shared_errors
+from mh2m_dolfinx.support.locks import turn
 from mh2m_dolfinx.support.threads import announced
 
 
@@ -53,7 +51,7 @@ class Compiler:
         options = {**self.form_options, "scalar_type": np.float64}
         jit_options = jit.get_options(self.jit_options)
 
-        with _turn(jit_options["cache_dir"] / f"mh2m_{form.signature()[:32]}.lock") as was_cut:
+        with turn(jit_options["cache_dir"] / f"mh2m_{form.signature()[:32]}.lock") as was_cut:
             patience = {"timeout": 0} if was_cut else {}
             try:
                 return fem.compile_form(MPI.COMM_SELF, form, options, jit_options | patience)
@@ -72,24 +70,3 @@ def _remove_source(error: TimeoutError) -> bool:
     if not source.with_suffix(".c.cached").exists():
         source.unlink(missing_ok=True)
     return True
-
-
-@contextmanager
-def _turn(path: Path) -> Iterator[bool]:
-    """Let one process at a time in, and tell it whether the last one was cut short.
-
-    The system lifts the lock of a process that dies, but the file then stays non-empty.
-    """
-    with ExitStack() as stack:
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            lock = stack.enter_context(path.open("ab", buffering=0))
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            was_cut = path.stat().st_size > 0
-            lock.write(b"compiling\n")
-        except OSError:  # A cache may be read-only, or on a file system without locks.
-            lock = None
-            was_cut = False
-        yield was_cut
-        if lock is not None:
-            lock.truncate(0)

@@ -16,6 +16,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from mh2m_dolfinx.support.locks import turn
 from mh2m_dolfinx.support.threads import announced
 
 PACKAGE = Path(__file__).parents[1]
@@ -67,10 +68,13 @@ def _built(
         with tempfile.TemporaryDirectory() as folder:
             yield _compile(what, command, sources(Path(folder)), Path(folder) / name)
         return
-    with scratch as folder:
-        # Processes may race here. The rename is atomic, and all build the same file.
-        built = _compile(what, command, sources(Path(folder)), Path(folder) / name)
-        yield built.replace(cache / name)
+    with scratch as folder, turn(cache / f"{name}.lock"):
+        # Without locks, processes may race here. The rename is atomic, and all build the same file.
+        if not (cache / name).exists():
+            _compile(what, command, sources(Path(folder)), Path(folder) / name).replace(
+                cache / name
+            )
+    yield cache / name
 
 
 @functools.cache

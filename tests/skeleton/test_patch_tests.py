@@ -65,6 +65,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.parallel(every=3)
 @pytest.mark.parametrize("flux", [Flux(0, 4), Flux.exact()], ids=str)
 @pytest.mark.parametrize("cell", CELLS)
 def test_patch_test_on_subdivided_cells(cell, flux):
@@ -80,6 +81,7 @@ def test_patch_test_at_degree_two(cell):
     assert_patch_test(coarse, subdivide(coarse, 4), 2, trace=Trace(2, 1), flux=Flux(1, 2))
 
 
+@pytest.mark.parallel(every=7)
 @pytest.mark.parametrize("trace", [None, Trace(1, 2)], ids=str)
 @pytest.mark.parametrize("cell", CELLS)
 def test_patch_test_on_submeshes_that_do_not_match(cell, trace):
@@ -94,6 +96,7 @@ def test_patch_test_on_voronoi_polygons(flux):
     assert_patch_test(fine, agglomerate(fine, tags), trace=Trace(1, 1), flux=flux)
 
 
+@pytest.mark.parallel(every=3)
 @pytest.mark.parametrize(
     "spaces", [{}, {"trace": Trace(1, 1), "flux": Flux(0, 2)}], ids=["exact", "P0"]
 )

@@ -125,7 +125,7 @@ def test_a_constant_background_changes_nothing_else(measure, trace):
     assert outflow == pytest.approx(0.5 if measure is ufl.ds else 0, abs=1e-5)
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(every=3)
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("measure", [ufl.dx, ufl.ds], ids=["mass", "Robin"])
 def test_a_body_at_rest_stays_there_however_weakly_it_is_held(measure, route):

@@ -137,6 +137,7 @@ def test_subdivide_with_the_finest_spaces_gives_the_solution_of_dolfinx(cell):
     assert solution.error(expected) < 1e-10
 
 
+@pytest.mark.parallel(every=3)
 @pytest.mark.parametrize(
     ("cell", "n", "degree", "trace", "flux"),
     [
