@@ -52,6 +52,7 @@ def compare(name, row, turns, folder, hypre):
             stack.enter_context(Worker(sys.executable, HERE / "sides.py", side, name))
             for side in ("ours", "plain")
         )
+        # The first run of each side is not timed. It compiles, and gives the peak memory.
         plain.start("save", str(system))
         first = ours.call("run")
         ours.call("save", str(folder / "ours.npz"))
@@ -86,8 +87,8 @@ def compare(name, row, turns, folder, hypre):
     print(f"{row.title}: {best['global_dofs']:,} global unknowns, {best['iterations']} iterations")
     print("    MH²M:", ", ".join(f"{stage} {t:.2f}" for stage, t in best["stages"].items()))
     print(f"    assembly {assembly:.2f};", "; ".join(f"{p} {t:.2f}" for p, t in solves.items()))
-    cells = [row.title, f"{best['seconds']:.2f} s", f"{theirs:.2f} s"]
-    cells += [f"{theirs / best['seconds']:.1f}×", f"{error:.2%}", winner]
+    cells = [row.title, f"{best['seconds']:.3g} s", f"{theirs:.3g} s"]
+    cells += [f"{theirs / best['seconds']:#.2g}×", f"{error:.2%}", winner]
     cells.append(f"{first['megabytes']:,.0f} / {plain_megabytes:,.0f}")
     print(line := f"| {' | '.join(cells)} |", flush=True)
     return line

@@ -15,7 +15,6 @@ from mh2m_dolfinx.darcy.grid import flow_grid
 
 COMM = MPI.COMM_WORLD
 GAMMA = 1.8
-TOLERANCE = 1e-8
 # By dimension. The paper's 1/14 would leave 96 cells fewer than 7 to a period.
 PERIODS = {2: 1 / 14, 3: 1 / 7}
 
@@ -63,18 +62,3 @@ def spe10():
 def darcy_flow(medium, refine=1, block=None):
     grid = flow_grid(medium, "y", refine, block)
     return Flow(COMM, grid.parts(COMM.size)[COMM.rank])
-
-
-def plain_options(solver):
-    """The best of the settings in ``docs/performance.md``."""
-    if solver == "mumps":
-        return {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-    options = {"ksp_type": "cg", "ksp_rtol": TOLERANCE, "pc_type": "gamg"}
-    if solver == "gamg-threshold":
-        return options | {"pc_gamg_threshold": 0.02}
-    return options | {
-        "pc_gamg_aggressive_square_graph": False,
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "sor",
-    }

@@ -149,4 +149,14 @@ ROWS = {
         lambda: subdivided(gmsh_mesh(2, 0.034), 32, Trace(3, 2)),
         lambda: plain(refined(gmsh_mesh(2, 0.034), 5)),
     ),
+    "small": Row(
+        "A small problem: 2D, 32², rtol 0.01",
+        2,
+        lambda: agglomerated(unit_mesh(2, 32), box_labels, 2, 0.01),
+    ),
+}
+# These are timed only against each other.
+SCALED = {
+    "boxes, smaller": lambda: agglomerated(unit_mesh(2, 320), box_labels, 10, 0.01),
+    "cube, smaller": lambda: agglomerated(unit_mesh(3, 40), box_labels, 5, 0.05),
 }

@@ -1,11 +1,12 @@
 """How iterations grow with the coarse mesh, and memory and messages with the ranks.
 
 python benchmarks/scaling.py iterations
-mpirun -n 4 python benchmarks/scaling.py ranks
+mpirun -n 4 python benchmarks/scaling.py ranks [rtol]
 """
 
 import resource
 import sys
+import warnings
 
 from mpi4py import MPI  # noqa: F401  The PyPI build of DOLFINx needs this first.
 
@@ -17,10 +18,12 @@ from mh2m_dolfinx import Flux, MultiscaleProblem, Trace, subdivide
 from mh2m_dolfinx.support.exchange import Exchange
 
 
-def solve(size, n, degree=1, **spaces):
+def solve(size, n, degree=1, rtol=None, **spaces):
     coarse = unit_mesh(2, size)
     a, L, bcs, _ = oscillatory(coarse, degree)
-    return MultiscaleProblem(a, L, bcs=bcs, submeshes=subdivide(coarse, n), **spaces).solve()
+    return MultiscaleProblem(a, L, bcs=bcs, submeshes=subdivide(coarse, n), **spaces).solve(
+        rtol=rtol
+    )
 
 
 def iterations():
@@ -33,7 +36,7 @@ def iterations():
         print(f"| {name} | {' | '.join(map(str, counts))} |", flush=True)
 
 
-def ranks():
+def ranks(route=None):
     """Each rank gets about 2,048 triangles and a million fine unknowns."""
     sent, original = [], Exchange._exchange
 
@@ -41,11 +44,12 @@ def ranks():
         sent.append(rows[:1].nbytes * (counts.sum() - counts[exchange.comm.rank]))
         return original(exchange, rows, counts, received)
 
-    solve(4, 4)
+    rtol = 0.01 if route == "rtol" else None
+    solve(4, 4, rtol=rtol)
     Exchange._exchange = counting
     PETSc.Log.begin()
     with (event := PETSc.Log.Event("multiscale")):
-        solution = solve(round(32 * COMM.size**0.5), 32, trace=Trace(3, 2))
+        solution = solve(round(32 * COMM.size**0.5), 32, rtol=rtol, trace=Trace(3, 2))
         values = solution.nodal_values()
     petsc = event.getPerfInfo()
     figures = {
@@ -57,6 +61,7 @@ def ranks():
         "PETSc messages": petsc["numMessages"],
         "PETSc reductions": petsc["numReductions"],
         "iterations": solution.iterations,
+        "global unknowns": solution.num_global_dofs,
     }
     table = np.array(COMM.allgather(list(figures.values())))
     if COMM.rank == 0:
@@ -65,4 +70,5 @@ def ranks():
 
 
 if __name__ == "__main__":
-    {"iterations": iterations, "ranks": ranks}[sys.argv[1]]()
+    warnings.filterwarnings("ignore", "The dofs of the Dirichlet conditions")
+    {"iterations": iterations, "ranks": ranks}[sys.argv[1]](*sys.argv[2:])

@@ -13,7 +13,7 @@ from dolfinx.fem import petsc
 from peers import gamg, solver
 from petsc4py import PETSc
 from problems import COMM
-from rows import ROWS
+from rows import ROWS, SCALED
 from workers import peak_megabytes, serve
 
 STAGES = [
@@ -51,6 +51,9 @@ class Ours:
             "seconds": clock() - start,
             "stages": {s: t - before[s] for s, t in stage_seconds().items() if t > before[s]},
             "megabytes": COMM.allreduce(peak_megabytes(), MPI.MAX),
+            "fine_dofs": self.posed.a.arguments()[0]
+            .ufl_function_space()
+            .dofmap.index_map.size_global,
             "global_dofs": self.solution.num_global_dofs,
             "iterations": self.solution.iterations,
         }
@@ -110,5 +113,8 @@ class Plain:
 
 
 if __name__ == "__main__":
-    row = ROWS[sys.argv[2]]
-    serve(Ours(row.ours()) if sys.argv[1] == "ours" else Plain((row.fine or row.ours)()), COMM)
+    side, name = sys.argv[1:]
+    if side == "ours":
+        serve(Ours(SCALED[name]() if name in SCALED else ROWS[name].ours()), COMM)
+    else:
+        serve(Plain((ROWS[name].fine or ROWS[name].ours)()))

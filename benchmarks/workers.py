@@ -8,19 +8,21 @@ import os
 import resource
 import subprocess
 import sys
+import time
+
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 class Worker:
     """Calls the methods of the object that a script passes to `serve`, in a process of its own."""
 
     def __init__(self, *command, environment=None):
-        one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         self._process = subprocess.Popen(
             list(map(str, command)),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
-            env=os.environ | one_thread | (environment or {}),
+            env=os.environ | ONE_THREAD | (environment or {}),
         )
 
     def start(self, method, *arguments):
@@ -48,7 +50,13 @@ def serve(server, comm=None):
     speaks = comm is None or comm.rank == 0
     while True:
         line = sys.stdin.readline() if speaks else None
-        if not (line := line if comm is None else comm.bcast(line)):
+        if comm is not None:
+            # A rank that waited inside MPI would spin, and take a core from the side being timed.
+            arrived = comm.Ibarrier()
+            while not arrived.Test():
+                time.sleep(0.001)
+            line = comm.bcast(line)
+        if not line:
             return
         method, arguments = json.loads(line)
         result = getattr(server, method)(*arguments)

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import pytest
 
 # DOLFINx reads its JIT options here, also in the processes that tests start. Forms compile faster
-# without optimising, and a test may have to wait while another compiles the form that both need.
+# with less optimising, and a test may have to wait while another compiles the form that both need.
 os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
+from ufl.corealg.traversal import unique_pre_traversal
 
-from mh2m_dolfinx.local.checks import is_zero
 from mh2m_dolfinx.local.compiler import Compiler
 from mh2m_dolfinx.local.forms import FormData, LocalForm
 from mh2m_dolfinx.submeshes.batch import Batch
@@ -60,7 +60,7 @@ class BilinearForm:
         v, u = a.arguments()
         expanded = expand_derivatives(a)
         self._switches: fem.Constant | None = None
-        if _has_values(expanded, u) or _has_values(expanded, v):
+        if _has_values(expanded):
             self._switches = fem.Constant(partition.mesh, np.array(_WHOLE))
             switched = {
                 u: self._switches[0] * u,
@@ -81,8 +81,11 @@ class BilinearForm:
         return Operator(version, whole, diffusion, reaction)
 
 
-def _has_values(form: ufl.Form, argument: ufl.Argument) -> bool:
-    """Whether the argument appears without a derivative, in a form with expanded derivatives."""
-    gradient = ufl.grad(argument)
-    values_only = ufl.replace(form, {gradient: ufl.zero(*gradient.ufl_shape)})
-    return not is_zero(values_only) and argument in values_only.arguments()
+def _has_values(form: ufl.Form) -> bool:
+    """Whether u or v appears without a derivative, in a form with expanded derivatives."""
+    return any(
+        isinstance(operand, ufl.Argument) and not isinstance(node, ufl.classes.Grad)
+        for integral in form.integrals()
+        for node in unique_pre_traversal(integral.integrand())
+        for operand in node.ufl_operands
+    )

@@ -12,7 +12,7 @@ from mh2m_dolfinx.local.solver import LocalSolver, Projection
 from mh2m_dolfinx.local.symbolic import SymbolicFactor, factor_with_basis
 from mh2m_dolfinx.local.tile import Tile, split_into_tiles
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
-from mh2m_dolfinx.support.arrays import Floats, Ints, positions_by_label
+from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, positions_by_label, unflatten
 from mh2m_dolfinx.support.native import library
 
 _ELEMENTS_PER_BLOCK = 256
@@ -95,9 +95,9 @@ class ExplicitSolver(LocalSolver[ExplicitFactors]):
             matrices = np.empty_like(matrices)
         return ExplicitFactors(tile, self.a, storage, matrices)
 
-    def multiply(self, traces: list[Floats], is_rough: bool) -> list[Floats]:
-        terms = zip(self.matrices, self.row_sums, traces, strict=True)
-        return [s * x + _exchange(S, x) for S, s, x in terms]
+    def multiply(self, traces: Floats, is_rough: bool) -> Floats:
+        terms = zip(self.matrices, self.row_sums, unflatten(traces, self.row_sums), strict=True)
+        return flatten([s * x + _exchange(S, x) for S, s, x in terms], np.float64)
 
     def energies(self, traces: list[Floats], levels: list[Floats]) -> list[Floats]:
         energies = []

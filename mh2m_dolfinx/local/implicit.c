@@ -74,8 +74,8 @@ static int is_zero(const lanes *x, int64_t count) {
  *
  * in which no constant causes round-off. The forces on the interior nodes are round-off, but as
  * large as the stiffest cells make it. With is_refined, they are condensed onto the ports too. */
-int64_t implicit_multiply(const ImplicitSchur *schur, int64_t is_refined, const double *traces,
-                          double *products) {
+static int64_t multiply(const ImplicitSchur *schur, int64_t is_refined, const double *traces,
+                        double *products) {
   const SymbolicFactor *symbolic = schur->symbolic;
   const NodeGraph *graph = symbolic->graph;
   int64_t n = symbolic->size, size = graph->num_nodes, num_elements = schur->num_elements;
@@ -114,5 +114,14 @@ int64_t implicit_multiply(const ImplicitSchur *schur, int64_t is_refined, const 
     }
     unpack_rows(forces + n, size - n, NULL, pack, num_elements, products);
   }
+  return 0;
+}
+
+/* The same for several tiles, whose traces and products start at `offsets`. */
+int64_t implicit_multiply(int64_t num_tiles, const ImplicitSchur *tiles, const int64_t *offsets,
+                          int64_t is_refined, const double *traces, double *products) {
+  FOR(t, num_tiles)
+    if (multiply(tiles + t, is_refined, traces + offsets[t], products + offsets[t]))
+      return OUT_OF_MEMORY;
   return 0;
 }

@@ -5,6 +5,7 @@ times as many as in K and the factor of K_ii together. So each product with S so
 factor instead.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,6 +26,8 @@ from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.native import Struct, contiguous, sparse_struct
 from mh2m_dolfinx.support.threads import run_tasks
+
+_NODES_PER_RUN = 20_000
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,7 @@ class ImplicitFactors(Factors):
         self._factor(self.K, cholesky, None)
         self.diagonals = tile.unpacked(np.take(self.K, tile.ports, axis=1))
         self._row_sums = a.row_sums(tile.batch, tile.nodes)
-        fields = {
+        self.fields = {
             "symbolic": tile.symbolic.struct,
             "nodes": tile.interior.nodes,
             "ends": tile.interior.ends,
@@ -93,7 +96,7 @@ class ImplicitFactors(Factors):
             "row_sums": self._row_sums,
             "base_dofs": self.diagonals.argmax(axis=1),
         }
-        self.struct = Struct("ImplicitSchur", fields)
+        self.struct = Struct("ImplicitSchur", self.fields)
         self._eliminate_reaction(self._row_sums)
 
     def _forward(self, F: Floats, interior: Floats, condensed: Floats) -> None:
@@ -152,6 +155,9 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
         super().__init__(skeleton, tiles, a, keep_factors)
         self._labels = skeleton.globs.labels
         self.glob_edges: dict[int, GlobEdges] = {}
+        self._offsets = np.cumsum([0, *(len(tile.batch) * tile.num_dofs for tile in tiles)])
+        self._runs = _runs(tiles)
+        self._run_structs: dict[range, Struct] = {}
 
     @staticmethod
     def plan(skeleton: Skeleton) -> list[Tile]:
@@ -189,18 +195,24 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
 
         run_tasks(task, range(len(self._tiles)), "Local problems")
 
-    def multiply(self, traces: list[Floats], is_rough: bool) -> list[Floats]:
-        products = [np.empty(x.shape) for x in traces]
+    def multiply(self, traces: Floats, is_rough: bool) -> Floats:
+        products = np.empty_like(traces)
 
-        def work(tile: ImplicitTile, factors: ImplicitFactors) -> None:
-            tile.native.implicit_multiply(
-                schur=factors.struct,
+        def work(run: range) -> None:
+            if (tiles := self._run_structs.get(run)) is None:
+                tiles = Struct("ImplicitSchur", *(self._factors_of(t).fields for t in run))
+            if self._keep:
+                self._run_structs[run] = tiles
+            self._tiles[run.start].native.implicit_multiply(
+                num_tiles=len(run),
+                tiles=tiles,
+                offsets=self._offsets[run.start :],
                 is_refined=not is_rough,
-                traces=traces[tile.coupling][tile.rows],
-                products=products[tile.coupling][tile.rows],
+                traces=traces,
+                products=products,
             )
 
-        self._for_each_tile(work)
+        run_tasks(work, self._runs, "Local problems")
         return products
 
     def energies(self, traces: list[Floats], levels: list[Floats]) -> list[Floats]:
@@ -247,6 +259,18 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
             )
 
         self._for_each_tile(work)
+
+
+def _runs(tiles: list[Tile]) -> list[range]:
+    """Successive tiles that one call of C multiplies. Unlike elements each have a small tile."""
+    starts = []
+    size = 0
+    for number, tile in enumerate(tiles):
+        if not number or size >= _NODES_PER_RUN or tile.native is not tiles[number - 1].native:
+            starts.append(number)
+            size = 0
+        size += len(tile.batch) * tile.nodes.size
+    return [range(*ends) for ends in itertools.pairwise([*starts, len(tiles)])]
 
 
 def _glob_edges(factors: ImplicitFactors, dofs: Ints, labels: Ints) -> GlobEdges:

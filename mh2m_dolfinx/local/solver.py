@@ -113,8 +113,8 @@ class LocalSolver[F: Factors](ABC):
         """Assemble and factor a tile."""
 
     @abstractmethod
-    def multiply(self, traces: list[Floats], is_rough: bool) -> list[Floats]:
-        """By coupling, S x for traces of shape ``(element, dof)``.
+    def multiply(self, traces: Floats, is_rough: bool) -> Floats:
+        """S x for each element, with the traces x of all elements end to end.
 
         A stiff region on which x is nearly constant causes no round-off, at any contrast.
 

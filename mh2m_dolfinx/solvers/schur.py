@@ -8,6 +8,7 @@ import numpy as np
 from mh2m_dolfinx.local.solver import LocalSolver
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.collective import any_rank
+from mh2m_dolfinx.support.gather import gather
 
 
 class SchurComplement[Local: LocalSolver[Any]]:
@@ -40,7 +41,8 @@ class SchurComplement[Local: LocalSolver[Any]]:
         """The load S x, on free and fixed dofs alike. See :meth:`LocalSolver.multiply`."""
         if not any_rank(self.comm, trace.any()):
             return np.zeros(self.index.num_owned)
-        return self.index.sum(self.local.multiply(self.index.at_occurrences(trace), is_rough))
+        products = self.local.multiply(gather(trace, self.index.flat), is_rough)
+        return self.index.sum([products])
 
     def total(self, by_element: list[Floats]) -> float:
         """The sum over the elements of all ranks."""

@@ -158,8 +158,8 @@ int64_t implicit_eliminate(const ImplicitSchur *schur, const double *loads, lane
                            double *condensed);
 int64_t implicit_substitute(const ImplicitSchur *schur, const lanes *interior, const double *known,
                             double *values);
-int64_t implicit_multiply(const ImplicitSchur *schur, int64_t is_refined, const double *traces,
-                          double *products);
+int64_t implicit_multiply(int64_t num_tiles, const ImplicitSchur *tiles, const int64_t *offsets,
+                          int64_t is_refined, const double *traces, double *products);
 int64_t implicit_project(const ImplicitSchur *schur, const int32_t *dofs, const Sparse *modes,
                          const int32_t *first_mode, const int32_t *element_modes,
                          const int64_t *first_entry, double *projected);

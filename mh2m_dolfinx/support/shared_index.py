@@ -12,7 +12,7 @@ from mh2m_dolfinx.support.arrays import Floats, Ints, Keys, flatten, scramble, u
 from mh2m_dolfinx.support.collective import first_index, lasting, require_indices
 from mh2m_dolfinx.support.exchange import Exchange
 from mh2m_dolfinx.support.gather import gather
-from mh2m_dolfinx.support.native import library, load_library
+from mh2m_dolfinx.support.native import contiguous, library, load_library
 from mh2m_dolfinx.support.numbering import number_keys
 from mh2m_dolfinx.support.star_forest import StarForest
 
@@ -25,6 +25,7 @@ class SharedIndex:
 
     Attributes:
         local: The local number of each given key, in arrays shaped like the given ones.
+        flat: The same, end to end.
         keys: The key of each local number.
         owners: The owning rank of each local number.
         global_indices: The global number of each local number.
@@ -39,8 +40,8 @@ class SharedIndex:
         order = np.argsort(owners != comm.rank, kind="stable")
         place = np.empty(len(order), np.int32)
         place[order] = np.arange(len(order))
-        self._flat = gather(place, inverse)
-        self.local = unflatten(self._flat, keys)
+        self.flat = gather(place, inverse)
+        self.local = unflatten(self.flat, keys)
         self.keys = distinct[order]
         self.owners = owners[order]
         self.size = len(distinct)
@@ -70,29 +71,31 @@ class SharedIndex:
     def sum(self, values: list[Floats]) -> Floats:
         """For each owned key, the sum of the values over all its occurrences."""
         sums = np.zeros(self.size)
-        entries = flatten(values, np.float64)
-        library().scatter_add(count=len(entries), places=self._flat, values=entries, sums=sums)
+        entries = contiguous(
+            values[0] if len(values) == 1 else flatten(values, np.float64), np.float64
+        )
+        library().scatter_add(count=entries.size, places=self.flat, values=entries, sums=sums)
         return self.collect(sums)
 
     def reduce(self, values: list[Any], op: np.ufunc, start: np.generic) -> npt.NDArray[Any]:
         """For each local key, ``op`` over ``start`` and the values at all its occurrences."""
         shaped = [np.broadcast_to(v, at.shape) for v, at in zip(values, self.local, strict=True)]
         combined = np.full(self.size, start)
-        op.at(combined, self._flat, flatten(shaped, combined.dtype))
+        op.at(combined, self.flat, flatten(shaped, combined.dtype))
         return self.spread(self.collect(combined, op))
 
     def counts(self) -> Ints:
         """How often each local key occurs on all ranks together."""
-        return self.spread(self.collect(np.bincount(self._flat, minlength=self.size)))
+        return self.spread(self.collect(np.bincount(self.flat, minlength=self.size)))
 
     def at_occurrences(self, values: npt.NDArray[Any]) -> list[npt.NDArray[Any]]:
         """Values of the local keys, in arrays shaped like the given keys."""
-        return unflatten(gather(values, self._flat), self.local)
+        return unflatten(gather(values, self.flat), self.local)
 
     def incidence(self) -> sparse.csr_array:
         """Which local keys each row of the given two-dimensional arrays holds. Not collective."""
         lengths = flatten([[0], *(np.full(*at.shape) for at in self.local)], np.int64)
-        entries = (np.ones(len(self._flat), bool), self._flat, np.cumsum(lengths, dtype=np.int32))
+        entries = (np.ones(len(self.flat), bool), self.flat, np.cumsum(lengths, dtype=np.int32))
         return sparse.csr_array(entries, (len(lengths) - 1, self.size), copy=True)
 
     def other_holders(self) -> sparse.csr_array:
