@@ -16,7 +16,8 @@ from dolfinx.fem.petsc import LinearProblem
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
-from problems import darcy_flow, plain_options, spe10
+from peers import SETTINGS
+from problems import darcy_flow, spe10
 
 from mh2m_dolfinx import Flux, Trace
 from mh2m_dolfinx.darcy import Medium
@@ -38,7 +39,10 @@ class Layer:
         flow.bcs[0] = fem.dirichletbc(self.drop, flow.bcs[0].dof_indices()[0], flow.V)
         self.L = self.source * ufl.TestFunction(flow.V) * ufl.dx
         self.rates = [fem.Constant(flow.mesh, 0.0) for _ in WELLS]
-        options = {"petsc_options_prefix": "plain_", "petsc_options": plain_options("mumps")}
+        options = {
+            "petsc_options_prefix": "plain_",
+            "petsc_options": SETTINGS["MUMPS"] | {"ksp_type": "preonly"},
+        }
         plain = LinearProblem(flow.a, self.L, bcs=flow.bcs, **options)
         self.drive("pressure")
         start = time.perf_counter()

@@ -25,18 +25,21 @@ typedef struct {
 } NodalVector;
 
 /* Adds a force on node b to column j of a panel, through row b of T. */
-INLINE void add_force(const Sparse *T, int64_t b, lanes force, int64_t j, lanes *panel,
-                      const int64_t *row_offset) {
-  FOR_RANGE(k, T->starts[b], T->starts[b + 1])
-    if (T->columns[k] >= j)
-      panel[row_offset[T->columns[k]] + j] += T->values[k] * force;
+INLINE void add_force(const SymbolicFactor *symbolic, int64_t b, lanes force, int64_t j,
+                      lanes *panel, const int64_t *row_offset) {
+  const Sparse *T = symbolic->basis;
+  FOR_RANGE(k, T->starts[b], T->starts[b + 1]) {
+    /* A branch here would be a coin toss. Rows outside the panel add zero to the diagonal. */
+    int64_t is_inside = (uint64_t)(T->columns[k] - j) < (uint64_t)(symbolic->size - j);
+    panel[row_offset[j + (T->columns[k] - j) * is_inside] + j] += is_inside * T->values[k] * force;
+  }
 }
 
 /* Adds the lower part of column j of T' K T to its panel. */
 INLINE void add_column(const SymbolicFactor *symbolic, const lanes *K, int64_t j,
                        const NodalVector *forces, lanes *panel, const int64_t *row_offset) {
   const NodeGraph *graph = symbolic->graph;
-  const Sparse *T = symbolic->basis, *columns = symbolic->basis_transposed;
+  const Sparse *columns = symbolic->basis_transposed;
   int is_one_node = columns->starts[j + 1] - columns->starts[j] == 1;
   int64_t count = 0;
   FOR_RANGE(k, columns->starts[j], columns->starts[j + 1]) {
@@ -45,7 +48,7 @@ INLINE void add_column(const SymbolicFactor *symbolic, const lanes *K, int64_t j
       int32_t b = graph->neighbours[m];
       lanes force = columns->values[k] * K[graph->entries[m]];
       if (is_one_node) {
-        add_force(T, b, force, j, panel, row_offset);
+        add_force(symbolic, b, force, j, panel, row_offset);
         continue;
       }
       forces->values[b] += force;
@@ -56,7 +59,7 @@ INLINE void add_column(const SymbolicFactor *symbolic, const lanes *K, int64_t j
   }
   FOR(k, count) {
     int32_t b = forces->nodes[k];
-    add_force(T, b, forces->values[b], j, panel, row_offset);
+    add_force(symbolic, b, forces->values[b], j, panel, row_offset);
     forces->values[b] = (lanes){0};
     forces->is_listed[b] = 0;
   }

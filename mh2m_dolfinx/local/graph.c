@@ -14,6 +14,7 @@ int64_t find_edges(int64_t num_cells, int64_t num_dofs, const int32_t *dofmap, i
     last_place[dofmap[place]] = place + 1;
   }
 
+  memset(positions, 0, num_cells * triangle * sizeof(int32_t));
   SCRATCH(int32_t, edge_to, num_nodes);
   FOR(b, num_nodes) edge_to[b] = -1;
   FOR(a, num_nodes) {
@@ -22,14 +23,13 @@ int64_t find_edges(int64_t num_cells, int64_t num_dofs, const int32_t *dofmap, i
       int32_t cell = (place - 1) / (int32_t)num_dofs, i = (place - 1) % (int32_t)num_dofs;
       FOR(j, num_dofs) {
         int32_t b = dofmap[cell * num_dofs + j];
-        if (b > a)
-          continue;
-        if (b < a && edge_to[b] < first_of_node) {
-          ends[2 * num_edges] = is_port[b] ? a : b;
-          ends[2 * num_edges + 1] = is_port[b] ? b : a;
-          edge_to[b] = num_edges++;
-        }
-        positions[cell * triangle + in_triangle(i, j)] = b < a ? num_nodes + edge_to[b] : a;
+        /* Each edge belongs to its higher node. Branches here would be coin tosses. */
+        int32_t is_new = (b < a) & (edge_to[b] < first_of_node);
+        ends[2 * num_edges] = b;
+        ends[2 * num_edges + 1] = a;
+        edge_to[b] += is_new * (num_edges - edge_to[b]);
+        num_edges += is_new;
+        positions[cell * triangle + in_triangle(i, j)] += (b < a) * (num_nodes + edge_to[b]) + (b == a) * a;
       }
     }
   }
@@ -44,7 +44,7 @@ int64_t find_edges(int64_t num_cells, int64_t num_dofs, const int32_t *dofmap, i
     FOR(edge, num_edges) {
       if (is_port[found[2 * edge]] + is_port[found[2 * edge + 1]] != num_ports)
         continue;
-      FOR(side, 2) ends[2 * count + side] = found[2 * edge + side];
+      FOR(side, 2) ends[2 * count + side] = found[2 * edge + (side ^ is_port[found[2 * edge]])];
       new_entry[num_nodes + edge] = num_nodes + count++;
     }
   }

@@ -125,3 +125,23 @@ int64_t implicit_multiply(int64_t num_tiles, const ImplicitSchur *tiles, const i
       return OUT_OF_MEMORY;
   return 0;
 }
+
+/* Lists the edges whose ports are in one glob, with their entries of K and of least_energies
+ * (element, port edge), and counts them. dofs and labels have the shape (element, port). */
+int64_t list_glob_edges(const ImplicitSchur *schur, const int32_t *dofs, const int32_t *labels,
+                        const double *least_energies, int32_t *ends, double *stiff, double *loose) {
+  const NodeGraph *graph = schur->symbolic->graph;
+  int64_t n = schur->symbolic->size, num_ports = graph->num_nodes - n, count = 0;
+  FOR(e, schur->num_elements) {
+    const lanes *K = edges_of(schur, e / LANES);
+    FOR_EDGES(p, q, edge, graph->first_port_edge, graph->num_edges) {
+      int64_t first = e * num_ports + p - n, second = e * num_ports + q - n;
+      ends[2 * count] = dofs[first];
+      ends[2 * count + 1] = dofs[second];
+      stiff[count] = LANE(K[edge], e % LANES);
+      loose[count] = *least_energies++;
+      count += labels[first] == labels[second] && labels[first] >= 0;
+    }
+  }
+  return count;
+}

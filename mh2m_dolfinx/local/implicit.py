@@ -23,7 +23,8 @@ from mh2m_dolfinx.local.tile import Tile, split_into_tiles
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.support.arrays import Floats, Ints
+from mh2m_dolfinx.support.arrays import Floats, Ints, inverse_permutation
+from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.native import Struct, contiguous, sparse_struct
 from mh2m_dolfinx.support.threads import run_tasks
 
@@ -50,12 +51,8 @@ class _Interior:
 
     def __init__(self, coupling: Coupling):
         graph = NodeGraph(coupling.nodes, coupling.ports)
-        self.symbolic, interior = factor_of_interior(graph, len(coupling.batch))
-        self.nodes = np.concatenate([interior, coupling.ports], dtype=np.int32)
-        place = np.empty_like(self.nodes)
-        place[self.nodes] = np.arange(len(place))
-        self.ends = np.take(place, graph.ends)
-        self.port_ends = self.ends[graph.first_port_edge :] - len(interior)
+        self.symbolic, self.nodes = factor_of_interior(graph, coupling.ports, len(coupling.batch))
+        self.ends = gather(inverse_permutation(self.nodes), graph.ends)
 
 
 class ImplicitTile(Tile):
@@ -275,11 +272,16 @@ def _runs(tiles: list[Tile]) -> list[range]:
 
 def _glob_edges(factors: ImplicitFactors, dofs: Ints, labels: Ints) -> GlobEdges:
     """The edges whose ends are in one glob, for dofs and their globs ``(element, port)``."""
-    tile = factors.tile
-    first, second = tile.interior.port_ends.T
-    glob = np.take(labels, first, axis=1)
-    is_within = (glob == np.take(labels, second, axis=1)) & (glob >= 0)
-    stiff = tile.unpacked(factors.K[:, tile.graph.num_entries - len(first) :])
-    ends = [np.take(dofs, ports, axis=1)[is_within] for ports in (first, second)]
-    loose = factors.inspection.least_energies
-    return GlobEdges(np.column_stack(ends), stiff[is_within], loose[is_within])
+    least_energies = factors.inspection.least_energies
+    ends = np.empty((least_energies.size, 2), np.int32)
+    stiff, loose = np.empty((2, least_energies.size))
+    count = factors.tile.native.list_glob_edges(
+        schur=factors.struct,
+        dofs=dofs,
+        labels=labels,
+        least_energies=least_energies,
+        ends=ends,
+        stiff=stiff,
+        loose=loose,
+    )
+    return GlobEdges(ends[:count].copy(), stiff[:count].copy(), loose[:count].copy())

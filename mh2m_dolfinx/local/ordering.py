@@ -2,25 +2,33 @@
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
-from mh2m_dolfinx.support.arrays import Ints
+from mh2m_dolfinx.support.arrays import Bools, Ints
 from mh2m_dolfinx.support.native import library, pattern_struct
 
 # METIS takes as long as some twenty factorisations of a small element. It pays when many elements
 # share the order, or when one is large.
 _MANY_ELEMENTS = 16
-_MANY_UNKNOWNS = 4000
+_MANY_UNKNOWNS = 8000
 
 
-def candidate_orders(starts: Ints, columns: Ints, num_elements: int) -> list[Ints]:
+def candidate_orders(
+    starts: Ints, columns: Ints, is_left_out: Bools, num_elements: int
+) -> list[Ints]:
     """The orders that are worth trying, for a symmetric pattern that some elements share."""
-    size = len(starts) - 1
-    orders = []
+    size = len(is_left_out) - np.count_nonzero(is_left_out)
+    orders: list[Ints] = []
     if size < _MANY_UNKNOWNS:
-        orders.append(np.empty(size, np.int64))
-        library().order_by_degree(pattern=pattern_struct(starts, columns), order=orders[0])
+        order = np.empty(size + 1, np.int32)
+        pattern = pattern_struct(starts, columns)
+        library().order_by_degree(pattern=pattern, is_left_out=is_left_out.view("u1"), order=order)
+        orders.append(order[:size])
     if size >= _MANY_UNKNOWNS or (num_elements >= _MANY_ELEMENTS and size >= 8):
-        orders.append(_nested_dissection(starts, columns))
+        kept = np.flatnonzero(~is_left_out)
+        matrix = sparse.csr_array((np.ones(len(columns)), columns, starts), (len(is_left_out),) * 2)
+        matrix = matrix[kept][:, kept]
+        orders.append(kept[_nested_dissection(matrix.indptr, matrix.indices)])
     return orders
 
 

@@ -6,26 +6,26 @@ from scipy import sparse
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.graph import NodeGraph
 from mh2m_dolfinx.local.ordering import candidate_orders
-from mh2m_dolfinx.support.arrays import Ints, ranges
+from mh2m_dolfinx.support.arrays import Ints, inverse_permutation
 from mh2m_dolfinx.support.memory import require_memory
-from mh2m_dolfinx.support.native import Struct, contiguous, library, pattern_struct, sparse_struct
+from mh2m_dolfinx.support.native import Struct, library, pattern_struct, sparse_struct
 
 # Wider panels would store more zeros above their diagonal, and fall out of the first cache.
 _MAX_WIDTH = 24
+_BOUNDS = ("first_column", "first_row", "first_value", "first_update")
 
 
 class SymbolicFactor:
     """The pattern of the partial Cholesky factor of TᵀKT, in *panels* of like columns.
 
-    Entry (i, j) of the factor is non-zero if j lies on the path up the elimination tree from some
-    k < i with (TᵀKT)_ik ≠ 0. See Liu, "The role of elimination trees in sparse factorization",
-    SIAM J. Matrix Anal. Appl. 11 (1990). A walk along these paths counts the entries, and a
-    second one lists the rows of each panel.
+    Column j of the factor has the rows of that column of the matrix, and those of its children in
+    the elimination tree. See Liu, "The role of elimination trees in sparse factorization", SIAM J.
+    Matrix Anal. Appl. 11 (1990). ``symbolic.c`` forms these unions.
 
     Args:
         basis: T as a ``Sparse``, of shape ``(node, unknown)``, in the order of elimination.
         transposed: Tᵀ.
-        size: The number of unknowns.
+        size: The number of unknowns. Later columns of T are left out.
         num_eliminated: How many of the first are eliminated. The rest form a dense block.
 
     Attributes:
@@ -36,54 +36,40 @@ class SymbolicFactor:
     def __init__(
         self, graph: NodeGraph, basis: Struct, transposed: Struct, size: int, num_eliminated: int
     ):
-        native = library()
         self.graph = graph
-        self.num_eliminated = n = num_eliminated
-        matrix = {
-            "graph": graph.struct,
-            "basis": basis,
-            "basis_transposed": transposed,
-            "num_eliminated": n,
-        }
-        tree = {"parent": np.full(n, -1, np.int32), "counts": np.zeros(n, np.int32)}
-        native.walk_factor(**matrix, **tree, first_row=None, rows=None)
-
-        bounds = np.empty((3, size + 1), np.int64)
-        num_panels = native.find_supernodes(
-            size=size,
-            num_eliminated=n,
-            max_width=_MAX_WIDTH,
-            **tree,
-            first_column=bounds[0],
-            first_row=bounds[1],
-            first_value=bounds[2],
+        self.num_eliminated = num_eliminated
+        bounds = np.zeros((4, size + 1), np.int64)
+        self.struct = Struct(
+            "SymbolicFactor",
+            dict.fromkeys(("rows", "updates"))
+            | dict(zip(_BOUNDS, bounds, strict=True))
+            | {"graph": graph.struct, "basis": basis, "basis_transposed": transposed}
+            | {
+                "size": size,
+                "num_eliminated": num_eliminated,
+                "num_factored": 0,
+                "num_supernodes": 0,
+            },
         )
-        first_column, first_row, first_value = bounds[:, : num_panels + 1].copy()
-        num_factored = int(np.searchsorted(first_column, n))
+        first_column, first_row, first_value, _ = bounds
+        rows = np.empty(0, np.int32)
+        num_panels = 0
+        while size and not num_panels:
+            rows = np.empty(max(32 * size, 4 * len(rows)), np.int32)
+            self.struct.set(rows=rows)
+            num_panels = library().find_panels(
+                symbolic=self.struct, max_width=_MAX_WIDTH, capacity=len(rows)
+            )
+        num_factored = int(first_column[:num_panels].searchsorted(num_eliminated))
         self.factor_size = int(first_value[num_factored])
-        require_room(int(first_value[-1]), graph.num_nodes)
+        require_room(int(first_value[num_panels]), graph.num_nodes)
 
-        # A panel's rows are those of its first column. The dense block's are consecutive.
-        rows = contiguous(ranges(first_column[:-1], np.diff(first_row)), np.int32)
-        list_from = np.full(n, -1)
-        list_from[first_column[:num_factored]] = first_row[:num_factored]
-        tree["counts"][:] = 0
-        native.walk_factor(**matrix, **tree, first_row=list_from, rows=rows)
-
-        first_update = np.zeros(num_panels + 1, np.int64)
-        panels = {
-            "num_factored": num_factored,
-            "num_supernodes": num_panels,
-            "first_column": first_column,
-            "first_row": first_row,
-            "rows": rows,
-            "first_update": first_update,
-        }
-        native.list_updates(**panels, updates=None)
-        updates = np.empty((first_update[-1], 3), np.int32)
-        native.list_updates(**panels, updates=updates)
-        others = {"size": size, "first_value": first_value, "updates": updates}
-        self.struct = Struct("SymbolicFactor", matrix | panels | others)
+        rows = rows[: first_row[num_panels]].copy()
+        updates = np.empty((len(rows), 3), np.int32)
+        self.struct.set(
+            num_factored=num_factored, num_supernodes=num_panels, rows=rows, updates=updates
+        )
+        self.struct.set(updates=updates[: library().list_updates(symbolic=self.struct)].copy())
 
 
 def factor_with_basis(
@@ -97,32 +83,26 @@ def factor_with_basis(
     eliminated = abs(T[:, :n])
     pattern = (eliminated.T @ K @ eliminated).tocsr()
     factors = []
-    for order in candidate_orders(pattern.indptr, pattern.indices, num_elements):
+    for order in candidate_orders(pattern.indptr, pattern.indices, np.zeros(n, bool), num_elements):
         ordered = T[:, np.concatenate([order, np.arange(n, size)])].tocsr()
         basis = (sparse_struct(ordered), sparse_struct(ordered.T.tocsr()))
         factors.append(SymbolicFactor(graph, *basis, size, n))
     return min(factors, key=lambda factor: factor.factor_size)
 
 
-def factor_of_interior(graph: NodeGraph, num_elements: int) -> tuple[SymbolicFactor, Ints]:
-    """The factor of K on the nodes that are no ports, and those nodes in its order."""
-    is_interior = ~graph.is_port
-    interior = np.flatnonzero(is_interior)
-    n = len(interior)
-    interior_before = np.concatenate([[0], np.cumsum(is_interior)])
-    # The rows and columns of the interior nodes.
-    is_inside = np.repeat(is_interior, np.diff(graph.starts)) & is_interior[graph.neighbours]
-    inside_before = np.concatenate([[0], np.cumsum(is_inside)])
-    starts = np.append(inside_before[graph.starts[interior]], inside_before[-1])
-    columns = interior_before[graph.neighbours[is_inside]]
+def factor_of_interior(
+    graph: NodeGraph, ports: Ints, num_elements: int
+) -> tuple[SymbolicFactor, Ints]:
+    """The factor of K on the interior nodes; and those nodes in its order, then the ports."""
+    starts = np.arange(graph.num_nodes + 1, dtype=np.int32)
+    ones = np.ones(graph.num_nodes)
     factors = []
-    for order in candidate_orders(starts, columns, num_elements):
-        # T picks these nodes. It is built by hand, as SciPy would take as long as the ordering.
-        place = np.empty(n, np.int32)
-        place[order] = np.arange(n)
-        basis = pattern_struct(interior_before, place, np.ones(n))
-        transposed = pattern_struct(np.arange(n + 1), interior[order], np.ones(n))
-        factors.append((SymbolicFactor(graph, basis, transposed, n, n), interior[order]))
+    for order in candidate_orders(graph.starts, graph.neighbours, graph.is_port, num_elements):
+        # T is a permutation. SciPy would take as long to build it as the ordering takes.
+        nodes = np.concatenate([order, ports], dtype=np.int32)
+        basis = pattern_struct(starts, inverse_permutation(nodes), ones)
+        transposed = pattern_struct(starts, nodes, ones)
+        factors.append((SymbolicFactor(graph, basis, transposed, len(order), len(order)), nodes))
     return min(factors, key=lambda pair: pair[0].factor_size)
 
 

@@ -67,15 +67,14 @@ class NodalConditions(Conditions):
         self._marks = partition.from_parents(gather(marks, self.dofmap))
 
     def marks(self, batch: Batch, sites: Sites) -> Ints:
-        dofs = tabulate(self.element, sites.points).argmax(axis=-1)
-        return self._marks_at(batch, sites.cells, dofs).astype(np.int32)
+        dofs = sites.dofs
+        if dofs is None:
+            dofs = tabulate(self.element, sites.points).argmax(axis=-1)
+        marks = self._marks[batch.number][batch.rows].reshape(len(batch), -1)
+        return np.take(marks, sites.cells * self.dofmap.shape[1] + dofs, axis=1)
 
     def fixed_nodes(self, batch: Batch, nodes: Nodes) -> Bools:
-        return self._marks_at(batch, nodes.sites.cells, nodes.site_dofs) != FREE
-
-    def _marks_at(self, batch: Batch, cells: Ints, dofs: Ints) -> Ints:
-        marks = self._marks[batch.number][batch.rows].reshape(len(batch), -1)
-        return np.take(marks, cells * self.element.dim + dofs, axis=1)
+        return self.marks(batch, nodes.sites) != FREE
 
     def snapshot(self) -> Floats:
         nodal = np.zeros((1, num_dofs(self.V)))

@@ -32,14 +32,15 @@ class Globs:
         self._partition = partition
         self._couplings = couplings
         self._index = index
+        hashes = scramble(partition.first + np.arange(partition.size))
         elements = []
         outside = []
         for coupling in couplings:
-            numbers = partition.first + partition.local_indices(coupling.batch)
-            elements.append(scramble(numbers)[:, None])
-            rows, facets = np.nonzero(coupling.batch.exterior)
+            elements.append(hashes[partition.local_indices(coupling.batch), None])
             outside.append(np.zeros((len(coupling.batch), len(coupling.ports)), np.uint8))
-            outside[-1][rows[:, None], coupling.nodes.on_facet[facets]] = 1
+            if coupling.batch.exterior.any():
+                rows, facets = np.nonzero(coupling.batch.exterior)
+                outside[-1][rows[:, None], coupling.nodes.on_facet[facets]] = 1
         self.exterior = index.reduce(outside, np.maximum, np.uint8(0)).astype(bool)
         names = index.reduce(elements, np.add, np.uint64(0)) + self.exterior
         self.labels = np.full(index.size, -1, np.int32)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from mh2m_dolfinx.support.arrays import Floats, Ints, flatten
+from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, unflatten
 from mh2m_dolfinx.support.collective import any_rank
 from mh2m_dolfinx.support.shared_index import SharedIndex
 
@@ -22,12 +22,12 @@ class Parts:
 
     def __init__(self, dofs: SharedIndex):
         labels = _lowest_connected_dof(dofs).astype(np.uint64)
-        self._index = SharedIndex(dofs.comm, [labels[at[:, 0]] for at in dofs.local])
+        self._index = SharedIndex(dofs.comm, [dofs.by_row(labels, np.minimum)])
         self.count = self._index.size_global
-        self.of_elements = self._index.local
+        self.of_elements = unflatten(self._index.flat, [at[:, 0] for at in dofs.local])
+        holders = dofs.incidence().tocoo()
         self.of_dofs = np.empty(dofs.size, np.int32)
-        for at, parts in zip(dofs.local, self.of_elements, strict=True):
-            self.of_dofs[at] = parts[:, None]
+        self.of_dofs[holders.col] = self._index.flat[holders.row]
 
     def sum(self, owned: Floats) -> Floats:
         """By part, the sum of values on the owned dofs."""
@@ -40,7 +40,9 @@ class Parts:
 
     def max(self, by_element: list[Floats]) -> Floats:
         """By part, the largest of the elements' values, which are given by coupling."""
-        return self._index.reduce(by_element, np.maximum, np.float64(-np.inf))
+        return self._index.reduce(
+            [flatten(by_element, np.float64)], np.maximum, np.float64(-np.inf)
+        )
 
     def number_of(self, flags: Ints) -> int:
         """How many parts on all ranks are flagged."""
@@ -49,8 +51,9 @@ class Parts:
 
 def _lowest_connected_dof(index: SharedIndex) -> Ints:
     """For each local dof, the lowest global index in its part."""
-    firsts = flatten([np.repeat(dofs[:, 0], dofs.shape[1]) for dofs in index.local], np.int32)
-    links = (np.ones(len(firsts), bool), (firsts, flatten(index.local, np.int32)))
+    holders = index.incidence()
+    firsts = np.repeat(holders.indices[holders.indptr[:-1]], np.diff(holders.indptr))
+    links = (np.ones(len(firsts), bool), (firsts, holders.indices))
     graph = sparse.coo_array(links, (index.size, index.size))
     count, piece = connected_components(graph, directed=False)
     labels = index.global_indices

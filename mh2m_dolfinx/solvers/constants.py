@@ -61,7 +61,7 @@ class Constants:
         self._schur = schur
         self._parts = parts = schur.skeleton.parts
         free = schur.skeleton.free
-        num_fixed = parts.max([(~free[dofs]).sum(axis=1) for dofs in schur.index.local])
+        num_fixed = parts.max([schur.index.by_row((~free).astype(np.int32), np.add)])
         self._fixed: Bools = num_fixed > 0
         self._weight = parts.sum(schur.row_sums)
         self._held: Bools = ~self._fixed & (self._weight > 0)
@@ -143,7 +143,7 @@ class Constants:
     def _nearest_to_zero(self, boundary: Floats) -> Floats:
         def highest(values: Floats) -> Floats:
             fixed_only = np.where(self._schur.skeleton.free, -np.inf, values)
-            return self._parts.max([fixed_only[at].max(axis=1) for at in self._schur.index.local])
+            return self._parts.max([self._schur.index.by_row(fixed_only, np.maximum)])
 
         return np.clip(0.0, -highest(-boundary), highest(boundary))
 

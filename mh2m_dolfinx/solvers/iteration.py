@@ -1,5 +1,7 @@
 """Deflated CG on the fine skeleton, with a guaranteed bound on its energy error."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mh2m_dolfinx.solvers.preconditioner import TwoLevelPreconditioner
@@ -33,21 +35,30 @@ class Iteration:
     ):
         self._preconditioner = preconditioner
         self._max_steps = max_steps
-        self._residual = preconditioner.free * load
-        self.trace = np.zeros(len(start))
+        self.trace = preconditioner.constants.centred(start)
+        forces = preconditioner.schur.apply(self.trace)
+        self._load = load
+        self._residual = preconditioner.constants.balanced(preconditioner.free * (load - forces))
+        self._start_energy = preconditioner.schur.dot(forces, self.trace)
         self.error = np.inf
         self.steps = 0
         self.is_disproved = False
-        self._add(preconditioner.constants.centred(start))
 
-    def improve(self, goal: Goal) -> None:
-        """Iterate until the error is at most ``goal(trace)``, or as far as possible."""
+    def improve(self, goal: Goal, guess: Callable[[float], float] | None = None) -> None:
+        """Iterate until the error is at most ``goal(trace)``, or as far as possible.
+
+        Args:
+            guess: About the goal, from the energy xᵀSx of the trace. It saves one call of ``goal``.
+        """
         if self._preconditioner.is_iterative and self._preconditioner.coarse.is_plain:
             self._approach(goal)
         for _ in range(_MAX_RUNS):
             before = self.error
             deflation, residual = self._deflated()
-            run = BoundedRun(self._preconditioner, self.trace, deflation, goal)
+            first_goal = None
+            if guess and not self.steps and (energy := self._energy_with(deflation)) > 0:
+                first_goal = guess(energy)
+            run = BoundedRun(self._preconditioner, self.trace, deflation, goal, first_goal)
             self._add(run.solve(residual, self._max_steps - self.steps))
             self.steps += run.steps
             if run.is_disproved:
@@ -57,6 +68,11 @@ class Iteration:
             self.error = self._error_after(run)
             if self.error <= run.goal or self.steps >= self._max_steps or self.error > before / 2:
                 return
+
+    def _energy_with(self, deflation: Floats) -> float:
+        """Of the start x plus the first deflation d:  xᵀSx + dᵀ(2 load - residual)."""
+        work = self._preconditioner.schur.dot(2 * self._load - self._residual, deflation)
+        return self._start_energy + work
 
     def _approach(self, goal: Goal) -> None:
         """Get near the goal with cheap coarse solves, which prove nothing."""

@@ -13,7 +13,7 @@ from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.timing import step
 
 # By dimension. A larger bound gives fewer iterations and more coarse unknowns.
-LOWER_BOUNDS = {2: 0.02, 3: 0.005}
+LOWER_BOUNDS = {2: 0.05, 3: 0.005}
 # The eigenvalues behind the lower bound have round-off of their own.
 _MARGIN = 0.95
 _LOOSE = 0.02

@@ -9,7 +9,8 @@ from mpi4py import MPI
 import numpy as np
 
 from mh2m_dolfinx.solvers.fields import Fields
-from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.arrays import Floats, flatten
+from mh2m_dolfinx.support.collective import any_rank
 
 _EPSILON = float(np.finfo(np.float64).eps)
 # Local solves with a larger relative error have lost an inclusion altogether.
@@ -35,23 +36,29 @@ def local_roundoff(fields: Fields) -> float:
         2 ε sqrt(k) |ρ|   rounding the nodal values
     """
     local = fields.local
-    squares = []
-    for number, (trace, energy) in enumerate(zip(fields.traces, fields.energies, strict=True)):
-        leak = local.leaks[number]
-        stiffness = local.stiffness[number]
-        spread = np.ptp(trace, axis=1)
-        is_lost = ~(leak < _LOST)
-        if is_lost.any():
-            # A lost inclusion stays where round-off puts it, so only the forces on it count.
-            batch = fields.skeleton.couplings[number].batch
-            values = fields.departure.values[batch.number][batch.rows[is_lost]]
-            spread[is_lost] = np.ptp(values, axis=1)
-        relative = np.where(is_lost, 0, 2 * leak) + 16 * _EPSILON * local.anisotropy[number]
-        error = relative * np.sqrt(energy)
-        error += np.sqrt(np.where(is_lost, 1, leak) * _EPSILON * stiffness) * spread
-        error += 2 * _EPSILON * np.sqrt(stiffness) * np.abs(trace).max(axis=1)
-        squares.append(error**2)
-    return float(np.sqrt(fields.schur.total(squares)))
+    leak, stiffness, anisotropy, energy = (
+        flatten(values, np.float64)
+        for values in (local.leaks, local.stiffness, local.anisotropy, fields.energies)
+    )
+    lowest, highest = _ranges(fields)
+    spread = highest - lowest
+    is_lost = ~(leak < _LOST)
+    if is_lost.any():
+        # A lost inclusion stays where round-off puts it, so only the forces on it count.
+        batches = [coupling.batch for coupling in fields.skeleton.couplings]
+        spreads = [np.ptp(fields.departure.values[b.number][b.rows], axis=1) for b in batches]
+        spread = np.where(is_lost, flatten(spreads, np.float64), spread)
+    relative = np.where(is_lost, 0, 2 * leak) + 16 * _EPSILON * anisotropy
+    error = relative * np.sqrt(energy)
+    error += np.sqrt(np.where(is_lost, 1, leak) * _EPSILON * stiffness) * spread
+    error += 2 * _EPSILON * np.sqrt(stiffness) * np.maximum(highest, -lowest)
+    return float(np.sqrt(fields.schur.total([error**2])))
+
+
+def _ranges(fields: Fields) -> tuple[Floats, Floats]:
+    """The lowest and the highest value of the trace on each element, coupling by coupling."""
+    index = fields.skeleton.index
+    return index.by_row(fields.trace, np.minimum), index.by_row(fields.trace, np.maximum)
 
 
 def global_roundoff(fields: Fields) -> float:
@@ -75,6 +82,8 @@ def offset_roundoff(fields: Fields, negligible: float) -> float:
     """
     schur = fields.schur
     local = fields.local
+    if not any_rank(schur.comm, fields.level.any()):
+        return 0.0
 
     def scaled(weights: list[Floats]) -> float:
         squares = [w * level**2 for w, level in zip(weights, fields.levels, strict=True)]
@@ -107,8 +116,8 @@ def has_lost_fluxes(fields: Fields) -> bool:
     This happens in stiff cells behind a seal. The energy error can still be small, but velocities
     and flows there mean nothing.
     """
-    pairs = zip(fields.local.stiffness, fields.traces, strict=True)
-    noise = fields.schur.total([_EPSILON * k * (trace**2).max(axis=1) for k, trace in pairs])
+    squares = fields.skeleton.index.by_row(fields.trace**2, np.maximum)
+    noise = _EPSILON * fields.schur.total([flatten(fields.local.stiffness, np.float64) * squares])
     return noise > 1e3 * fields.norm() ** 2
 
 

@@ -26,12 +26,18 @@ class _Run(ABC):
 
     Args:
         deflation: The part of the correction that is known before CG starts.
+        first_goal: A guess, which is renewed before CG stops on it.
     """
 
     method: ClassVar[str]
 
     def __init__(
-        self, preconditioner: TwoLevelPreconditioner, start: Floats, deflation: Floats, goal: Goal
+        self,
+        preconditioner: TwoLevelPreconditioner,
+        start: Floats,
+        deflation: Floats,
+        goal: Goal,
+        first_goal: float | None = None,
     ):
         self._preconditioner = preconditioner
         self._index = preconditioner.schur.index
@@ -39,7 +45,8 @@ class _Run(ABC):
         self._deflation = deflation
         self._goal_for = goal
         self._curvature = 0.0
-        self.goal = goal(start + deflation)
+        self._is_guessed = first_goal is not None
+        self.goal = goal(start + deflation) if first_goal is None else first_goal
         self.steps = 0
         self.has_failed = False
 
@@ -81,7 +88,7 @@ class _Run(ABC):
         if step:
             self._progress()
         # The goal costs about as much as a step, so it is renewed only when it matters.
-        if step and (error <= self.goal or step % 16 == 0):
+        if (step or self._is_guessed) and (error <= self.goal or step % 16 == 15):
             correction = self._deflation + self._index.spread(ksp.getSolution().array_r)
             self.goal = self._goal_for(self._start + correction)
         return error <= self.goal or step >= self._max_steps

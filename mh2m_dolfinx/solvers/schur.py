@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mh2m_dolfinx.local.solver import LocalSolver
-from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.arrays import Floats, flatten
 from mh2m_dolfinx.support.collective import any_rank
 from mh2m_dolfinx.support.gather import gather
 
@@ -25,7 +25,7 @@ class SchurComplement[Local: LocalSolver[Any]]:
         self.skeleton = local.skeleton
         self.index = local.skeleton.index
         self.comm = self.index.comm
-        self.has_reaction = any_rank(self.comm, any(s.any() for s in local.row_sums))
+        self.has_reaction = any_rank(self.comm, flatten(local.row_sums, np.float64).any())
         self.row_sums = self.index.sum(local.row_sums)
 
     @cached_property
@@ -46,4 +46,4 @@ class SchurComplement[Local: LocalSolver[Any]]:
 
     def total(self, by_element: list[Floats]) -> float:
         """The sum over the elements of all ranks."""
-        return self.comm.allreduce(sum((float(values.sum()) for values in by_element), 0.0))
+        return self.comm.allreduce(float(flatten(by_element, np.float64).sum()))

@@ -94,7 +94,8 @@ class ToleranceSolver:
 
         with step("iteration"):
             iteration = self.iteration(problem.load, problem.boundary)
-            iteration.improve(goal)
+            bubbles = self.schur.total(condensed.bubbles)
+            iteration.improve(goal, lambda energy: share * np.sqrt(energy + bubbles))
             fields = fields_of(iteration.trace)
             allowed = share * fields.norm()
             noise = self.roundoff(fields, 0.01 * allowed)

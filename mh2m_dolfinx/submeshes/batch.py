@@ -8,7 +8,9 @@ from basix.finite_element import FiniteElement
 
 from mh2m_dolfinx.submeshes.reference_cells import facets_of, vertex_weights
 from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh, Sites
-from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, Keys, point_keys, scramble
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, Keys, point_keys, scramble, weight_keys
+
+_WHOLE = weight_keys(np.ones(1))
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,10 @@ class Batch:
     def keys(self, sites: Sites) -> Keys:
         """Names for the sites, equal in all coarse elements that share the point."""
         anchors, weights = self.submesh.combinations(sites)
-        return point_keys(np.take(self.anchors, anchors, axis=1), weights)
+        vertices = np.take(self.anchors, anchors, axis=1)
+        if weights.shape == (1,):
+            return scramble(vertices[..., 0]) * _WHOLE
+        return point_keys(vertices, weights)
 
     def facet_keys(self) -> Keys:
         """Names for the boundary facets of agglomerated elements."""
@@ -83,7 +88,7 @@ class Batch:
             return self.vertices()
         nodes = self.submesh.nodes(element)
         return self.cell_positions(np.asarray(element.points))[
-            :, nodes.sites.cells, nodes.site_dofs
+            :, nodes.sites.cells, nodes.sites.dofs
         ]
 
     def boundary_bits(self, parent_bits: Ints) -> Bools:

@@ -92,7 +92,9 @@ def number_nodes(cell: CellType, cells: Ints, element: FiniteElement) -> Ints:
     if element.discontinuous:
         return np.arange(len(cells) * element.dim, dtype=np.int32).reshape(len(cells), -1)
     if element.degree == 1:
-        return np.ascontiguousarray(cells[:, vertex_of_dof(element)])
+        return (
+            np.take(cells, vertex_of_dof(element), axis=1) if len(element.dof_ordering) else cells
+        )
     keys = point_keys(cells[:, None, :], vertex_weights(cell, np.asarray(element.points)))
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first)).astype(np.int32)[inverse].reshape(keys.shape)

@@ -1,6 +1,6 @@
 """The fine topology that like coarse elements share."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -28,15 +28,16 @@ class Sites:
 
     Attributes:
         anchors: Which anchor each point is, if they are all known to be anchors.
+        dofs: Which dof of its cell each point is, if they are the nodes of the forms' space.
     """
 
     cells: Ints
     points: Floats
     anchors: Ints | None = None
+    dofs: Ints | None = None
 
     def __getitem__(self, index: Any) -> "Sites":
-        anchors = None if self.anchors is None else self.anchors[index]
-        return Sites(self.cells[index], self.points[index], anchors)
+        return Sites(*(None if part is None else part[index] for part in vars(self).values()))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,6 @@ class Nodes:
     Attributes:
         dofmap: The nodes of each cell.
         sites: Where each node lies.
-        site_dofs: Which dof of its site's cell each node is.
         boundary: The nodes on the boundary, in rising order.
         on_facet: For each boundary facet, its nodes as positions in ``boundary``.
         facet_dofs: For each boundary facet, its nodes as dofs of its cell.
@@ -55,7 +55,6 @@ class Nodes:
     element: FiniteElement
     dofmap: Ints
     sites: Sites
-    site_dofs: Ints
     boundary: Ints
     on_facet: Ints
     facet_dofs: Ints
@@ -99,7 +98,7 @@ class ReferenceSubmesh:
     def combinations(self, sites: Sites) -> tuple[Ints, Floats]:
         """Each site as a combination of anchors: which, and their weights, ``(*sites, term)``."""
         if sites.anchors is not None:
-            return sites.anchors[..., None], np.ones((*sites.anchors.shape, 1))
+            return sites.anchors[..., None], np.ones(1)
         return self.anchors_of(sites.cells), vertex_weights(self.cell_type, sites.points)
 
     def place_vertices(self, anchor_x: Floats, which: Any) -> Floats:
@@ -108,6 +107,8 @@ class ReferenceSubmesh:
 
     def in_parent(self, cells: Ints, points: Floats) -> Sites:
         """The sites with the given reference coordinates in the given fine cells."""
+        if cells.shape == points.shape[:-1]:
+            return Sites(cells, points)
         shape = np.broadcast_shapes(cells.shape, points.shape[:-1])
         return Sites(np.broadcast_to(cells, shape), np.broadcast_to(points, (*shape, self.dim)))
 
@@ -155,20 +156,25 @@ class ReferenceSubmesh:
         """The nodes of a continuous Lagrange element."""
         key = (element.degree, element.lagrange_variant, tuple(element.dof_ordering))
         if key not in self._nodes:
-            dofmap = number_nodes(self.cell_type, self.cells, element)
-            first = np.empty(dofmap.max() + 1, np.int64)
-            first[dofmap.ravel()[::-1]] = np.arange(dofmap.size)[::-1]
-            cells, dofs = np.divmod(first, element.dim)
-            sites = self.in_parent(cells, np.take(element.points, dofs, axis=0))
-            if element.degree == 1 and self.weights is None:
-                sites = replace(sites, anchors=np.arange(len(cells)))
-            facet_dofs = np.array(element.entity_closure_dofs[-2])[self.boundary[1]]
-            on_facet = dofmap[self.boundary[0][:, None], facet_dofs]
-            is_boundary = np.bincount(on_facet.ravel(), minlength=len(first)) > 0
-            boundary = np.flatnonzero(is_boundary)
-            on_facet = (np.cumsum(is_boundary) - 1)[on_facet]
-            self._nodes[key] = Nodes(element, dofmap, sites, dofs, boundary, on_facet, facet_dofs)
+            self._nodes[key] = self._find_nodes(element)
         return self._nodes[key]
+
+    def _find_nodes(self, element: FiniteElement) -> Nodes:
+        dofmap = number_nodes(self.cell_type, self.cells, element)
+        # Nodes are found in any one of their cells.
+        places = np.empty(dofmap.max() + 1, np.int32)
+        places[dofmap.ravel().astype(np.int64)] = np.arange(dofmap.size, dtype=np.int32)
+        cells = places // dofmap.shape[1]
+        dofs = places - cells * dofmap.shape[1]
+        points = self.in_parent(cells, np.take(element.points, dofs, axis=0)).points
+        are_anchors = element.degree == 1 and self.weights is None
+        sites = Sites(cells, points, np.arange(len(cells)) if are_anchors else None, dofs)
+
+        facet_dofs = np.array(element.entity_closure_dofs[-2])[self.boundary[1]]
+        on_facet = dofmap[self.boundary[0][:, None], facet_dofs]
+        is_boundary = np.bincount(on_facet.ravel(), minlength=len(places)) > 0
+        on_facet = (np.cumsum(is_boundary) - 1)[on_facet]
+        return Nodes(element, dofmap, sites, np.flatnonzero(is_boundary), on_facet, facet_dofs)
 
 
 class CutCell(ReferenceSubmesh):

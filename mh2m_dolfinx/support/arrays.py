@@ -44,6 +44,13 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
     return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
 
 
+def inverse_permutation(order: Ints) -> Ints:
+    """The place of each number in ``order``."""
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order), dtype=order.dtype)
+    return places
+
+
 def equal_rows(*tables: npt.NDArray[Any]) -> list[Ints]:
     """The classes of row numbers at which every one of the tables has equal rows."""
     if len(tables[0]) == 1:
@@ -78,11 +85,15 @@ def quantise(values: Floats, steps: float) -> Ints:
     return np.floor(values * steps + 0.4142135623).astype(np.int64)
 
 
+def weight_keys(weights: Floats) -> Keys:
+    """An odd factor for each weight, and zero for none."""
+    levels = quantise(weights, 16_777_259)
+    return np.where(levels == 0, np.uint64(0), scramble(~levels) | np.uint64(1))
+
+
 def point_keys(vertices: Ints, weights: Floats) -> Keys:
     """Name the points ``sum(weights * vertices)``, alike from every cell that holds them."""
-    levels = quantise(weights, 16_777_259)
-    factors = np.where(levels == 0, np.uint64(0), scramble(~levels) | np.uint64(1))
-    return (scramble(vertices) * factors).sum(axis=-1, dtype=np.uint64)
+    return (scramble(vertices) * weight_keys(weights)).sum(axis=-1, dtype=np.uint64)
 
 
 def rows_to_matrix(values: Floats, columns: Ints, width: int) -> sparse.csr_array:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from mh2m_dolfinx.support.arrays import Ints
+from mh2m_dolfinx.support.arrays import Ints, inverse_permutation
 from mh2m_dolfinx.support.gather import gather
 
 
@@ -50,10 +50,7 @@ class Exchange:
 
     @cached_property
     def _places(self) -> Ints:
-        """The inverse of the order in which the rows are sent."""
-        places = np.empty_like(self._order)
-        places[self._order] = np.arange(len(places))
-        return places
+        return inverse_permutation(self._order)
 
     def _exchange(self, rows: npt.NDArray[Any], sent: Ints, received: Ints) -> npt.NDArray[Any]:
         arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)

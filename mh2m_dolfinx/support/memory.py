@@ -43,7 +43,7 @@ def require_memory(num_bytes: float, what: str, advice: str) -> None:
 
 def _available_memory(root: Path = Path("/")) -> float:
     # Thousands of elements may ask in a row, and each reading opens several files.
-    return _reading(root, int(10 * time.monotonic()))
+    return _reading(root, int(time.monotonic()))
 
 
 @functools.lru_cache(1)

@@ -104,29 +104,22 @@ int64_t assemble_matrices(const Form *form, int64_t num_dofs, const NodeGraph *g
 
 /* local/ordering.c */
 
-int64_t order_by_degree(const Sparse *pattern, int64_t *order);
+int64_t order_by_degree(const Sparse *pattern, const uint8_t *is_left_out, int32_t *order);
 
 /* local/symbolic.c */
 
 typedef struct {
   const NodeGraph *graph;
-  const Sparse *basis, *basis_transposed; /* T and T' */
+  const Sparse *basis, *basis_transposed; /* T and T'; unknowns from `size` on are left out */
   int64_t size, num_eliminated, num_factored, num_supernodes;
-  const int64_t *first_column, *first_row, *first_value;
-  const int32_t *rows;
-  const int64_t *first_update;
-  const int32_t *updates; /* by target: (source, begin, end) in the rows of the source */
+  int64_t *first_column, *first_row, *first_value;
+  int32_t *rows;
+  int64_t *first_update;
+  int32_t *updates; /* by target: (source, begin, end) in the rows of the source */
 } SymbolicFactor;
 
-int64_t walk_factor(const NodeGraph *graph, const Sparse *basis, const Sparse *basis_transposed,
-                    int64_t num_eliminated, int32_t *parent, int32_t *counts,
-                    const int64_t *first_row, int32_t *rows);
-int64_t find_supernodes(int64_t size, int64_t num_eliminated, int64_t max_width,
-                        const int32_t *parent, const int32_t *counts, int64_t *first_column,
-                        int64_t *first_row, int64_t *first_value);
-int64_t list_updates(int64_t num_factored, int64_t num_supernodes, const int64_t *first_column,
-                     const int64_t *first_row, const int32_t *rows, int64_t *first_update,
-                     int32_t *updates);
+int64_t find_panels(const SymbolicFactor *symbolic, int64_t max_width, int64_t capacity);
+int64_t list_updates(const SymbolicFactor *symbolic);
 
 /* local/cholesky.c */
 
@@ -160,6 +153,8 @@ int64_t implicit_substitute(const ImplicitSchur *schur, const lanes *interior, c
                             double *values);
 int64_t implicit_multiply(int64_t num_tiles, const ImplicitSchur *tiles, const int64_t *offsets,
                           int64_t is_refined, const double *traces, double *products);
+int64_t list_glob_edges(const ImplicitSchur *schur, const int32_t *dofs, const int32_t *labels,
+                        const double *least_energies, int32_t *ends, double *stiff, double *loose);
 int64_t implicit_project(const ImplicitSchur *schur, const int32_t *dofs, const Sparse *modes,
                          const int32_t *first_mode, const int32_t *element_modes,
                          const int64_t *first_entry, double *projected);

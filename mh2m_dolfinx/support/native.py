@@ -48,6 +48,13 @@ class Struct:
         converters = _field_converters(name)
         values = [_converted(name, item, converters) for item in items]
         self.pointer = _ffi().new(f"{name}[]", values)
+        self._converters = converters
+
+    def set(self, **fields: Any) -> None:
+        """Change some fields of the first struct."""
+        self._items[0].update(fields)
+        for name, value in fields.items():
+            setattr(self.pointer[0], name, self._converters[name](value))
 
 
 class Library:

@@ -1,5 +1,6 @@
 """A distributed numbering of things that several ranks know by the same key."""
 
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -8,7 +9,15 @@ import numpy as np
 import numpy.typing as npt
 from scipy import sparse
 
-from mh2m_dolfinx.support.arrays import Floats, Ints, Keys, flatten, scramble, unflatten
+from mh2m_dolfinx.support.arrays import (
+    Floats,
+    Ints,
+    Keys,
+    flatten,
+    inverse_permutation,
+    scramble,
+    unflatten,
+)
 from mh2m_dolfinx.support.collective import first_index, lasting, require_indices
 from mh2m_dolfinx.support.exchange import Exchange
 from mh2m_dolfinx.support.gather import gather
@@ -38,9 +47,7 @@ class SharedIndex:
         distinct, inverse = number_keys(flatten(keys, np.uint64))
         owners = _choose_owners(comm, distinct)
         order = np.argsort(owners != comm.rank, kind="stable")
-        place = np.empty(len(order), np.int32)
-        place[order] = np.arange(len(order))
-        self.flat = gather(place, inverse)
+        self.flat = gather(inverse_permutation(order.astype(np.int32)), inverse)
         self.local = unflatten(self.flat, keys)
         self.keys = distinct[order]
         self.owners = owners[order]
@@ -79,9 +86,11 @@ class SharedIndex:
 
     def reduce(self, values: list[Any], op: np.ufunc, start: np.generic) -> npt.NDArray[Any]:
         """For each local key, ``op`` over ``start`` and the values at all its occurrences."""
-        shaped = [np.broadcast_to(v, at.shape) for v, at in zip(values, self.local, strict=True)]
+        entries = np.empty(len(self.flat), start.dtype)
+        for part, given in zip(unflatten(entries, self.local), values, strict=True):
+            part[...] = given
         combined = np.full(self.size, start)
-        op.at(combined, self.flat, flatten(shaped, combined.dtype))
+        op.at(combined, self.flat, entries)
         return self.spread(self.collect(combined, op))
 
     def counts(self) -> Ints:
@@ -92,11 +101,19 @@ class SharedIndex:
         """Values of the local keys, in arrays shaped like the given keys."""
         return unflatten(gather(values, self.flat), self.local)
 
+    @cached_property
+    def _row_starts(self) -> Ints:
+        counts, lengths = np.array([at.shape for at in self.local], int).reshape(-1, 2).T
+        return np.concatenate([[0], np.cumsum(np.repeat(lengths, counts))], dtype=np.int32)
+
+    def by_row(self, values: npt.NDArray[Any], op: np.ufunc) -> npt.NDArray[Any]:
+        """``op`` over the keys of each row of the given two-dimensional arrays. Not collective."""
+        return op.reduceat(gather(values, self.flat), self._row_starts[:-1])
+
     def incidence(self) -> sparse.csr_array:
-        """Which local keys each row of the given two-dimensional arrays holds. Not collective."""
-        lengths = flatten([[0], *(np.full(*at.shape) for at in self.local)], np.int64)
-        entries = (np.ones(len(self.flat), bool), self.flat, np.cumsum(lengths, dtype=np.int32))
-        return sparse.csr_array(entries, (len(lengths) - 1, self.size), copy=True)
+        """Which local keys each of those rows holds. Not collective."""
+        entries = (np.ones(len(self.flat), bool), self.flat, self._row_starts)
+        return sparse.csr_array(entries, (len(self._row_starts) - 1, self.size), copy=True)
 
     def other_holders(self) -> sparse.csr_array:
         """A matrix of local keys by ranks, non-zero where another rank holds the key."""
