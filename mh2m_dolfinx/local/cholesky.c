@@ -24,15 +24,20 @@ typedef struct {
   uint8_t *is_listed;
 } NodalVector;
 
+/* Adds to entry (i, j) of the matrix, if the panel of column j has it. */
+INLINE void add_entry(const SymbolicFactor *symbolic, int64_t i, int64_t j, lanes value,
+                      lanes *panel, const int64_t *row_offset) {
+  /* A branch here would be a coin toss. Other rows add zero to the diagonal. */
+  int64_t is_inside = (uint64_t)(i - j) < (uint64_t)(symbolic->size - j);
+  panel[row_offset[j + (i - j) * is_inside] + j] += (double)is_inside * value;
+}
+
 /* Adds a force on node b to column j of a panel, through row b of T. */
 INLINE void add_force(const SymbolicFactor *symbolic, int64_t b, lanes force, int64_t j,
                       lanes *panel, const int64_t *row_offset) {
   const Sparse *T = symbolic->basis;
-  FOR_RANGE(k, T->starts[b], T->starts[b + 1]) {
-    /* A branch here would be a coin toss. Rows outside the panel add zero to the diagonal. */
-    int64_t is_inside = (uint64_t)(T->columns[k] - j) < (uint64_t)(symbolic->size - j);
-    panel[row_offset[j + (T->columns[k] - j) * is_inside] + j] += is_inside * T->values[k] * force;
-  }
+  FOR_RANGE(k, T->starts[b], T->starts[b + 1])
+    add_entry(symbolic, T->columns[k], j, T->values[k] * force, panel, row_offset);
 }
 
 /* Adds the lower part of column j of T' K T to its panel. */
@@ -40,6 +45,11 @@ INLINE void add_column(const SymbolicFactor *symbolic, const lanes *K, int64_t j
                        const NodalVector *forces, lanes *panel, const int64_t *row_offset) {
   const NodeGraph *graph = symbolic->graph;
   const Sparse *columns = symbolic->basis_transposed;
+  if (!columns->values) {
+    FOR_RANGE(m, graph->starts[columns->columns[j]], graph->starts[columns->columns[j] + 1])
+      add_entry(symbolic, symbolic->basis->columns[graph->neighbours[m]], j, K[graph->entries[m]], panel, row_offset);
+    return;
+  }
   int is_one_node = columns->starts[j + 1] - columns->starts[j] == 1;
   int64_t count = 0;
   FOR_RANGE(k, columns->starts[j], columns->starts[j + 1]) {

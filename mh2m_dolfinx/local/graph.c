@@ -3,8 +3,9 @@
 
 /* Numbers the edges: first those with no port, then with one, then with two. first_edge gets the
  * four bounds. A matrix stores its diagonal and then its edges, and positions says where. */
-int64_t find_edges(int64_t num_cells, int64_t num_dofs, const int32_t *dofmap, int64_t num_nodes,
-                   const uint8_t *is_port, int32_t *positions, int32_t *ends, int64_t *first_edge) {
+INLINE int64_t number_edges(int64_t num_dofs, int64_t num_cells, const int32_t *restrict dofmap,
+                            int64_t num_nodes, const uint8_t *restrict is_port, int32_t *restrict positions,
+                            int32_t *restrict ends, int64_t *first_edge) {
   int64_t triangle = num_dofs * (num_dofs + 1) / 2, num_edges = 0;
   /* The places in dofmap that hold each node, as linked lists that count from 1. */
   SCRATCH(int32_t, last_place, num_nodes);
@@ -51,6 +52,12 @@ int64_t find_edges(int64_t num_cells, int64_t num_dofs, const int32_t *dofmap, i
   first_edge[3] = count;
   FOR(k, num_cells * triangle) positions[k] = new_entry[positions[k]];
   return 0;
+}
+
+int64_t find_edges(int64_t num_cells, int64_t num_dofs, const int32_t *dofmap, int64_t num_nodes,
+                   const uint8_t *is_port, int32_t *positions, int32_t *ends, int64_t *first_edge) {
+#define WITH_DOFS(n) number_edges(n, num_cells, dofmap, num_nodes, is_port, positions, ends, first_edge)
+  return num_dofs == 3 ? WITH_DOFS(3) : num_dofs == 4 ? WITH_DOFS(4) : WITH_DOFS(num_dofs);
 }
 
 /* The matrix by rows, each with its diagonal entry last. On entry starts holds zeros. */

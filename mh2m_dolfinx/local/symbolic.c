@@ -13,6 +13,11 @@ INLINE int64_t insert(RowSet *set, int64_t row) {
   return (set->words[row / 64] |= (uint64_t)1 << (row & 63)) != before;
 }
 
+/* Inserts row i if column j has such a row, and else j, which spares a branch. */
+INLINE int64_t insert_below(const SymbolicFactor *symbolic, int64_t i, int64_t j, RowSet *set) {
+  return insert(set, (uint64_t)(i - j) < (uint64_t)(symbolic->size - j) ? i : j);
+}
+
 /* Inserts the rows of column j of T' K T from the diagonal down, and counts the new ones. */
 INLINE int64_t insert_column(const SymbolicFactor *symbolic, int64_t j, RowSet *set) {
   const Sparse *T = symbolic->basis, *columns = symbolic->basis_transposed;
@@ -22,10 +27,10 @@ INLINE int64_t insert_column(const SymbolicFactor *symbolic, int64_t j, RowSet *
     int32_t a = columns->columns[k];
     FOR_RANGE(m, graph->starts[a], graph->starts[a + 1]) {
       int32_t b = graph->neighbours[m];
-      FOR_RANGE(n, T->starts[b], T->starts[b + 1]) {
-        int64_t i = T->columns[n];
-        added += insert(set, (uint64_t)(i - j) < (uint64_t)(symbolic->size - j) ? i : j);
-      }
+      if (!T->values)
+        added += insert_below(symbolic, T->columns[b], j, set);
+      else
+        FOR_RANGE(n, T->starts[b], T->starts[b + 1]) added += insert_below(symbolic, T->columns[n], j, set);
     }
   }
   return added;

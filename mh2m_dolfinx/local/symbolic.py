@@ -95,13 +95,11 @@ def factor_of_interior(
 ) -> tuple[SymbolicFactor, Ints]:
     """The factor of K on the interior nodes; and those nodes in its order, then the ports."""
     starts = np.arange(graph.num_nodes + 1, dtype=np.int32)
-    ones = np.ones(graph.num_nodes)
     factors = []
     for order in candidate_orders(graph.starts, graph.neighbours, graph.is_port, num_elements):
-        # T is a permutation. SciPy would take as long to build it as the ordering takes.
         nodes = np.concatenate([order, ports], dtype=np.int32)
-        basis = pattern_struct(starts, inverse_permutation(nodes), ones)
-        transposed = pattern_struct(starts, nodes, ones)
+        basis = pattern_struct(starts, inverse_permutation(nodes))
+        transposed = pattern_struct(starts, nodes)
         factors.append((SymbolicFactor(graph, basis, transposed, len(order), len(order)), nodes))
     return min(factors, key=lambda pair: pair[0].factor_size)
 

@@ -8,9 +8,9 @@ typedef struct {
 
 /* For each cell and each of its facets, the cell on the other side, or -1. A facet waits for its
  * partner in a list at its lowest vertex. `facets` has the vertices of the reference cell's. */
-int64_t find_neighbours(int64_t num_cells, int64_t cell_size, const int32_t *cells,
-                        int64_t num_facets, int64_t facet_size, const int64_t *facets,
-                        int64_t num_vertices, int32_t *neighbours) {
+INLINE int64_t match_facets(int64_t cell_size, int64_t num_facets, int64_t facet_size,
+                            int64_t num_cells, const int32_t *cells, const int64_t *facets,
+                            int64_t num_vertices, int32_t *neighbours) {
   SCRATCH(int32_t, first_waiting, num_vertices);
   /* Entries are reused, so few pages of this are ever touched. */
   Waiting *pool = malloc((num_cells * num_facets + 1) * sizeof(Waiting));
@@ -48,6 +48,17 @@ int64_t find_neighbours(int64_t num_cells, int64_t cell_size, const int32_t *cel
   }
   free(pool);
   return 0;
+}
+
+int64_t find_neighbours(int64_t num_cells, int64_t cell_size, const int32_t *cells,
+                        int64_t num_facets, int64_t facet_size, const int64_t *facets,
+                        int64_t num_vertices, int32_t *neighbours) {
+  /* Unstructured meshes have simplices, and it pays to know their sizes when compiling. */
+  if (cell_size == 3)
+    return match_facets(3, 3, 2, num_cells, cells, facets, num_vertices, neighbours);
+  if (facet_size == 3)
+    return match_facets(4, 4, 3, num_cells, cells, facets, num_vertices, neighbours);
+  return match_facets(cell_size, num_facets, facet_size, num_cells, cells, facets, num_vertices, neighbours);
 }
 
 static inline int32_t root_of(int32_t *parent, int32_t cell) {

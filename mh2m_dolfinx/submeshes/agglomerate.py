@@ -163,7 +163,6 @@ def _form_batches(fine: mesh.Mesh, cells: _Cells) -> tuple[list[Batch], list[Int
     """One batch for each distinct topology, and the local indices of its elements."""
     if not (len(cells.labels) if cells.is_here is None else cells.is_here.any()):
         return [], []
-    # In the order of their creation, like blocks of a structured mesh list like cells alike.
     order = _by_label(cells.labels, cells.original)
     if cells.is_here is not None:
         order = order[gather(cells.is_here, order)]
@@ -219,21 +218,25 @@ def _stretches(values: Ints, starts: Ints, chosen: Ints) -> Ints:
 
 
 def _by_label(labels: Ints, original: Ints) -> Ints:
-    """The cells by label, and then by original index."""
-    lowest = labels.min()
+    """The cells by label.
+
+    In the order of their creation, like blocks of a structured mesh list like cells alike. If no
+    size of label is common, there are no such blocks, and DOLFINx's order is better for the cache.
+    """
     position_bits = len(labels).bit_length()
     original_bits = int(original.max()).bit_length()
-    label_bits = (int(labels.max()) - int(lowest)).bit_length()
-    if label_bits + original_bits + position_bits < 64:
-        # Packing each position into its key lets NumPy use its fastest sort.
-        order = labels - lowest
-        order <<= original_bits
-        order |= original
-        order <<= position_bits
-        order |= np.arange(len(labels), dtype=np.int32)
-        order.sort()
-        order &= 2**position_bits - 1
-    else:
+    label_bits = (int(labels.max()) - int(labels.min())).bit_length()
+    if label_bits + original_bits + position_bits >= 64 or label_bits > position_bits:
         order = np.argsort(original, kind="stable")
-        order = order[np.argsort(labels[order], kind="stable")]
-    return order
+        return order[np.argsort(labels[order], kind="stable")]
+    # Packing each position into its key lets NumPy use its fastest sort.
+    keys = labels - labels.min()
+    labels_by_size = np.bincount(np.bincount(keys))[1:]
+    if 16 * labels_by_size.max() >= labels_by_size.sum():
+        keys <<= original_bits
+        keys |= original
+    keys <<= position_bits
+    keys |= np.arange(len(labels), dtype=np.int32)
+    keys.sort()
+    keys &= 2**position_bits - 1
+    return keys

@@ -1,7 +1,7 @@
 """The fine topology that like coarse elements share."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -160,21 +160,28 @@ class ReferenceSubmesh:
         return self._nodes[key]
 
     def _find_nodes(self, element: FiniteElement) -> Nodes:
+        dof_points, dofs_by_facet = _layout(element)
         dofmap = number_nodes(self.cell_type, self.cells, element)
         # Nodes are found in any one of their cells.
         places = np.empty(dofmap.max() + 1, np.int32)
         places[dofmap.ravel().astype(np.int64)] = np.arange(dofmap.size, dtype=np.int32)
         cells = places // dofmap.shape[1]
         dofs = places - cells * dofmap.shape[1]
-        points = self.in_parent(cells, np.take(element.points, dofs, axis=0)).points
+        points = self.in_parent(cells, np.take(dof_points, dofs, axis=0)).points
         are_anchors = element.degree == 1 and self.weights is None
         sites = Sites(cells, points, np.arange(len(cells)) if are_anchors else None, dofs)
 
-        facet_dofs = np.array(element.entity_closure_dofs[-2])[self.boundary[1]]
+        facet_dofs = dofs_by_facet[self.boundary[1]]
         on_facet = dofmap[self.boundary[0][:, None], facet_dofs]
         is_boundary = np.bincount(on_facet.ravel(), minlength=len(places)) > 0
         on_facet = (np.cumsum(is_boundary) - 1)[on_facet]
         return Nodes(element, dofmap, sites, np.flatnonzero(is_boundary), on_facet, facet_dofs)
+
+
+@lru_cache(16)
+def _layout(element: FiniteElement) -> tuple[Floats, Ints]:
+    """The points of the dofs, and the dofs on each facet. Basix builds them anew for each call."""
+    return np.array(element.points), np.array(element.entity_closure_dofs[-2])
 
 
 class CutCell(ReferenceSubmesh):

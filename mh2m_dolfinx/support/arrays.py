@@ -47,7 +47,7 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
 def inverse_permutation(order: Ints) -> Ints:
     """The place of each number in ``order``."""
     places = np.empty_like(order)
-    places[order] = np.arange(len(order), dtype=order.dtype)
+    places[order.astype(np.intp, copy=False)] = np.arange(len(order), dtype=order.dtype)
     return places
 
 
@@ -69,10 +69,14 @@ def positions_by_label(labels: Ints) -> list[Ints]:
 
 def scramble(numbers: Any) -> Keys:
     """SplitMix64 hashes. A sum of them names a set, whatever the order of its members."""
-    z = np.atleast_1d(numbers).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
+    z = np.array(numbers, ndmin=1).astype(np.uint64, copy=False)
+    z += 0x9E3779B97F4A7C15
+    z ^= z >> 30
+    z *= 0xBF58476D1CE4E5B9
+    z ^= z >> 27
+    z *= 0x94D049BB133111EB
+    z ^= z >> 31
+    return z
 
 
 def numbered(keys: Keys, numbers: Ints) -> Keys:

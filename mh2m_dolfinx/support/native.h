@@ -110,7 +110,8 @@ int64_t order_by_degree(const Sparse *pattern, const uint8_t *is_left_out, int32
 
 typedef struct {
   const NodeGraph *graph;
-  const Sparse *basis, *basis_transposed; /* T and T'; unknowns from `size` on are left out */
+  /* T and T'. Without values, T is a permutation. Unknowns from `size` on are left out. */
+  const Sparse *basis, *basis_transposed;
   int64_t size, num_eliminated, num_factored, num_supernodes;
   int64_t *first_column, *first_row, *first_value;
   int32_t *rows;

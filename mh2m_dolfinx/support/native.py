@@ -119,9 +119,12 @@ def _converter(name: str, kind: Any) -> Callable[[Any], Any]:
     def convert(value: Any) -> Any:
         if value is None:
             return ffi.NULL
-        if value.dtype != dtype or not value.flags.c_contiguous:
-            raise TypeError(f"{name} must be a C-ordered array of {kind.item.cname}.")
-        return ffi.from_buffer(array_kind, value)
+        if value.dtype == dtype:
+            try:
+                return ffi.from_buffer(array_kind, value)
+            except ValueError:
+                pass
+        raise TypeError(f"{name} must be a C-ordered array of {kind.item.cname}.")
 
     return convert
 
