@@ -91,6 +91,8 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, cons
         faults = summary.faults | (lacks_energy(n, A, summary.trace, work, &inverse) & NOT_DEFINITE);
         wide ratio = summary.trace * inverse;
         anisotropy = choose((mask)(ratio > anisotropy), ratio, anisotropy);
+        FOR(s, inspection->flatness ? WIDTH : 0)
+          inspection->flatness[slots.element[s] * form->num_cells + slots.cell[s]] = ratio[s] * summary.trace[s];
         stiffness += choose(is_distinct, summary.trace, (wide){0});
       }
       if (has_facets)

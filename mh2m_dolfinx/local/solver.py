@@ -245,6 +245,27 @@ class LocalSolver[F: Factors](ABC):
         total = sum(run_tasks(work, self._tiles, "Energy"), np.zeros(len(fields)))
         return np.abs(self._comm.allreduce(total))
 
+    def flat_cell_energies(self, field: list[Floats]) -> list[Floats]:
+        """By coupling, Σ α k d² over the cells of each element, for nodal values by batch.
+
+        A cell has the anisotropy α, the stiffness k, and values that spread over d.
+        """
+        energies = self._by_element()
+
+        def work(tile: Tile) -> None:
+            flatness = np.empty((len(tile.batch), len(tile.nodes.dofmap)))
+            K = np.empty(tile.packed(tile.graph.num_entries))
+            tile.assemble_checked(self.a.whole, K, flatness=flatness)
+            by_cell = np.take(
+                field[tile.batch.number][tile.batch.rows], tile.nodes.dofmap.T, axis=1
+            )
+            energies[tile.coupling][tile.rows] = (flatness * np.ptp(by_cell, axis=1) ** 2).sum(
+                axis=1
+            )
+
+        run_tasks(work, self._tiles, "Energy")
+        return energies
+
     def diffusion_energy(self, field: list[Floats]) -> float:
         """The integral of A grad w . grad w, for nodal values by batch. Collective."""
 

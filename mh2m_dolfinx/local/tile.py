@@ -22,8 +22,8 @@ _FAULTS = {
     "NOT_SYMMETRIC": "a is not symmetric in the fine cell at {}. The method needs a symmetric "
     "A, and no advection term.",
     "NOT_DEFINITE": "a is not positive definite in the fine cell at {}. A must be positive "
-    "definite in every cell, reaction and Robin coefficients must not be negative, and the "
-    "quadrature degree must suit the element.",
+    "definite in every cell, reaction and Robin coefficients must not be negative, the "
+    "quadrature degree must suit the element, and no cell may be 1e7 times as long as it is wide.",
 }
 
 
@@ -86,12 +86,15 @@ class Tile:
         self._assemble(form, K, None)
         return K
 
-    def assemble_checked(self, form: FormData, K: Floats, globs: Ints | None = None) -> Inspection:
+    def assemble_checked(
+        self, form: FormData, K: Floats, globs: Ints | None = None, flatness: Floats | None = None
+    ) -> Inspection:
         """Write the packed matrices of a to ``K``.
 
         Args:
             globs: The glob of each node or -1, of shape ``(element, node)``, for the last two
                 attributes of the result.
+            flatness: Gets each cell's stiffness times its anisotropy, as ``(element, cell)``.
 
         Raises:
             InputError: Some cell's matrix is not finite, symmetric and positive.
@@ -105,7 +108,8 @@ class Tile:
             is_indefinite=np.zeros(count, bool),
         )
         faults = np.zeros((count, 2), np.int64)
-        others = {"faults": faults, "globs": globs, "is_indefinite": found.is_indefinite.view("u1")}
+        others = {"faults": faults, "globs": globs, "flatness": flatness}
+        others["is_indefinite"] = found.is_indefinite.view(np.uint8)
         self._assemble(form, K, Struct("Inspection", vars(found) | others))
         if faults.any():
             self._raise_first(faults)

@@ -27,19 +27,17 @@ def local_roundoff(fields: Fields) -> float:
     """The error from the local problems. Collective.
 
     An element has the energy norm |u|, the spread d of its values, the stiffness k (the trace of
-    its matrix), the anisotropy α of its cells, and the measured relative error θ of its local
-    solves. With the machine precision ε, its error is the sum of::
+    its matrix), and the measured relative error θ of its local solves. With the machine precision
+    ε, its error is the sum of::
 
         2 θ |u|           the error of the local solves
         sqrt(θ ε k) d     forces of size ε k d on inclusions, which yield by θ / (ε k)
-        16 ε α |u|        the weak direction of a cell, whose matrix has the strong one's round-off
         2 ε sqrt(k) |ρ|   rounding the nodal values
     """
     local = fields.local
-    leak, stiffness, anisotropy, energy = (
-        flatten(values, np.float64)
-        for values in (local.leaks, local.stiffness, local.anisotropy, fields.energies)
-    )
+    leak = flatten(local.leaks, np.float64)
+    stiffness = flatten(local.stiffness, np.float64)
+    energy = flatten(fields.energies, np.float64)
     lowest, highest = _ranges(fields)
     spread = highest - lowest
     is_lost = ~(leak < _LOST)
@@ -48,11 +46,27 @@ def local_roundoff(fields: Fields) -> float:
         batches = [coupling.batch for coupling in fields.skeleton.couplings]
         spreads = [np.ptp(fields.departure.values[b.number][b.rows], axis=1) for b in batches]
         spread = np.where(is_lost, flatten(spreads, np.float64), spread)
-    relative = np.where(is_lost, 0, 2 * leak) + 16 * _EPSILON * anisotropy
-    error = relative * np.sqrt(energy)
+    error = np.where(is_lost, 0, 2 * leak) * np.sqrt(energy)
     error += np.sqrt(np.where(is_lost, 1, leak) * _EPSILON * stiffness) * spread
     error += 2 * _EPSILON * np.sqrt(stiffness) * np.maximum(highest, -lowest)
     return float(np.sqrt(fields.schur.total([error**2])))
+
+
+def flat_cell_roundoff(fields: Fields, negligible: float) -> float:
+    """The error from cells whose weak direction has the round-off of their strong one. Collective.
+
+    A cell of stiffness k and anisotropy α, with values that spread over d, has false forces of
+    about ε k d. It yields to them by α / k at most, which gives the error  ε sqrt(α k) d.  That is
+    at most ε α times the cell's energy norm. The sum over the cells takes an assembly, so it is
+    taken only if each element's worst α gives more than ``negligible``.
+    """
+    local = fields.local
+    energies = flatten(local.anisotropy, np.float64) ** 2 * flatten(fields.energies, np.float64)
+    error = 16 * _EPSILON * np.sqrt(fields.schur.total([energies]))
+    if error > negligible:
+        by_cells = flatten(local.flat_cell_energies(fields.departure.values), np.float64)
+        error = 16 * _EPSILON * np.sqrt(fields.schur.total([np.minimum(energies, by_cells)]))
+    return float(error)
 
 
 def _ranges(fields: Fields) -> tuple[Floats, Floats]:
@@ -107,6 +121,7 @@ def roundoff(fields: Fields, is_spoilt: bool, negligible: float) -> float:
         negligible: An error that need not be estimated sharply.
     """
     error = local_roundoff(fields) + offset_roundoff(fields, negligible)
+    error += flat_cell_roundoff(fields, negligible)
     return error + global_roundoff(fields) if is_spoilt else error
 
 
@@ -135,6 +150,11 @@ def beyond_precision(fields: Fields, share: float) -> str:
         return (
             "The solution varies too little beside its level for double precision: round-off "
             f"alone can give {size}. Subtract the common offset from the data."
+        )
+    if flat_cell_roundoff(fields, 0.0) > 0.5 * min(share, 1) * fields.norm():
+        return (
+            "Some cells are too flat, or A is too anisotropic, for double precision: round-off "
+            f"alone can give {size}. Make those cells less extreme."
         )
     return (
         f"The contrast is too high for double precision: round-off alone can give {size}. "

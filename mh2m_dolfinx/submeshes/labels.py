@@ -2,19 +2,23 @@
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
 import numpy as np
-from dolfinx import mesh
+from dolfinx import graph, mesh
 
 from mh2m_dolfinx.errors import InputError, whole_number
 from mh2m_dolfinx.submeshes.adjacency import find_neighbours, find_pieces
 from mh2m_dolfinx.submeshes.meshes import bounding_box, cell_vertices, check_mesh, num_owned_cells
 from mh2m_dolfinx.support.arrays import Ints
 from mh2m_dolfinx.support.collective import first_index, require_indices
+from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.native import Struct, contiguous, library, load_library
 from mh2m_dolfinx.support.timing import step
 
 # A piece with less than this share of the wanted cells joins a neighbour.
 _STRAY = 0.25
+_MOST_STRAYS = 0.05
 
 
 def box_labels(fine: mesh.Mesh, boxes: int | Sequence[int]) -> Ints:
@@ -40,10 +44,10 @@ def box_labels(fine: mesh.Mesh, boxes: int | Sequence[int]) -> Ints:
 def graph_labels(fine: mesh.Mesh, cells_per_element: int) -> Ints:
     """Label the owned cells in connected sets of about one size, for any mesh. Collective.
 
-    The cells are bisected again and again, across the axis that has the most of them. The graph of
-    their facets then tells which pieces hang together. Each rank partitions its own cells, so the
-    labels depend on the number of ranks. The faces are jagged: see :meth:`Trace.adapted` to keep
-    the global system small.
+    The cells are bisected again and again, across the axis that has the most of them. If that cuts
+    them into scraps, as in a curved boundary layer, DOLFINx's slower graph partitioner takes over.
+    Each rank partitions its own cells, so the labels depend on the number of ranks. The faces are
+    jagged: see :meth:`Trace.adapted` to keep the global system small.
 
     Args:
         cells_per_element: About how many fine cells each coarse element gets.
@@ -53,15 +57,29 @@ def graph_labels(fine: mesh.Mesh, cells_per_element: int) -> Ints:
     size = num_owned_cells(fine)
     with step("labels"):
         cells = _cells_struct(fine)
+        num_parts = max(1, round(size / target))
         parts = np.empty(size, np.int32)
-        library().label_by_bisection(mesh=cells, num_parts=round(size / target), labels=parts)
+        library().label_by_bisection(mesh=cells, num_parts=num_parts, labels=parts)
         neighbours = find_neighbours(fine.basix_cell(), cell_vertices(fine), len(fine.geometry.x))
-        count, pieces = find_pieces(neighbours, parts)
-        sizes = np.bincount(pieces, minlength=count)
-        distinct, labels = np.unique(
-            _hosts(pieces, sizes < _STRAY * target, neighbours), False, True
-        )
-        return np.take(first_index(fine.comm, len(distinct)) + labels, pieces)
+        pieces, sizes = _pieces(neighbours, parts)
+        if num_parts > 1 and sizes[sizes < _STRAY * target].sum() > _MOST_STRAYS * size:
+            pieces, sizes = _pieces(neighbours, _by_graph_partitioner(neighbours, num_parts))
+        hosts = _hosts(pieces, sizes < _STRAY * target, neighbours)
+        distinct, labels = np.unique(hosts, return_inverse=True)
+        return gather(first_index(fine.comm, len(distinct)) + labels, pieces)
+
+
+def _pieces(neighbours: Ints, parts: Ints) -> tuple[Ints, Ints]:
+    """The connected piece of each cell within its part, and the size of each piece."""
+    count, pieces = find_pieces(neighbours, contiguous(parts, np.int32))
+    return pieces, np.bincount(pieces, minlength=count)
+
+
+def _by_graph_partitioner(neighbours: Ints, num_parts: int) -> Ints:
+    is_inside = neighbours >= 0
+    starts = np.concatenate([[0], np.cumsum(is_inside.sum(axis=1))], dtype=np.int32)
+    dual = graph.adjacencylist(neighbours[is_inside].astype(np.int64), starts)
+    return np.array(graph.partitioner()(MPI.COMM_SELF, num_parts, dual._cpp_object, False).array)
 
 
 def _hosts(pieces: Ints, is_stray: Ints, neighbours: Ints) -> Ints:

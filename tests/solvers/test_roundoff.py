@@ -8,6 +8,7 @@ from helpers import (
     side,
     unit_mesh,
 )
+from problems import boxes, interpolated
 
 from mh2m_dolfinx import (
     ConvergenceError,
@@ -65,3 +66,16 @@ def test_results_do_not_depend_on_units(how, scale):
         return problem.solve(rtol=None if how else 1e-5).flow(outlet) / permeability
 
     assert flow(*scale) == pytest.approx(flow(1.0, 1.0), rel=1e-7)
+
+
+@pytest.mark.parallel
+def test_a_few_flat_cells_at_a_wall_cost_no_digits():
+    """The solution x - x²/2 does not vary across the flat cells, which is their worst case."""
+    fine = unit_mesh("quadrilateral", 32)
+    x = fine.geometry.x
+    x[:, 1] = np.append(0, np.geomspace(1e-7, 1, 32))[np.rint(32 * x[:, 1]).astype(int)]
+    V, a, L = forms(fine)
+    bcs = [dirichlet(V, facets=side(fine, 0, 0))]
+    solution = MultiscaleProblem(a, L, bcs=bcs, submeshes=boxes(fine)).solve(rtol=1e-4)
+    exact = interpolated(fine, ("Lagrange", 1), lambda x: x[0] - x[0] ** 2 / 2)
+    assert solution.error(exact) <= solution.error_bound <= 1e-4

@@ -54,6 +54,14 @@ def test_graph_labels_are_connected_and_compact(cell, shape):
     assert is_cut.mean() < (0.08 if dim == 2 else 0.16)
 
 
+def test_graph_labels_in_a_curved_boundary_layer():
+    domain = unit_mesh("triangle", 64)
+    x = domain.geometry.x
+    radius, angle = 1 + 0.01 * x[:, 0], 5 * x[:, 1]
+    x[:, 0], x[:, 1] = radius * np.cos(angle), radius * np.sin(angle)
+    assert np.bincount(graph_labels(domain, 128)) == pytest.approx(128, rel=0.25)
+
+
 @pytest.mark.parametrize("size", [1, 2, 10**9])
 def test_graph_labels_of_extreme_sizes(size):
     labels = graph_labels(unit_mesh("quadrilateral", 4), size)
