@@ -18,8 +18,7 @@ INLINE int64_t add_tensors(int64_t cell_size, int64_t size, const Form *form, in
       FOR(on_facets, 2) {
         if (!tabulate(&slots, num_rows * size, on_facets, tensor))
           continue;
-        for (int64_t k = num_rows * size - 1; k >= size; k--)
-          tensor[k - size] += tensor[k];
+        for (int64_t k = num_rows * size - 1; k >= size; k--) tensor[k - size] += tensor[k];
         FOR(i, size) scatter(&slots, positions, size, i, tensor[i], sums);
       }
     }
@@ -41,8 +40,10 @@ static void record_faults(const Slots *slots, mask faults, const Inspection *ins
 /* Whether each cell has an edge between two ports. */
 static void find_port_cells(const NodeGraph *graph, int64_t num_cells, int64_t triangle,
                             uint8_t *flags) {
-  FOR(cell, num_cells) FOR(k, triangle)
-    flags[cell] |= graph->positions[cell * triangle + k] >= graph->num_nodes + graph->first_port_edge;
+  FOR(cell, num_cells)
+    FOR(k, triangle)
+      flags[cell] |=
+          graph->positions[cell * triangle + k] >= graph->num_nodes + graph->first_port_edge;
 }
 
 /* Adds the facet integrals to the cell integrals in A, which has room for three matrices. */
@@ -88,19 +89,22 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, cons
       if (inspection) {
         Summary summary = summarise(n, A);
         wide inverse = {0};
-        faults = summary.faults | (lacks_energy(n, A, summary.trace, work, &inverse) & NOT_DEFINITE);
+        faults =
+            summary.faults | (lacks_energy(n, A, summary.trace, work, &inverse) & NOT_DEFINITE);
         wide ratio = summary.trace * inverse;
         anisotropy = choose((mask)(ratio > anisotropy), ratio, anisotropy);
         FOR(s, inspection->flatness ? WIDTH : 0)
-          inspection->flatness[slots.element[s] * form->num_cells + slots.cell[s]] = ratio[s] * summary.trace[s];
+          inspection->flatness[slots.element[s] * form->num_cells + slots.cell[s]] =
+              ratio[s] * summary.trace[s];
         stiffness += choose(is_distinct, summary.trace, (wide){0});
       }
       if (has_facets)
         add_facet_terms(&slots, n, inspection, A, &faults);
       if (inspection && any(faults))
         record_faults(&slots, faults, inspection);
-      FOR(i, n) FOR(j, i + 1)
-        scatter(&slots, graph->positions, triangle, in_triangle(i, j), A[i * n + j], K);
+      FOR(i, n)
+        FOR(j, i + 1)
+          scatter(&slots, graph->positions, triangle, in_triangle(i, j), A[i * n + j], K);
       FOR(s, WIDTH) {
         int64_t element = pack * LANES + s % LANES;
         if (has_globs[slots.cell[s]] && is_distinct[s] && element < form->num_elements)
@@ -122,10 +126,10 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, cons
 }
 
 /* Degree 1 has so little work in a cell that it pays to know the sizes when compiling. */
-#define SPECIALISED(function, size, ...)                                                         \
-  (size != form->cell_size ? function(form->cell_size, size, form, __VA_ARGS__)                  \
-   : size == 3             ? function(3, 3, form, __VA_ARGS__)                                   \
-   : size == 4             ? function(4, 4, form, __VA_ARGS__)                                   \
+#define SPECIALISED(function, size, ...)                                                           \
+  (size != form->cell_size ? function(form->cell_size, size, form, __VA_ARGS__)                    \
+   : size == 3             ? function(3, 3, form, __VA_ARGS__)                                     \
+   : size == 4             ? function(4, 4, form, __VA_ARGS__)                                     \
                            : function(8, 8, form, __VA_ARGS__))
 
 int64_t assemble(const Form *form, int64_t num_rows, int64_t size, const int32_t *positions,

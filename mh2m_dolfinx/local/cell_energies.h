@@ -29,7 +29,8 @@ INLINE Summary summarise(int64_t n, const wide *A) {
 INLINE mask lacks_energy(int64_t n, const wide *restrict A, wide scale, wide *restrict work,
                          wide *largest_inverse) {
   mask found = {0};
-  FOR(i, n) FOR(j, i + 1) work[i * n + j] = A[i * n + j];
+  FOR(i, n)
+    FOR(j, i + 1) work[i * n + j] = A[i * n + j];
   FOR(k, n - 1) {
     found |= ~((mask)(work[k * n + k] > 1e-14 * A[k * n + k]) & (mask)(A[k * n + k] > 0));
     wide inverse = 1 / work[k * n + k];
@@ -61,7 +62,8 @@ INLINE void keep_leading(int64_t n, int64_t kept, double *M, double *sums) {
   }
   /* A smaller total is round-off, or a reaction term that is too weak to matter. */
   if (total > 1e-10 * trace)
-    FOR(i, kept) FOR(j, i) M[i * n + j] -= sums[i] * sums[j] / total;
+    FOR(i, kept)
+      FOR(j, i) M[i * n + j] -= sums[i] * sums[j] / total;
 }
 
 /* Shares the energy of the cell in slot s equally among the globs that have several of its nodes,
@@ -81,9 +83,11 @@ INLINE void add_least_energies(int64_t n, const wide *A, int64_t s, const int32_
   FOR(g, num_shared) {
     int64_t kept = 0, dropped = n;
     FOR(i, n) order[labels[i] == shared[g] ? kept++ : --dropped] = i;
-    FOR(i, n) FOR(j, i + 1) work[i * n + j] = A[order[i] * n + order[j]][s];
+    FOR(i, n)
+      FOR(j, i + 1) work[i * n + j] = A[order[i] * n + order[j]][s];
     keep_leading(n, kept, work, work + n * n);
-    FOR(i, kept) FOR(j, i)
-      N[positions[in_triangle(order[i], order[j])] - first_entry] += work[i * n + j] / num_shared;
+    FOR(i, kept)
+      FOR(j, i)
+        N[positions[in_triangle(order[i], order[j])] - first_entry] += work[i * n + j] / num_shared;
   }
 }

@@ -25,9 +25,9 @@ typedef struct {
   int64_t num_cells; /* the distinct ones; spare slots repeat the last */
 } Slots;
 
-#define NEW_SLOTS(slots, form, tensor_size)                                                      \
-  SCRATCH(lanes, slots##_x, 3 * (form->num_vertices + form->num_anchors));                       \
-  SCRATCH(wide, slots##_data, form->width + (tensor_size));                                      \
+#define NEW_SLOTS(slots, form, tensor_size)                                                        \
+  SCRATCH(lanes, slots##_x, 3 * (form->num_vertices + form->num_anchors));                         \
+  SCRATCH(wide, slots##_data, form->width + (tensor_size));                                        \
   Slots slots = {form, tensor_size, slots##_x, slots##_data, slots##_data + form->width}
 
 static __attribute__((noinline)) void enter_pack(Slots *slots, int64_t pack) {
@@ -49,26 +49,29 @@ INLINE void enter_cells(Slots *slots, int64_t cell_size, int64_t first_cell) {
   const Form *form = slots->form;
   slots->num_cells = MIN(CELLS_AT_ONCE, form->num_cells - first_cell);
   FOR(s, WIDTH) slots->cell[s] = MIN(first_cell + s / LANES, form->num_cells - 1);
-  FOR(v, cell_size) FOR(i, 3) {
-    wide x;
+  FOR(v, cell_size)
+    FOR(i, 3) {
+      wide x;
 #if LANES == WIDTH
-    x = slots->x[3 * form->cells[first_cell * cell_size + v] + i];
+      x = slots->x[3 * form->cells[first_cell * cell_size + v] + i];
 #else
-    FOR(s, WIDTH) x[s] = slots->x[3 * form->cells[slots->cell[s] * cell_size + v] + i];
+      FOR(s, WIDTH) x[s] = slots->x[3 * form->cells[slots->cell[s] * cell_size + v] + i];
 #endif
-    slots->coordinates[3 * v + i] = x;
-  }
+      slots->coordinates[3 * v + i] = x;
+    }
   FOR(k, form->width) {
     wide value;
     FOR(s, WIDTH)
-      value[s] = form->coefficients[(slots->element[s] * form->num_cells + slots->cell[s]) * form->width + k];
+      value[s] =
+          form->coefficients[(slots->element[s] * form->num_cells + slots->cell[s]) * form->width +
+                             k];
     slots->coefficients[k] = value;
   }
 }
 
 /* Adds one integral in one slot, with the kernel that DOLFINx would run. */
-static __attribute__((noinline)) void add_in_slot(const Slots *slots, const Integral *integral, int64_t s, unsigned active,
-                        wide *tensor) {
+static __attribute__((noinline)) void add_in_slot(const Slots *slots, const Integral *integral,
+                                                  int64_t s, unsigned active, wide *tensor) {
   static const uint8_t unpermuted[2] = {0};
   const Form *form = slots->form;
   double coordinates[MAX_COORDINATES], *own = (double *)slots->spare;
@@ -92,7 +95,8 @@ INLINE int tabulate(const Slots *slots, int64_t size, int on_facets, wide *tenso
       continue;
     mask active = (mask){0} + 1;
     if (integral->active) {
-      FOR(s, WIDTH) active[s] = integral->active[slots->element[s] * form->num_cells + slots->cell[s]];
+      FOR(s, WIDTH)
+        active[s] = integral->active[slots->element[s] * form->num_cells + slots->cell[s]];
       if (!any(active))
         continue;
     }
@@ -100,7 +104,9 @@ INLINE int tabulate(const Slots *slots, int64_t size, int on_facets, wide *tenso
       FOR(i, size) tensor[i] = (wide){0};
     wide_kernel run = (wide_kernel)integral->wide_kernel;
     if (!run) {
-      FOR(s, WIDTH) if (active[s]) add_in_slot(slots, integral, s, active[s], tensor);
+      FOR(s, WIDTH)
+        if (active[s])
+          add_in_slot(slots, integral, s, active[s], tensor);
     } else if (!integral->active) {
       run(tensor, slots->coefficients, form->constants, slots->coordinates);
     } else {

@@ -47,7 +47,8 @@ INLINE void add_column(const SymbolicFactor *symbolic, const lanes *K, int64_t j
   const Sparse *columns = symbolic->basis_transposed;
   if (!columns->values) {
     FOR_RANGE(m, graph->starts[columns->columns[j]], graph->starts[columns->columns[j] + 1])
-      add_entry(symbolic, symbolic->basis->columns[graph->neighbours[m]], j, K[graph->entries[m]], panel, row_offset);
+      add_entry(symbolic, symbolic->basis->columns[graph->neighbours[m]], j, K[graph->entries[m]],
+                panel, row_offset);
     return;
   }
   int is_one_node = columns->starts[j + 1] - columns->starts[j] == 1;
@@ -104,12 +105,15 @@ static inline void update(const lanes *source, int64_t width, const int32_t *row
     for (int64_t j = begin; j < MIN(i + TILE_ROWS, end); j += TILE_COLUMNS) {
       lanes sum[TILE_ROWS][TILE_COLUMNS];
       FOR(c, TILE_COLUMNS) b[c] = source + MIN(j + c, end - 1) * width;
-      FOR(r, TILE_ROWS) FOR(c, TILE_COLUMNS) sum[r][c] = a[r][0] * b[c][0];
+      FOR(r, TILE_ROWS)
+        FOR(c, TILE_COLUMNS) sum[r][c] = a[r][0] * b[c][0];
       FOR_RANGE(k, 1, width)
-        FOR(r, TILE_ROWS) FOR(c, TILE_COLUMNS) sum[r][c] += a[r][k] * b[c][k];
-      FOR(r, TILE_ROWS) FOR(c, TILE_COLUMNS)
-        if (i + r < height && j + c < end)
-          target[row_offset[rows[i + r]] + rows[j + c]] -= sum[r][c];
+        FOR(r, TILE_ROWS)
+          FOR(c, TILE_COLUMNS) sum[r][c] += a[r][k] * b[c][k];
+      FOR(r, TILE_ROWS)
+        FOR(c, TILE_COLUMNS)
+          if (i + r < height && j + c < end)
+            target[row_offset[rows[i + r]] + rows[j + c]] -= sum[r][c];
     }
   }
 }
@@ -119,7 +123,8 @@ INLINE void solve_rows(const lanes *panel, int64_t width, lanes *rows, int64_t c
   FOR(j, num_columns) {
     lanes sum[TILE_ROWS];
     FOR(r, count) sum[r] = rows[r * width + j];
-    FOR(k, j) FOR(r, count) sum[r] -= rows[r * width + k] * panel[j * width + k];
+    FOR(k, j)
+      FOR(r, count) sum[r] -= rows[r * width + k] * panel[j * width + k];
     FOR(r, count) rows[r * width + j] = sum[r] * panel[j * width + j];
   }
 }
@@ -136,8 +141,7 @@ static void factor_panel(lanes *panel, int64_t width, int64_t height, lanes *piv
   int64_t i = width;
   for (; i + TILE_ROWS <= height; i += TILE_ROWS)
     solve_rows(panel, width, panel + i * width, TILE_ROWS, width);
-  for (; i < height; i++)
-    solve_rows(panel, width, panel + i * width, 1, width);
+  for (; i < height; i++) solve_rows(panel, width, panel + i * width, 1, width);
 }
 
 /* Copies a panel of the trailing block to both triangles of S (kept, kept), for one lane. */
@@ -145,9 +149,10 @@ static void write_complement(const SymbolicFactor *symbolic, int64_t t, const la
                              int64_t lane, double *S) {
   int64_t kept = symbolic->size - symbolic->num_eliminated, width = PANEL_WIDTH(t);
   int64_t first = symbolic->first_column[t] - symbolic->num_eliminated;
-  FOR(i, PANEL_HEIGHT(t)) FOR(j, MIN(i + 1, width))
-    S[(first + i) * kept + first + j] = S[(first + j) * kept + first + i] =
-        LANE(panel[i * width + j], lane);
+  FOR(i, PANEL_HEIGHT(t))
+    FOR(j, MIN(i + 1, width))
+      S[(first + i) * kept + first + j] = S[(first + j) * kept + first + i] =
+          LANE(panel[i * width + j], lane);
 }
 
 /* Left-looking: each panel is formed, updated by the earlier ones, and factored.

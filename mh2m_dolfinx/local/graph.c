@@ -4,12 +4,13 @@
 /* Numbers the edges: first those with no port, then with one, then with two. first_edge gets the
  * four bounds. A matrix stores its diagonal and then its edges, and positions says where. */
 INLINE int64_t number_edges(int64_t num_dofs, int64_t num_cells, const int32_t *restrict dofmap,
-                            int64_t num_nodes, const uint8_t *restrict is_port, int32_t *restrict positions,
-                            int32_t *restrict ends, int64_t *first_edge) {
+                            int64_t num_nodes, const uint8_t *restrict is_port,
+                            int32_t *restrict positions, int32_t *restrict ends,
+                            int64_t *first_edge) {
   int64_t triangle = num_dofs * (num_dofs + 1) / 2, num_edges = 0;
   /* The places in dofmap that hold each node, as linked lists that count from 1. */
   SCRATCH(int32_t, last_place, num_nodes);
-  SCRATCH(int32_t, earlier_place, num_cells * num_dofs);
+  SCRATCH(int32_t, earlier_place, num_cells *num_dofs);
   FOR(place, num_cells * num_dofs) {
     earlier_place[place] = last_place[dofmap[place]];
     last_place[dofmap[place]] = place + 1;
@@ -30,7 +31,8 @@ INLINE int64_t number_edges(int64_t num_dofs, int64_t num_cells, const int32_t *
         ends[2 * num_edges + 1] = a;
         edge_to[b] += is_new * (num_edges - edge_to[b]);
         num_edges += is_new;
-        positions[cell * triangle + in_triangle(i, j)] += (b < a) * (num_nodes + edge_to[b]) + (b == a) * a;
+        positions[cell * triangle + in_triangle(i, j)] +=
+            (b < a) * (num_nodes + edge_to[b]) + (b == a) * a;
       }
     }
   }
@@ -56,7 +58,8 @@ INLINE int64_t number_edges(int64_t num_dofs, int64_t num_cells, const int32_t *
 
 int64_t find_edges(int64_t num_cells, int64_t num_dofs, const int32_t *dofmap, int64_t num_nodes,
                    const uint8_t *is_port, int32_t *positions, int32_t *ends, int64_t *first_edge) {
-#define WITH_DOFS(n) number_edges(n, num_cells, dofmap, num_nodes, is_port, positions, ends, first_edge)
+#define WITH_DOFS(n)                                                                               \
+  number_edges(n, num_cells, dofmap, num_nodes, is_port, positions, ends, first_edge)
   return num_dofs == 3 ? WITH_DOFS(3) : num_dofs == 4 ? WITH_DOFS(4) : WITH_DOFS(num_dofs);
 }
 
@@ -78,7 +81,8 @@ int64_t list_neighbours(int64_t num_nodes, int64_t num_edges, const int32_t *end
   return 0;
 }
 
-/* For each element, the sum of -K_ij (u_i - u_j)² over the edges, for u of shape (element, node). */
+/* For each element, the sum of -K_ij (u_i - u_j)² over the edges, for u of shape (element, node).
+ */
 int64_t edge_energies(const NodeGraph *graph, int64_t num_elements, const lanes *matrices,
                       const double *values, double *energies) {
   SCRATCH(lanes, u, graph->num_nodes);

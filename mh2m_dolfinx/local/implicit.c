@@ -3,10 +3,11 @@
  * Vectors list the n interior nodes in the order of the factor, and then the ports. */
 #include "panels.h"
 
-#define FOR_EDGES(a, b, edge, begin, end)                                                        \
-  for (int64_t edge = (begin), a, b;                                                             \
+#define FOR_EDGES(a, b, edge, begin, end)                                                          \
+  for (int64_t edge = (begin), a, b;                                                               \
        edge < (end) && (a = schur->ends[2 * edge], b = schur->ends[2 * edge + 1], 1); edge++)
-#define FOR_RIM_EDGES(i, p, edge) FOR_EDGES(i, p, edge, graph->first_rim_edge, graph->first_port_edge)
+#define FOR_RIM_EDGES(i, p, edge)                                                                  \
+  FOR_EDGES(i, p, edge, graph->first_rim_edge, graph->first_port_edge)
 
 static const lanes *edges_of(const ImplicitSchur *schur, int64_t pack) {
   const NodeGraph *graph = schur->symbolic->graph;
@@ -63,7 +64,10 @@ INLINE void exchange(const ImplicitSchur *schur, const lanes *K, int64_t begin, 
 }
 
 static int is_zero(const lanes *x, int64_t count) {
-  FOR(i, count) FOR(l, LANES) if (LANE(x[i], l) != 0) return 0;
+  FOR(i, count)
+    FOR(l, LANES)
+      if (LANE(x[i], l) != 0)
+        return 0;
   return 1;
 }
 

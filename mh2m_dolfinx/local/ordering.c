@@ -4,10 +4,10 @@
 #define ELIMINATED INT16_MAX
 #define BIT(i) ((uint64_t)1 << ((i) & 63))
 /* Visits the members i of a set, given the list of its words that are not zero. */
-#define FOR_MEMBERS(i, set)                                                                      \
-  FOR(k, num_used)                                                                               \
-  for (uint64_t left = (set)[used[k]], i; left && (i = 64 * used[k] + __builtin_ctzll(left), 1); \
-       left &= left - 1)
+#define FOR_MEMBERS(i, set)                                                                        \
+  FOR(k, num_used)                                                                                 \
+    for (uint64_t left = (set)[used[k]], i; left && (i = 64 * used[k] + __builtin_ctzll(left), 1); \
+         left &= left - 1)
 
 /* The first node of least degree. `least` has that of each 64 nodes, but for the changed ones. */
 INLINE int64_t next_pivot(const int16_t *degrees, int16_t *least, int64_t words,
@@ -28,7 +28,8 @@ INLINE int64_t next_pivot(const int16_t *degrees, int16_t *least, int64_t words,
 }
 
 /* Eliminates a node of least degree, which joins its neighbours to each other, and so on. `order`
- * gets the nodes that are not left out, and needs room for one more. There must be fewer than 32,767. */
+ * gets the nodes that are not left out, and needs room for one more. There must be fewer than
+ * 32,767. */
 int64_t order_by_degree(const Sparse *pattern, const uint8_t *is_left_out, int32_t *order) {
   int64_t size = 0;
   SCRATCH(int32_t, nodes, pattern->num_rows + 1);

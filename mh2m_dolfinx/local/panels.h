@@ -16,7 +16,8 @@ INLINE void push_rows(int64_t count, int64_t width, const lanes *panel, const in
                       const lanes *own, lanes *y) {
   lanes sum[SOLVE_ROWS];
   FOR(r, count) sum[r] = y[rows[r]];
-  FOR(k, width) FOR(r, count) sum[r] -= panel[r * width + k] * own[k];
+  FOR(k, width)
+    FOR(r, count) sum[r] -= panel[r * width + k] * own[k];
   FOR(r, count) y[rows[r]] = sum[r];
 }
 
@@ -40,8 +41,7 @@ static inline void solve_lower(const SymbolicFactor *symbolic, const lanes *L, l
     int64_t width = PANEL_WIDTH(s), height = PANEL_HEIGHT(s), i;
     if (width == 1) {
       lanes value = own[0] *= panel[0];
-      for (i = 1; i < height; i++)
-        y[rows[i]] -= panel[i] * value;
+      for (i = 1; i < height; i++) y[rows[i]] -= panel[i] * value;
       continue;
     }
     for (i = 0; i < width; i++) {
@@ -51,8 +51,7 @@ static inline void solve_lower(const SymbolicFactor *symbolic, const lanes *L, l
     }
     for (; i + SOLVE_ROWS <= height; i += SOLVE_ROWS)
       push_rows(SOLVE_ROWS, width, panel + i * width, rows + i, own, y);
-    for (; i < height; i++)
-      push_rows(1, width, panel + i * width, rows + i, own, y);
+    for (; i < height; i++) push_rows(1, width, panel + i * width, rows + i, own, y);
   }
 }
 
@@ -65,15 +64,13 @@ static inline void solve_upper(const SymbolicFactor *symbolic, const lanes *L, l
     int64_t width = PANEL_WIDTH(s), i = PANEL_HEIGHT(s);
     if (width == 1) {
       lanes sum = own[0];
-      while (--i)
-        sum -= panel[i] * y[rows[i]];
+      while (--i) sum -= panel[i] * y[rows[i]];
       own[0] = sum * panel[0];
       continue;
     }
     for (; i - SOLVE_ROWS >= width; i -= SOLVE_ROWS)
       pull_rows(SOLVE_ROWS, width, panel + (i - SOLVE_ROWS) * width, rows + i - SOLVE_ROWS, y, own);
-    for (; i > width; i--)
-      pull_rows(1, width, panel + (i - 1) * width, rows + i - 1, y, own);
+    for (; i > width; i--) pull_rows(1, width, panel + (i - 1) * width, rows + i - 1, y, own);
     while (i--) {
       lanes value = own[i] *= panel[i * width + i];
       FOR(k, i) own[k] -= panel[i * width + k] * value;

@@ -21,9 +21,12 @@ INLINE void add_scaled(Block *target, double factor, const Block *source) {
 INLINE void push_blocks(int64_t count, int64_t width, const double *panel, const int32_t *rows,
                         const Block *own, Block *Y) {
   Block sum[SOLVE_ROWS];
-  FOR(r, count) FOR(v, BLOCK_VECTORS) sum[r].part[v] = Y[rows[r]].part[v];
-  FOR(k, width) FOR(r, count) add_scaled(sum + r, -panel[r * width + k], own + k);
-  FOR(r, count) FOR(v, BLOCK_VECTORS) Y[rows[r]].part[v] = sum[r].part[v];
+  FOR(r, count)
+    FOR(v, BLOCK_VECTORS) sum[r].part[v] = Y[rows[r]].part[v];
+  FOR(k, width)
+    FOR(r, count) add_scaled(sum + r, -panel[r * width + k], own + k);
+  FOR(r, count)
+    FOR(v, BLOCK_VECTORS) Y[rows[r]].part[v] = sum[r].part[v];
 }
 
 /* Y = L⁻¹ Y. A mode reaches only some supernodes: is_reached says which rows are not zero. */
@@ -47,8 +50,7 @@ static void solve_blocks(const SymbolicFactor *symbolic, const double *L, Block 
     }
     for (; i + SOLVE_ROWS <= height; i += SOLVE_ROWS)
       push_blocks(SOLVE_ROWS, width, panel + i * width, rows + i, own, Y);
-    for (; i < height; i++)
-      push_blocks(1, width, panel + i * width, rows + i, own, Y);
+    for (; i < height; i++) push_blocks(1, width, panel + i * width, rows + i, own, Y);
   }
 }
 
@@ -57,7 +59,8 @@ static void multiply_blocks(const Block *left, const Block *right, const int32_t
                             int64_t num_rows, Block *gram) {
   for (int64_t i = 0; i < BLOCK; i += SOLVE_ROWS) {
     Block sum[SOLVE_ROWS] = {0};
-    FOR(k, num_rows) FOR(r, SOLVE_ROWS) add_scaled(sum + r, MODE(left[rows[k]], i + r), right + rows[k]);
+    FOR(k, num_rows)
+      FOR(r, SOLVE_ROWS) add_scaled(sum + r, MODE(left[rows[k]], i + r), right + rows[k]);
     FOR(r, SOLVE_ROWS) gram[i + r] = sum[r];
   }
 }
@@ -102,7 +105,8 @@ static void project(const ImplicitSchur *schur, const double *K, const double *L
     FOR(a, b + 1) {
       const uint8_t *other = is_reached + a * size;
       Block on_ports[BLOCK], inside[BLOCK];
-      multiply_blocks(Z + a * size, forces, rows, list_common(other, other, n, size, rows), on_ports);
+      multiply_blocks(Z + a * size, forces, rows, list_common(other, other, n, size, rows),
+                      on_ports);
       multiply_blocks(Z + a * size, Y, rows, list_common(other, reached, 0, n, rows), inside);
       FOR_RANGE(j, b * BLOCK, MIN((b + 1) * BLOCK, num_modes))
         FOR_RANGE(i, a * BLOCK, MIN((a + 1) * BLOCK, j + 1))
@@ -140,8 +144,7 @@ int64_t implicit_project(const ImplicitSchur *schur, const int32_t *dofs, const 
       int32_t dof = dofs[e * (size - n) + p - n];
       int64_t j = 0;
       FOR_RANGE(k, modes->starts[dof], modes->starts[dof + 1]) {
-        while (own[j] < modes->columns[k])
-          j++;
+        while (own[j] < modes->columns[k]) j++;
         MODE(Z[j / BLOCK * size + p], j % BLOCK) = modes->values[k];
         is_reached[j / BLOCK * size + p] = 1;
       }

@@ -30,7 +30,8 @@ INLINE int64_t insert_column(const SymbolicFactor *symbolic, int64_t j, RowSet *
       if (!T->values)
         added += insert_below(symbolic, T->columns[b], j, set);
       else
-        FOR_RANGE(n, T->starts[b], T->starts[b + 1]) added += insert_below(symbolic, T->columns[n], j, set);
+        FOR_RANGE(n, T->starts[b], T->starts[b + 1])
+          added += insert_below(symbolic, T->columns[n], j, set);
     }
   }
   return added;
@@ -53,7 +54,8 @@ int64_t find_panels(const SymbolicFactor *symbolic, int64_t max_width, int64_t c
   first_row[0] = 0;
   FOR(j, n) {
     int64_t s = count - 1, width = count ? j - first_column[s] : 0;
-    int64_t parent = count && first_row[s] + width < first_row[count] ? rows[first_row[s] + width] : -1;
+    int64_t parent =
+        count && first_row[s] + width < first_row[count] ? rows[first_row[s] + width] : -1;
     if (parent != j) {
       if (parent >= 0) {
         earlier_child[s] = last_child[parent];
@@ -65,7 +67,8 @@ int64_t find_panels(const SymbolicFactor *symbolic, int64_t max_width, int64_t c
     int64_t added = insert_column(symbolic, j, &set);
     first_column[count] = j;
     for (int64_t child = last_child[j] - 1; child >= 0; child = earlier_child[child] - 1)
-      FOR_RANGE(k, first_row[child] + first_column[child + 1] - first_column[child], first_row[child + 1])
+      FOR_RANGE(k, first_row[child] + first_column[child + 1] - first_column[child],
+                first_row[child + 1])
         added += insert(&set, rows[k]);
     if (!added && width < max_width)
       continue;
@@ -90,7 +93,9 @@ int64_t find_panels(const SymbolicFactor *symbolic, int64_t max_width, int64_t c
   first_column[count] = size;
   symbolic->first_value[0] = 0;
   FOR(s, count)
-    symbolic->first_value[s + 1] = symbolic->first_value[s] + (first_row[s + 1] - first_row[s]) * (first_column[s + 1] - first_column[s]);
+    symbolic->first_value[s + 1] =
+        symbolic->first_value[s] +
+        (first_row[s + 1] - first_row[s]) * (first_column[s + 1] - first_column[s]);
   return count;
 }
 
@@ -102,7 +107,8 @@ int64_t list_updates(const SymbolicFactor *symbolic) {
   SCRATCH(int32_t, panel_of, symbolic->size);
   SCRATCH(int64_t, next, num_panels + 1);
   SCRATCH(int32_t, found, 2 * first_row[symbolic->num_factored] + 2); /* (source, begin) */
-  FOR(s, num_panels) FOR_RANGE(j, first_column[s], first_column[s + 1]) panel_of[j] = s;
+  FOR(s, num_panels)
+    FOR_RANGE(j, first_column[s], first_column[s + 1]) panel_of[j] = s;
   FOR(s, symbolic->num_factored) {
     int32_t previous = s;
     FOR_RANGE(k, first_row[s] + first_column[s + 1] - first_column[s], first_row[s + 1]) {
@@ -119,7 +125,8 @@ int64_t list_updates(const SymbolicFactor *symbolic) {
   memcpy(symbolic->first_update, next, (num_panels + 1) * sizeof(int64_t));
   FOR(k, count) {
     int32_t s = found[2 * k], begin = found[2 * k + 1];
-    int32_t *update = symbolic->updates + 3 * next[panel_of[symbolic->rows[first_row[s] + begin]]]++;
+    int32_t *update =
+        symbolic->updates + 3 * next[panel_of[symbolic->rows[first_row[s] + begin]]]++;
     update[0] = s;
     update[1] = begin;
     update[2] = found[2 * k + 2] == s ? found[2 * k + 3] : first_row[s + 1] - first_row[s];

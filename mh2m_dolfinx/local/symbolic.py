@@ -12,7 +12,6 @@ from mh2m_dolfinx.support.native import Struct, library, pattern_struct, sparse_
 
 # Wider panels would store more zeros above their diagonal, and fall out of the first cache.
 _MAX_WIDTH = 24
-_BOUNDS = ("first_column", "first_row", "first_value", "first_update")
 
 
 class SymbolicFactor:
@@ -38,20 +37,20 @@ class SymbolicFactor:
     ):
         self.graph = graph
         self.num_eliminated = num_eliminated
-        bounds = np.zeros((4, size + 1), np.int64)
-        self.struct = Struct(
-            "SymbolicFactor",
-            dict.fromkeys(("rows", "updates"))
-            | dict(zip(_BOUNDS, bounds, strict=True))
-            | {"graph": graph.struct, "basis": basis, "basis_transposed": transposed}
-            | {
-                "size": size,
-                "num_eliminated": num_eliminated,
-                "num_factored": 0,
-                "num_supernodes": 0,
-            },
-        )
-        first_column, first_row, first_value, _ = bounds
+        first_column, first_row, first_value, first_update = np.zeros((4, size + 1), np.int64)
+        fields = {
+            "graph": graph.struct,
+            "basis": basis,
+            "basis_transposed": transposed,
+            "size": size,
+            "num_eliminated": num_eliminated,
+            "first_column": first_column,
+            "first_row": first_row,
+            "first_value": first_value,
+            "first_update": first_update,
+        }
+        unknown = {"num_factored": 0, "num_supernodes": 0, "rows": None, "updates": None}
+        self.struct = Struct("SymbolicFactor", fields | unknown)
         rows = np.empty(0, np.int32)
         num_panels = 0
         while size and not num_panels:

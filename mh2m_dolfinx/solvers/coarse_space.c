@@ -39,19 +39,18 @@ static int64_t factor_signed(Skyline matrix, const double *scale) {
 int64_t factor_skyline(const Skyline *matrix) { return factor_signed(*matrix, NULL); }
 
 /* x = (L D L')⁻¹ x, for entries of any type that lie `stride` apart. */
-#define SOLVE(type, matrix, x, stride)                                                           \
-  FOR(j, matrix.size) {                                                                          \
-    const double *column = matrix.values + matrix.starts[j];                                     \
-    type known = (x)[j * (stride)];                                                              \
-    FOR_RANGE(i, 1, COLUMN_HEIGHT(j)) (x)[(j + i) * (stride)] -= column[i] * known;              \
-    (x)[j * (stride)] = known * column[0];                                                       \
-  }                                                                                              \
-  for (int64_t j = matrix.size - 1; j >= 0; j--) {                                               \
-    const double *column = matrix.values + matrix.starts[j];                                     \
-    type sum = (x)[j * (stride)];                                                                \
-    for (int64_t i = COLUMN_HEIGHT(j) - 1; i > 0; i--)                                           \
-      sum -= column[i] * (x)[(j + i) * (stride)];                                                \
-    (x)[j * (stride)] = sum;                                                                     \
+#define SOLVE(type, matrix, x, stride)                                                             \
+  FOR(j, matrix.size) {                                                                            \
+    const double *column = matrix.values + matrix.starts[j];                                       \
+    type known = (x)[j * (stride)];                                                                \
+    FOR_RANGE(i, 1, COLUMN_HEIGHT(j)) (x)[(j + i) * (stride)] -= column[i] * known;                \
+    (x)[j * (stride)] = known * column[0];                                                         \
+  }                                                                                                \
+  for (int64_t j = matrix.size - 1; j >= 0; j--) {                                                 \
+    const double *column = matrix.values + matrix.starts[j];                                       \
+    type sum = (x)[j * (stride)];                                                                  \
+    for (int64_t i = COLUMN_HEIGHT(j) - 1; i > 0; i--) sum -= column[i] * (x)[(j + i) * (stride)]; \
+    (x)[j * (stride)] = sum;                                                                       \
   }
 
 int64_t solve_skyline(const Skyline *factor, double *restrict values) {
@@ -62,22 +61,25 @@ int64_t solve_skyline(const Skyline *factor, double *restrict values) {
 
 static void solve_block(Skyline matrix, int64_t stride, const wide *loads, wide *X) {
   memcpy(X, loads, matrix.size * stride * sizeof(wide));
-  FOR(v, stride) { SOLVE(wide, matrix, X + v, stride) }
+  FOR(v, stride) {
+    SOLVE(wide, matrix, X + v, stride)
+  }
 }
 
 static void multiply_block(Skyline matrix, int64_t stride, const wide *X, wide *products) {
   memset(products, 0, matrix.size * stride * sizeof(wide));
-  FOR(v, stride) FOR(j, matrix.size) {
-    const double *column = matrix.values + matrix.starts[j];
-    wide own = X[j * stride + v], sum = column[0] * own;
-    FOR_RANGE(i, 1, COLUMN_HEIGHT(j)) {
-      if (column[i] == 0)
-        continue;
-      sum += column[i] * X[(j + i) * stride + v];
-      products[(j + i) * stride + v] += column[i] * own;
+  FOR(v, stride)
+    FOR(j, matrix.size) {
+      const double *column = matrix.values + matrix.starts[j];
+      wide own = X[j * stride + v], sum = column[0] * own;
+      FOR_RANGE(i, 1, COLUMN_HEIGHT(j)) {
+        if (column[i] == 0)
+          continue;
+        sum += column[i] * X[(j + i) * stride + v];
+        products[(j + i) * stride + v] += column[i] * own;
+      }
+      products[j * stride + v] += sum;
     }
-    products[j * stride + v] += sum;
-  }
 }
 
 /* The matrices of one glob, and room for two more. */
@@ -97,8 +99,10 @@ static int64_t most_entries(const GlobPencils *pencils) {
 static Glob glob_of(const GlobPencils *pencils, int64_t g, double *room) {
   int64_t first = pencils->first_dof[g], n = pencils->first_dof[g + 1] - first;
   const int64_t *starts = pencils->stiff->starts + first, count = starts[n] - starts[0];
-  Glob glob = {{n, starts, pencils->stiff->values}, {n, starts, pencils->loose->values},
-               {n, starts, room - starts[0]},       {n, starts, room + count - starts[0]},
+  Glob glob = {{n, starts, pencils->stiff->values},
+               {n, starts, pencils->loose->values},
+               {n, starts, room - starts[0]},
+               {n, starts, room + count - starts[0]},
                room + 2 * count};
   FOR(j, n) glob.diagonal[j] = glob.K.values[starts[j]];
   return glob;
@@ -180,7 +184,9 @@ static int is_positive_without(const Glob *glob, int64_t negatives, int64_t k, i
     room[j] = fabs(gram.values[starts[j]]);
   }
   int64_t count = factor_signed(gram, room);
-  FOR(j, k) if (!isfinite(gram.values[starts[j]])) return 0;
+  FOR(j, k)
+    if (!isfinite(gram.values[starts[j]]))
+      return 0;
   return count == negatives;
 }
 
@@ -191,7 +197,7 @@ static int64_t iterate(const Glob *glob, double lower_bound, const uint64_t *see
   int64_t negatives = count_below(glob, lower_bound);
   SCRATCH(wide, X, 3 * n * stride);
   SCRATCH(int64_t, starts, k + 1);
-  SCRATCH(double, room, k * (k + 3));
+  SCRATCH(double, room, k *(k + 3));
   wide *U = X + n * stride, *work = U + n * stride;
   combine(glob, SHIFT * lower_bound, glob->shifted);
   FOR(j, n) glob->shifted.values[glob->K.starts[j]] += 1e-14 * glob->diagonal[j];
@@ -235,7 +241,8 @@ int64_t find_modes(const GlobPencils *pencils, const uint64_t *seeds, const int6
     int64_t first = pencils->first_dof[g], n = pencils->first_dof[g + 1] - first, k = counts[g];
     double *own = modes + first_value[g];
     if (k == 1 || k == n) {
-      FOR(i, n) FOR(j, k) own[i * k + j] = k == 1 || i == j;
+      FOR(i, n)
+        FOR(j, k) own[i * k + j] = k == 1 || i == j;
       is_proved[g] = 1;
       continue;
     }

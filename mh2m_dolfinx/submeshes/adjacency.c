@@ -29,8 +29,7 @@ INLINE int64_t match_facets(int64_t cell_size, int64_t num_facets, int64_t facet
         key += keys[facets[f * facet_size + k]];
       }
       int32_t *link = first_waiting + lowest;
-      while (*link && pool[*link].key != key)
-        link = &pool[*link].next;
+      while (*link && pool[*link].key != key) link = &pool[*link].next;
       int32_t entry = *link;
       if (entry) {
         neighbours[facet] = pool[entry].facet / (int32_t)num_facets;
@@ -58,12 +57,12 @@ int64_t find_neighbours(int64_t num_cells, int64_t cell_size, const int32_t *cel
     return match_facets(3, 3, 2, num_cells, cells, facets, num_vertices, neighbours);
   if (facet_size == 3)
     return match_facets(4, 4, 3, num_cells, cells, facets, num_vertices, neighbours);
-  return match_facets(cell_size, num_facets, facet_size, num_cells, cells, facets, num_vertices, neighbours);
+  return match_facets(cell_size, num_facets, facet_size, num_cells, cells, facets, num_vertices,
+                      neighbours);
 }
 
 static inline int32_t root_of(int32_t *parent, int32_t cell) {
-  while (parent[cell] != cell)
-    cell = parent[cell] = parent[parent[cell]];
+  while (parent[cell] != cell) cell = parent[cell] = parent[parent[cell]];
   return cell;
 }
 

@@ -16,15 +16,16 @@ int64_t find_shapes(int64_t num_elements, const int64_t *starts, const int64_t *
     int32_t *own = shapes + first_entry[num_shapes];
     int64_t size = 0, first = first_vertex[e] = count;
     uint64_t hash = 0;
-    FOR_RANGE(k, starts[e], starts[e + 1]) FOR(i, cell_size) {
-      int32_t vertex = cells[order[k] * cell_size + i];
-      if (place[vertex] <= first) {
-        vertices[count++] = vertex;
-        place[vertex] = count;
+    FOR_RANGE(k, starts[e], starts[e + 1])
+      FOR(i, cell_size) {
+        int32_t vertex = cells[order[k] * cell_size + i];
+        if (place[vertex] <= first) {
+          vertices[count++] = vertex;
+          place[vertex] = count;
+        }
+        own[size] = place[vertex] - 1 - first;
+        hash = 33 * hash + own[size++];
       }
-      own[size] = place[vertex] - 1 - first;
-      hash = 33 * hash + own[size++];
-    }
     uint64_t slot = scramble(hash) % num_slots;
     for (int64_t s; (s = table[slot]); slot = (slot + 1) % num_slots)
       if (first_entry[s] - first_entry[s - 1] == size &&

@@ -3,8 +3,10 @@
 
 INLINE void midpoint(const Cells *mesh, int64_t cell, double *middle) {
   FOR(axis, 3) middle[axis] = 0;
-  FOR(i, mesh->cell_size) FOR(axis, 3)
-    middle[axis] += mesh->x[3 * (int64_t)mesh->cells[cell * mesh->cell_size + i] + axis] - mesh->low[axis];
+  FOR(i, mesh->cell_size)
+    FOR(axis, 3)
+      middle[axis] +=
+          mesh->x[3 * (int64_t)mesh->cells[cell * mesh->cell_size + i] + axis] - mesh->low[axis];
   FOR(axis, 3) middle[axis] *= mesh->scales[axis] / mesh->cell_size;
 }
 
@@ -99,7 +101,8 @@ static void bisect(const Cells *mesh, Point *points, int64_t count, int64_t num_
   /* Each side gets its share of the parts, so the errors of the samples do not add up. */
   lower_parts = MAX(1, MIN(num_parts - 1, llround((double)num_parts * below / count)));
   bisect(mesh, points, below, lower_parts, first_label, labels);
-  bisect(mesh, points + below, count - below, num_parts - lower_parts, first_label + lower_parts, labels);
+  bisect(mesh, points + below, count - below, num_parts - lower_parts, first_label + lower_parts,
+         labels);
 }
 
 /* Recursive coordinate bisection of the midpoints. */

@@ -49,9 +49,9 @@ INLINE int any(mask flags) {
 }
 
 /* Zeroed memory that starts on a cache line, and is freed at the end of the block. */
-#define SCRATCH(type, name, count)                                                               \
-  type *name __attribute__((cleanup(free_scratch))) = new_scratch((count) * sizeof(type));       \
-  if (!name)                                                                                     \
+#define SCRATCH(type, name, count)                                                                 \
+  type *name __attribute__((cleanup(free_scratch))) = new_scratch((count) * sizeof(type));         \
+  if (!name)                                                                                       \
   return OUT_OF_MEMORY
 
 static inline void *new_scratch(size_t bytes) {
@@ -79,9 +79,7 @@ static inline int64_t element_in(int64_t pack, int64_t lane, int64_t num_element
   return MIN(pack * LANES + lane, num_elements - 1);
 }
 
-static inline int64_t num_packs(int64_t num_elements) {
-  return (num_elements + LANES - 1) / LANES;
-}
+static inline int64_t num_packs(int64_t num_elements) { return (num_elements + LANES - 1) / LANES; }
 
 /* From rows (element, size) to one pack. Entry i comes from column order[i], or i if NULL. */
 INLINE void pack_rows(const double *rows, int64_t size, const int32_t *order, int64_t pack,

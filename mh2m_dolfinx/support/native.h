@@ -54,9 +54,9 @@ int64_t find_shapes(int64_t num_elements, const int64_t *starts, const int64_t *
 
 typedef struct {
   int64_t num_nodes, num_edges;
-  int64_t first_rim_edge, first_port_edge; /* the first edges with one port, and with two */
-  const int32_t *positions;                /* (cell, lower triangle): the entry of K */
-  const int32_t *ends;                     /* (edge, 2), with a port last */
+  int64_t first_rim_edge, first_port_edge;      /* the first edges with one port, and with two */
+  const int32_t *positions;                     /* (cell, lower triangle): the entry of K */
+  const int32_t *ends;                          /* (edge, 2), with a port last */
   const int32_t *starts, *neighbours, *entries; /* the rows of K */
 } NodeGraph;
 
@@ -141,8 +141,8 @@ int64_t multiply_differences(int64_t num_elements, int64_t n, const double *matr
 
 typedef struct {
   const SymbolicFactor *symbolic; /* of K on the interior nodes */
-  const int32_t *nodes;           /* the interior nodes in the order of the factor, then the ports */
-  const int32_t *ends;            /* of the graph's edges, as places in `nodes` */
+  const int32_t *nodes; /* the interior nodes in the order of the factor, then the ports */
+  const int32_t *ends;  /* of the graph's edges, as places in `nodes` */
   int64_t num_elements;
   const lanes *matrices, *factors;
   const double *row_sums;   /* (element, node), or NULL for zero */

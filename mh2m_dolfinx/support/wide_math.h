@@ -3,17 +3,17 @@
 #include "lanes.h"
 
 /* A function of C's library, lane by lane. */
-#define EACH_1(function, x)                                                                      \
-  ({                                                                                             \
-    wide each_x = (x);                                                                           \
-    FOR(l, WIDTH) each_x[l] = function(each_x[l]);                                               \
-    each_x;                                                                                      \
+#define EACH_1(function, x)                                                                        \
+  ({                                                                                               \
+    wide each_x = (x);                                                                             \
+    FOR(l, WIDTH) each_x[l] = function(each_x[l]);                                                 \
+    each_x;                                                                                        \
   })
-#define EACH_2(function, x, y)                                                                   \
-  ({                                                                                             \
-    wide each_x = (x), each_y = (y);                                                             \
-    FOR(l, WIDTH) each_x[l] = function(each_x[l], each_y[l]);                                    \
-    each_x;                                                                                      \
+#define EACH_2(function, x, y)                                                                     \
+  ({                                                                                               \
+    wide each_x = (x), each_y = (y);                                                               \
+    FOR(l, WIDTH) each_x[l] = function(each_x[l], each_y[l]);                                      \
+    each_x;                                                                                        \
   })
 
 /* glibc has vector forms of a few, under the names of the x86-64 vector function ABI. */
