@@ -17,7 +17,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 from peers import SETTINGS
-from problems import darcy_flow, spe10
+from problems import MULTIGRID, darcy_flow, spe10
 
 from mh2m_dolfinx import Flux, Trace
 from mh2m_dolfinx.darcy import Medium
@@ -130,7 +130,7 @@ def contrasts(options):
         reference, cells = flow.reference(), [f"{contrast:.0e}"]
         for solution in (
             flow.problem().solve(rtol=0.01),
-            flow.problem(trace=Trace.adapted()).solve(),
+            flow.problem(trace=Trace.adapted(), petsc_options=MULTIGRID).solve(),
         ):
             cells += [
                 solution.num_global_dofs,

@@ -15,6 +15,8 @@ from mh2m_dolfinx.darcy.grid import flow_grid
 
 COMM = MPI.COMM_WORLD
 GAMMA = 1.8
+# With any option, small trace systems get multigrid too.
+MULTIGRID = {"ksp_type": "cg"}
 # By dimension. The paper's 1/14 would leave 96 cells fewer than 7 to a period.
 PERIODS = {2: 1 / 14, 3: 1 / 7}
 

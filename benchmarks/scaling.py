@@ -12,7 +12,7 @@ from mpi4py import MPI  # noqa: F401  The PyPI build of DOLFINx needs this first
 
 import numpy as np
 from petsc4py import PETSc
-from problems import COMM, oscillatory, unit_mesh
+from problems import COMM, MULTIGRID, oscillatory, unit_mesh
 
 from mh2m_dolfinx import Flux, MultiscaleProblem, Trace, subdivide
 from mh2m_dolfinx.support.exchange import Exchange
@@ -32,7 +32,9 @@ def iterations():
     rows = {f"Degree {p}": (p, {"trace": Trace(p, 1), "flux": Flux(p - 1, 2)}) for p in (1, 2, 3)}
     rows["Adapted, 1 mode"] = (1, {"trace": Trace.adapted(modes=1)})
     for name, (degree, spaces) in rows.items():
-        counts = [solve(size, 4, degree, **spaces).iterations for size in sizes]
+        counts = [
+            solve(size, 4, degree, petsc_options=MULTIGRID, **spaces).iterations for size in sizes
+        ]
         print(f"| {name} | {' | '.join(map(str, counts))} |", flush=True)
 
 
@@ -49,7 +51,9 @@ def ranks(route=None):
     Exchange._exchange = counting
     PETSc.Log.begin()
     with (event := PETSc.Log.Event("multiscale")):
-        solution = solve(round(32 * COMM.size**0.5), 32, rtol=rtol, trace=Trace(3, 2))
+        solution = solve(
+            round(32 * COMM.size**0.5), 32, rtol=rtol, trace=Trace(3, 2), petsc_options=MULTIGRID
+        )
         values = solution.nodal_values()
     petsc = event.getPerfInfo()
     figures = {

@@ -122,7 +122,7 @@ class MultiscaleProblem:
     @property
     def solver(self) -> PETSc.KSP:
         """The solver of the global system. Settings made on it last for all later solves."""
-        return self._set_up(self._route, [])[0].system.solver.ksp
+        return self._set_up(self._route, [])[0].system.solver.exposed()
 
     @property
     def num_global_dofs(self) -> int:

@@ -24,45 +24,17 @@ typedef struct {
   uint8_t *is_listed;
 } NodalVector;
 
-/* Adds to entry (i, j) of the matrix, if the panel of column j has it. */
-INLINE void add_entry(const SymbolicFactor *symbolic, int64_t i, int64_t j, lanes value,
-                      lanes *panel, const int64_t *row_offset) {
-  /* A branch here would be a coin toss. Other rows add zero to the diagonal. */
-  int64_t is_inside = (uint64_t)(i - j) < (uint64_t)(symbolic->size - j);
-  panel[row_offset[j + (i - j) * is_inside] + j] += (double)is_inside * value;
-}
-
-/* Adds a force on node b to column j of a panel, through row b of T. */
-INLINE void add_force(const SymbolicFactor *symbolic, int64_t b, lanes force, int64_t j,
-                      lanes *panel, const int64_t *row_offset) {
-  const Sparse *T = symbolic->basis;
-  FOR_RANGE(k, T->starts[b], T->starts[b + 1])
-    add_entry(symbolic, T->columns[k], j, T->values[k] * force, panel, row_offset);
-}
-
-/* Adds the lower part of column j of T' K T to its panel. */
-INLINE void add_column(const SymbolicFactor *symbolic, const lanes *K, int64_t j,
+/* Adds the lower part of column j of T' K T to its panel, for a T of any kind. */
+static void add_column(const SymbolicFactor *symbolic, const lanes *K, int64_t j,
                        const NodalVector *forces, lanes *panel, const int64_t *row_offset) {
   const NodeGraph *graph = symbolic->graph;
-  const Sparse *columns = symbolic->basis_transposed;
-  if (!columns->values) {
-    FOR_RANGE(m, graph->starts[columns->columns[j]], graph->starts[columns->columns[j] + 1])
-      add_entry(symbolic, symbolic->basis->columns[graph->neighbours[m]], j, K[graph->entries[m]],
-                panel, row_offset);
-    return;
-  }
-  int is_one_node = columns->starts[j + 1] - columns->starts[j] == 1;
+  const Sparse *T = symbolic->basis, *columns = symbolic->basis_transposed;
   int64_t count = 0;
   FOR_RANGE(k, columns->starts[j], columns->starts[j + 1]) {
     int32_t a = columns->columns[k];
     FOR_RANGE(m, graph->starts[a], graph->starts[a + 1]) {
       int32_t b = graph->neighbours[m];
-      lanes force = columns->values[k] * K[graph->entries[m]];
-      if (is_one_node) {
-        add_force(symbolic, b, force, j, panel, row_offset);
-        continue;
-      }
-      forces->values[b] += force;
+      forces->values[b] += columns->values[k] * K[graph->entries[m]];
       forces->nodes[count] = b;
       count += !forces->is_listed[b];
       forces->is_listed[b] = 1;
@@ -70,10 +42,60 @@ INLINE void add_column(const SymbolicFactor *symbolic, const lanes *K, int64_t j
   }
   FOR(k, count) {
     int32_t b = forces->nodes[k];
-    add_force(symbolic, b, forces->values[b], j, panel, row_offset);
+    FOR_RANGE(m, T->starts[b], T->starts[b + 1])
+      if (T->columns[m] >= j)
+        panel[row_offset[T->columns[m]] + j] += T->values[m] * forces->values[b];
     forces->values[b] = (lanes){0};
     forces->is_listed[b] = 0;
   }
+}
+
+/* Entry `place` of a panel gets `weight` times an entry of K. */
+typedef struct {
+  int32_t place, entry;
+  double weight;
+} Term;
+
+static inline int is_one_node(const SymbolicFactor *symbolic, int64_t j) {
+  return symbolic->basis_transposed->starts[j + 1] - symbolic->basis_transposed->starts[j] == 1;
+}
+
+static int64_t most_terms(const SymbolicFactor *symbolic) {
+  const NodeGraph *graph = symbolic->graph;
+  const Sparse *T = symbolic->basis, *columns = symbolic->basis_transposed;
+  if (!T->values)
+    return graph->num_nodes + graph->num_edges + 1;
+  int64_t count = 1;
+  FOR(j, symbolic->size) {
+    int32_t a = is_one_node(symbolic, j) ? columns->columns[columns->starts[j]] : -1;
+    FOR_RANGE(m, a < 0 ? 0 : graph->starts[a], a < 0 ? 0 : graph->starts[a + 1])
+      count += T->starts[graph->neighbours[m] + 1] - T->starts[graph->neighbours[m]];
+  }
+  return count;
+}
+
+/* The same as add_column for an unknown that is one node, but as a list that all packs reuse. */
+INLINE Term *list_terms(const SymbolicFactor *symbolic, int64_t j, const int64_t *row_offset,
+                        Term *end) {
+  const NodeGraph *graph = symbolic->graph;
+  const Sparse *T = symbolic->basis, *columns = symbolic->basis_transposed;
+  int32_t own = columns->starts[j], a = columns->columns[own];
+  FOR_RANGE(m, graph->starts[a], graph->starts[a + 1]) {
+    int32_t b = graph->neighbours[m];
+    /* Each term is written, but only those of the lower part stay. That spares a branch. */
+    if (!T->values) {
+      int64_t i = T->columns[b];
+      *end = (Term){row_offset[i] + j, graph->entries[m], 1};
+      end += (i >= j) & (i < symbolic->size);
+      continue;
+    }
+    FOR_RANGE(k, T->starts[b], T->starts[b + 1]) {
+      double weight = columns->values[own] * T->values[k];
+      *end = (Term){row_offset[T->columns[k]] + j, graph->entries[m], weight};
+      end += T->columns[k] >= j;
+    }
+  }
+  return end;
 }
 
 /* As `update`, for a source so narrow that one of its rows fits in the registers. */
@@ -161,7 +183,9 @@ int64_t factor(const SymbolicFactor *symbolic, int64_t num_elements, const lanes
                lanes *factors, double *complements, uint8_t *is_singular) {
   int64_t num_nodes = symbolic->graph->num_nodes, kept = symbolic->size - symbolic->num_eliminated;
   SCRATCH(lanes, trailing, kept ? kept * PANEL_WIDTH(symbolic->num_factored) : 0);
-  SCRATCH(int64_t, row_offset, symbolic->size);
+  SCRATCH(int64_t, row_offset, MAX(symbolic->size, num_nodes));
+  SCRATCH(Term, terms, most_terms(symbolic));
+  SCRATCH(int64_t, first_term, symbolic->num_supernodes + 1);
   SCRATCH(lanes, values, num_nodes);
   SCRATCH(int32_t, nodes, num_nodes + 1);
   SCRATCH(uint8_t, is_listed, num_nodes);
@@ -175,7 +199,18 @@ int64_t factor(const SymbolicFactor *symbolic, int64_t num_elements, const lanes
       lanes *panel = t < symbolic->num_factored ? L + symbolic->first_value[t] : trailing;
       memset(panel, 0, width * height * sizeof(lanes));
       FOR(i, height) row_offset[PANEL_ROWS(t)[i]] = i * width - first;
-      FOR(j, width) add_column(symbolic, K, first + j, &forces, panel, row_offset);
+      if (pack == 0) {
+        Term *end = terms + first_term[t];
+        FOR_RANGE(j, first, first + width)
+          if (is_one_node(symbolic, j))
+            end = list_terms(symbolic, j, row_offset, end);
+        first_term[t + 1] = end - terms;
+      }
+      FOR_RANGE(k, first_term[t], first_term[t + 1])
+        panel[terms[k].place] += terms[k].weight * K[terms[k].entry];
+      FOR_RANGE(j, first, first + width)
+        if (!is_one_node(symbolic, j))
+          add_column(symbolic, K, j, &forces, panel, row_offset);
       FOR_RANGE(k, symbolic->first_update[t], symbolic->first_update[t + 1]) {
         const int32_t *u = symbolic->updates + 3 * k, s = u[0];
         update(L + symbolic->first_value[s], PANEL_WIDTH(s), PANEL_ROWS(s), PANEL_HEIGHT(s), u[1],

@@ -11,7 +11,12 @@ from mh2m_dolfinx.local.explicit import ExplicitSolver
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.skeleton.spaces import AdaptedTrace
 from mh2m_dolfinx.solvers.constants import Constants, Departure
-from mh2m_dolfinx.solvers.linear_solver import LinearSolver, SolverOptions, multigrid_for_modes
+from mh2m_dolfinx.solvers.linear_solver import (
+    SMALL_SYSTEM,
+    LinearSolver,
+    SolverOptions,
+    multigrid_for_modes,
+)
 from mh2m_dolfinx.solvers.patches import Patches
 from mh2m_dolfinx.solvers.route import FixedSpaceSolver
 from mh2m_dolfinx.solvers.schur import SchurComplement
@@ -42,7 +47,9 @@ class AdaptedRoute:
     @cached_property
     def _solver(self) -> LinearSolver:
         partition = self.skeleton.partition
-        return LinearSolver(partition.comm, multigrid_for_modes(), self._options)
+        return LinearSolver(
+            partition.comm, multigrid_for_modes(), self._options, SMALL_SYSTEM[partition.dim]
+        )
 
     def set_up(self, schur: SchurComplement[ExplicitSolver]) -> FixedSpaceSolver:
         with step("global set-up"):

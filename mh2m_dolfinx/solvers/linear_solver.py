@@ -14,6 +14,8 @@ from mh2m_dolfinx.support.collective import any_rank
 
 _REASONS = PETSc.KSP.ConvergedReason
 _COARSE = "coarse_"
+# By dimension, the most trace unknowns for which a factorisation is clearly faster than multigrid.
+SMALL_SYSTEM = {2: 100_000, 3: 0}
 # GAMG estimates eigenvalues with a few steps of CG. The rows of a penalty can mislead that, and on
 # a tiny matrix it can break down. These settings are slower, but need no estimate.
 _CAUTIOUS_GAMG = {
@@ -93,9 +95,19 @@ class LinearSolver:
     """One KSP for the life of a problem, so that settings made on it last. Collective.
 
     The user's options beat those in PETSc's database, which beat the defaults.
+
+    Args:
+        most_for_direct: Up to this size a factorisation is the preconditioner, unless it fails, or
+            the user sets any option or asks for the KSP.
     """
 
-    def __init__(self, comm: MPI.Intracomm, defaults: dict[str, Any], user: SolverOptions):
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        defaults: dict[str, Any],
+        user: SolverOptions,
+        most_for_direct: int = 0,
+    ):
         # petsc4py puts off destroying parallel objects until someone asks for this.
         PETSc.garbage_cleanup(comm)
         self._comm = comm
@@ -104,6 +116,15 @@ class LinearSolver:
         self._is_configured = False
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOptionsPrefix(user.prefix)
+        in_database = [key for key in PETSc.Options().getAll() if key.startswith(user.prefix)]
+        is_left_to_us = not any_rank(comm, user.options or in_database)
+        self._most_for_direct = most_for_direct * (is_left_to_us and has_parallel_factorisation())
+        self._is_direct = False
+
+    def exposed(self) -> PETSc.KSP:
+        """The KSP with its documented defaults, for the user to adjust."""
+        self._give_up_direct()
+        return self.ksp
 
     def option(self, key: str) -> Any:
         """The value that an option will have."""
@@ -116,6 +137,9 @@ class LinearSolver:
         A.setOptionsPrefix(self.ksp.getOptionsPrefix())
         self.ksp.reset()
         self.ksp.setOperators(A)
+        is_direct = 0 < A.getSize()[0] <= self._most_for_direct
+        self._is_configured &= is_direct == self._is_direct
+        self._is_direct = is_direct
 
     def set_up(self) -> None:
         """Build the preconditioner for the matrix's present values."""
@@ -127,7 +151,7 @@ class LinearSolver:
                 self.ksp.setUp()
                 self.ksp.getPC().setUpOnBlocks()
             except PETSc.Error as error:
-                if self._fall_back():
+                if self._give_up_direct() or self._fall_back():
                     self._is_configured = True
                     return
                 raise InputError(
@@ -143,6 +167,16 @@ class LinearSolver:
         self._is_configured = True
         if unused and not was_configured:
             warn(f"PETSc did not use the petsc_options {unused}. Check their spelling.")
+
+    def _give_up_direct(self) -> bool:
+        """Use the defaults from now on. Returns whether that is a change."""
+        self._most_for_direct = 0
+        if not self._is_direct:
+            return False
+        self._is_direct = False
+        self._is_configured = False
+        self.set_up()
+        return True
 
     def _fall_back(self) -> bool:
         """Set up the default GAMG anew with cautious settings. Returns whether it could."""
@@ -168,6 +202,9 @@ class LinearSolver:
         database = PETSc.Options(self.ksp.getOptionsPrefix())
         options = {key: value for key, value in self._defaults.items() if key not in database}
         options |= self._user
+        if self._is_direct:
+            # AMF orders a small graph in less time than METIS saves.
+            options |= direct_options(self._comm) | {"ksp_type": "cg", "mat_mumps_icntl_7": 2}
         previous = {key: database.getString(key) for key in options if key in database}
         try:
             for key, value in options.items():
@@ -190,6 +227,8 @@ class LinearSolver:
         try:
             ksp.rtol = rtol or own_rtol
             ksp.solve(b, x)
+            if ksp.getConvergedReason() < 0 and self._give_up_direct():
+                ksp.solve(b, x)
             is_indefinite = ksp.getConvergedReason() == _REASONS.DIVERGED_INDEFINITE_PC
             if is_indefinite and self._fall_back():
                 ksp.solve(b, x)

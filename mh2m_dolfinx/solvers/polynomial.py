@@ -10,7 +10,12 @@ import numpy as np
 from mh2m_dolfinx.local.explicit import ExplicitSolver
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.solvers.constants import Constants
-from mh2m_dolfinx.solvers.linear_solver import LinearSolver, SolverOptions, multigrid_options
+from mh2m_dolfinx.solvers.linear_solver import (
+    SMALL_SYSTEM,
+    LinearSolver,
+    SolverOptions,
+    multigrid_options,
+)
 from mh2m_dolfinx.solvers.route import FixedSpaceSolver
 from mh2m_dolfinx.solvers.schur import SchurComplement
 from mh2m_dolfinx.solvers.trace_system import TraceSystem
@@ -49,7 +54,9 @@ class PolynomialRoute:
         # Each element couples all its dofs. The threshold cuts only what a high contrast has
         # made weak: with the usual 0.02, aggregates stay tiny and the coarse levels fill in.
         defaults = multigrid_options(0.005 / index.comm.allreduce(widest, MPI.MAX))
-        solver = LinearSolver(index.comm, defaults, self._options)
+        solver = LinearSolver(
+            index.comm, defaults, self._options, SMALL_SYSTEM[self.skeleton.partition.dim]
+        )
         return TraceSystem(index, self.skeleton.free, solver, np.ones(index.size))
 
     def set_up(self, schur: SchurComplement[ExplicitSolver]) -> FixedSpaceSolver:

@@ -61,3 +61,16 @@ def test_settings_on_the_solver_outlive_a_change_of_a(trace):
     assert solution.eval([[0.5, 0.5]]) == pytest.approx(first / 2)
     assert (problem.solver.rtol, problem.solver.getPC().getType()) == (1e-9, "jacobi")
     assert steps[-1] == solution.iterations
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("trace", [Trace(1, 2), Trace.adapted()], ids=str)
+def test_a_small_system_is_factored_until_the_user_asks_for_the_solver(trace):
+    problem, A = small_problem(24, trace=trace)
+    direct = problem.solve()
+    assert direct.iterations <= 2
+    assert problem.solver.getPC().getType() in ("gamg", "hypre")
+    A.value = 2.0
+    multigrid = problem.solve()
+    assert multigrid.iterations > 2
+    assert 2 * multigrid.nodal_values() == pytest.approx(direct.nodal_values(), abs=1e-10)
