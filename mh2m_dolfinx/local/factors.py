@@ -80,27 +80,28 @@ class Factors(ABC):
 
     def _eliminate_reaction(self, row_sums: Floats | None) -> None:
         if row_sums is not None and row_sums.any():
-            self.reaction = self._eliminated(row_sums)
+            self.reaction = self._eliminated(row_sums, np.abs(row_sums).sum(axis=1))
             self._conserve(row_sums, self.reaction)
 
     def eliminate(self, load: Load) -> Eliminated:
         """Condense a load onto the trace dofs."""
         tile = self.tile
         F = load.vectors(tile.batch, tile.nodes)
-        if not F.any():
-            return Eliminated(None, np.zeros((len(F), tile.num_dofs)), *np.zeros((2, len(F))))
-        if not np.isfinite(F).all():
-            where = tile.batch.describe(int(np.isfinite(F).all(axis=1).argmin()))
-            raise InputError(f"The source is not finite in {where}. Check L and point_sources.")
-        result = self._eliminated(F)
+        size = np.abs(F).sum(axis=1)
+        if not 0 < size.max() < np.inf:
+            for row in np.flatnonzero(~np.isfinite(size))[:1]:
+                where = tile.batch.describe(row)
+                raise InputError(f"The source is not finite in {where}. Check L and point_sources.")
+            return Eliminated(None, np.zeros((len(F), tile.num_dofs)), size, size)
+        result = self._eliminated(F, size)
         self._conserve(F, result)
         return result
 
-    def _eliminated(self, F: Floats) -> Eliminated:
+    def _eliminated(self, F: Floats, size: Floats) -> Eliminated:
         interior = np.empty(self.tile.packed(self.tile.symbolic.num_eliminated))
         condensed = np.empty((len(F), self.tile.num_dofs))
         self._forward(F, interior, condensed)
-        return Eliminated(interior, condensed, np.abs(F).sum(axis=1), np.zeros(len(F)))
+        return Eliminated(interior, condensed, size, np.zeros(len(F)))
 
     def product(self, left: Eliminated, right: Eliminated) -> Floats:
         """For each element, yᵀy' of two loads: the work of one on the other's bubble."""

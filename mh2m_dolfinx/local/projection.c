@@ -116,6 +116,14 @@ static void project(const ImplicitSchur *schur, const double *K, const double *L
   }
 }
 
+/* The entries of one element of a pack, side by side. They are copied to `room` if need be. */
+INLINE const double *one_lane(const lanes *packed, int64_t count, int64_t element, double *room) {
+  if (LANES == 1)
+    return (const double *)packed;
+  FOR(k, count) room[k] = LANE(packed[k], element % LANES);
+  return room;
+}
+
 /* dofs (element, port) gives the row of `modes` at each port. Element e has the sorted modes
  * element_modes[first_mode[e] : first_mode[e + 1]], and its matrix starts at first_entry[e]. */
 int64_t implicit_project(const ImplicitSchur *schur, const int32_t *dofs, const Sparse *modes,
@@ -129,15 +137,15 @@ int64_t implicit_project(const ImplicitSchur *schur, const int32_t *dofs, const 
   SCRATCH(uint8_t, is_reached, (most / BLOCK + 1) * size);
   SCRATCH(Block, forces, size);
   SCRATCH(int32_t, rows, size + 1);
-  SCRATCH(double, K, num_entries + FACTOR_SIZE);
-  double *L = K + num_entries;
+  SCRATCH(double, unpacked, LANES > 1 ? num_entries + FACTOR_SIZE : 0);
   FOR(e, schur->num_elements) {
     const int32_t *own = element_modes + first_mode[e];
     int64_t num_modes = first_mode[e + 1] - first_mode[e], pack = e / LANES;
     if (!num_modes)
       continue;
-    FOR(k, num_entries) K[k] = LANE(schur->matrices[pack * num_entries + k], e % LANES);
-    FOR(k, FACTOR_SIZE) L[k] = LANE(schur->factors[pack * FACTOR_SIZE + k], e % LANES);
+    const double *K = one_lane(schur->matrices + pack * num_entries, num_entries, e, unpacked);
+    const double *L = one_lane(schur->factors + pack * FACTOR_SIZE, FACTOR_SIZE, e,
+                               LANES > 1 ? unpacked + num_entries : NULL);
     memset(Z, 0, (num_modes + BLOCK - 1) / BLOCK * size * sizeof(Block));
     memset(is_reached, 0, (num_modes + BLOCK - 1) / BLOCK * size);
     FOR_RANGE(p, n, size) {

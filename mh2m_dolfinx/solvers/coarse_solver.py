@@ -3,6 +3,8 @@
 from petsc4py import PETSc
 
 from mh2m_dolfinx.solvers.linear_solver import (
+    QUICK_ORDERING,
+    SMALL_SYSTEM,
     LinearSolver,
     SolverOptions,
     direct_options,
@@ -28,9 +30,12 @@ def coarse_solver(partition: Partition, num_modes: int, user: SolverOptions) -> 
     comm = partition.comm
     options = user.of_coarse_level()
     most = _MOST_FOR_DIRECT[partition.dim] * (has_parallel_factorisation() or _SHARE_WITHOUT_MUMPS)
-    is_direct = comm.allreduce(num_modes) <= most
+    size = comm.allreduce(num_modes)
+    is_direct = size <= most
     in_database = PETSc.Options(options.prefix).getString("pc_type", "")
     if chosen := options.options.get("pc_type", in_database):
         is_direct = chosen in ("lu", "cholesky", "redundant")
     defaults = direct_options(comm) if is_direct else multigrid_for_modes() | {"ksp_rtol": _RTOL}
+    if size <= SMALL_SYSTEM[partition.dim]:
+        defaults |= QUICK_ORDERING
     return LinearSolver(comm, defaults, options)

@@ -16,6 +16,8 @@ _REASONS = PETSc.KSP.ConvergedReason
 _COARSE = "coarse_"
 # By dimension, the most trace unknowns for which a factorisation is clearly faster than multigrid.
 SMALL_SYSTEM = {2: 100_000, 3: 0}
+# For those, METIS takes longer than it saves over AMF.
+QUICK_ORDERING = {"mat_mumps_icntl_7": 2}
 # GAMG estimates eigenvalues with a few steps of CG. The rows of a penalty can mislead that, and on
 # a tiny matrix it can break down. These settings are slower, but need no estimate.
 _CAUTIOUS_GAMG = {
@@ -203,8 +205,7 @@ class LinearSolver:
         options = {key: value for key, value in self._defaults.items() if key not in database}
         options |= self._user
         if self._is_direct:
-            # AMF orders a small graph in less time than METIS saves.
-            options |= direct_options(self._comm) | {"ksp_type": "cg", "mat_mumps_icntl_7": 2}
+            options |= direct_options(self._comm) | QUICK_ORDERING | {"ksp_type": "cg"}
         previous = {key: database.getString(key) for key in options if key in database}
         try:
             for key, value in options.items():

@@ -54,14 +54,17 @@ class TwoLevelPreconditioner:
         """The same, with about as much round-off as a coarse solve has."""
         return self.free * self.schur.apply(trace, is_rough=self.coarse.is_plain)
 
-    def apply(self, residual: Floats) -> Floats:
-        """z on the local dofs, for r on the owned dofs."""
-        smooth = self.constants.centred(self.schur.index.spread(self._split.smooth(residual)))
+    def smooth(self, residual: Floats) -> Floats:
+        """J r on the local dofs, for r on the owned dofs."""
+        return self.constants.centred(self.schur.index.spread(self._split.smooth(residual)))
+
+    def complete(self, residual: Floats, smooth: Floats) -> Floats:
+        """z on the local dofs, given J r."""
         return smooth + self.coarse.correction(residual - self.multiply_roughly(smooth))
 
     def apply_loosely(self, residual: Floats) -> Floats:
-        """About the same for a plain coarse level, with few steps of its solver. Not linear."""
-        smooth = self.schur.index.spread(self._split.smooth(residual))
+        """About z for a plain coarse level, with few steps of its solver. Not linear."""
+        smooth = self.smooth(residual)
         return smooth + self.subspace.solve(residual - self.multiply_roughly(smooth), _LOOSE)
 
     def error_of(self, residual: Floats, negligible: float = 0.0) -> float:

@@ -1,5 +1,6 @@
 """Single calls of PETSc's CG on the fine skeleton."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import ClassVar
@@ -58,6 +59,7 @@ class _Run(ABC):
         operator = PETSc.Mat().createPython((size, size), self, comm)
         x, b = operator.createVecs()
         b.array[:] = load
+        self._solution = x
         ksp = PETSc.KSP().create(comm)
         ksp.setOperators(operator)
         ksp.setType(self.method)
@@ -83,13 +85,14 @@ class _Run(ABC):
     def _test(self, ksp: PETSc.KSP, step: int, natural_norm: float) -> int:
         """A reason to stop, or 0."""
 
-    def _is_done(self, ksp: PETSc.KSP, step: int, error: float) -> bool:
+    def _is_done(self, step: int, error: float) -> bool:
+        is_new = step > self.steps
         self.steps = step
-        if step:
+        if is_new:
             self._progress()
         # The goal costs about as much as a step, so it is renewed only when it matters.
-        if (step or self._is_guessed) and (error <= self.goal or step % 16 == 15):
-            correction = self._deflation + self._index.spread(ksp.getSolution().array_r)
+        if (step or self._is_guessed) and (error <= self.goal or (is_new and step % 16 == 0)):
+            correction = self._deflation + self._index.spread(self._solution.array_r)
             self.goal = self._goal_for(self._start + correction)
         return error <= self.goal or step >= self._max_steps
 
@@ -103,6 +106,7 @@ class BoundedRun(_Run):
 
     method = "cg"
     _rule: GaussRadau | None = None
+    _is_last = False
 
     @property
     def bound(self) -> float | None:
@@ -115,8 +119,16 @@ class BoundedRun(_Run):
         return self.has_failed and (self._rule is None or self._rule.reduction > _NOISE)
 
     def apply(self, _: PETSc.PC, r: PETSc.Vec, out: PETSc.Vec) -> None:
+        preconditioner = self._preconditioner
         self.residual = r.array_r.copy()
-        out.array[:] = self._preconditioner.apply(self.residual)[: len(self.residual)]
+        z = preconditioner.smooth(self.residual)
+        # As Pᵀr = 0, the test needs only rᵀz = rᵀJr. So the last step can do without the rest of z.
+        if (rule := copy.copy(self._rule)) is not None and preconditioner.coarse.is_plain:
+            is_valid = rule.advance(self._curvature, preconditioner.schur.dot(self.residual, z))
+            self._is_last = is_valid and self._is_done(self.steps + 1, rule.error_bound)
+        if not self._is_last:
+            z = preconditioner.complete(self.residual, z)
+        out.array[:] = z[: len(self.residual)]
 
     def _test(self, ksp: PETSc.KSP, step: int, natural_norm: float) -> int:
         if self._rule is None:
@@ -125,7 +137,7 @@ class BoundedRun(_Run):
             self.steps = step
             self.has_failed = True
             return _STOP
-        is_done = self._is_done(ksp, step, self._rule.error_bound)
+        is_done = self._is_last or self._is_done(step, self._rule.error_bound)
         return _STOP if is_done or self._rule.reduction <= _EXHAUSTED else 0
 
 
@@ -140,5 +152,5 @@ class LooseRun(_Run):
 
     def _test(self, ksp: PETSc.KSP, step: int, natural_norm: float) -> int:
         self._first_norm = self._first_norm or natural_norm
-        is_done = self._is_done(ksp, step, natural_norm / np.sqrt(self._preconditioner.lower_bound))
+        is_done = self._is_done(step, natural_norm / np.sqrt(self._preconditioner.lower_bound))
         return _STOP if is_done or not natural_norm > _NOISE * self._first_norm else 0

@@ -94,13 +94,13 @@ class _Cells:
     """This rank's owned cells, then those that have moved here.
 
     Attributes:
-        indices: Their global indices.
+        arrived: The global indices of those that have moved here.
         vertices: For each cell, places in ``anchors`` and ``x``.
         is_here: Which cells have not moved away; ``None`` for all.
     """
 
     labels: Ints
-    indices: Ints
+    arrived: Ints
     original: Ints
     vertices: Ints
     anchors: Ints
@@ -111,15 +111,17 @@ class _Cells:
 def _gather_cells(fine: mesh.Mesh, labels: Ints) -> _Cells:
     comm = fine.comm
     topology = fine.topology
-    indices = np.arange(*topology.index_map(topology.dim).local_range)
+    first_cell = topology.index_map(topology.dim).local_range[0]
     # A mesh from create_submesh has no original indices.
-    (original,) = topology._cpp_object.original_cell_indices or (indices,)
-    by_cell = (labels, indices, original[: len(labels)])
+    (original,) = topology._cpp_object.original_cell_indices or (
+        first_cell + np.arange(len(labels)),
+    )
+    original = original[: len(labels)]
     vertices = cell_vertices(fine)
     anchors = global_vertices(fine)
     x = fine.geometry.x
     if comm.size == 1:
-        return _Cells(*by_cell, vertices, anchors, x)
+        return _Cells(labels, np.empty(0, np.int64), original, vertices, anchors, x)
 
     distinct, numbers = number_keys(labels.view(np.uint64))
     # In rising order, neighbouring labels tend to be neighbours in space.
@@ -129,7 +131,9 @@ def _gather_cells(fine: mesh.Mesh, labels: Ints) -> _Cells:
     stays = gather(ranks == comm.rank, numbers)
     leaving = np.flatnonzero(~stays)
     exchange = Exchange(comm, ranks[numbers[leaving]])
-    labels, indices, original = (np.append(a, exchange.send(a[leaving])) for a in by_cell)
+    indices = exchange.send(first_cell + leaving)
+    labels = np.append(labels, exchange.send(labels[leaving]))
+    original = np.append(original, exchange.send(original[leaving]))
     is_here = np.append(stays, np.ones(len(labels) - len(stays), bool))
 
     # An arriving vertex is an owned one, a ghost, or new.
@@ -191,6 +195,7 @@ def _form_batches(fine: mesh.Mesh, cells: _Cells) -> tuple[list[Batch], list[Int
     pieces = np.zeros(len(cells.labels), np.int32)
     is_split = False
     cell_type = fine.basix_cell()
+    first, end = fine.topology.index_map(fine.topology.dim).local_range
     for number, elements in enumerate(indices):
         members = _stretches(order, starts, elements)
         submesh = ReferenceSubmesh(cell_type, shapes[: members.shape[1]])
@@ -200,13 +205,26 @@ def _form_batches(fine: mesh.Mesh, cells: _Cells) -> tuple[list[Batch], list[Int
             pieces[members] = piece
             is_split = True
         own = _stretches(vertices, first_vertex, elements)
-        arrays = (gather(cells.indices, members), gather(cells.anchors, own), gather(cells.x, own))
+        arrays = (
+            _global_indices(members, first, end, cells.arrived),
+            gather(cells.anchors, own),
+            gather(cells.x, own),
+        )
         unknown = np.empty((len(elements), 0), bool)
         batches.append(Batch(submesh, number, np.arange(len(elements)), *arrays, unknown))
     if is_split:
         dense = np.unique(cells.labels, return_inverse=True)[1]
         return _form_batches(fine, replace(cells, labels=dense * (pieces.max() + 1) + pieces))
     return batches, indices
+
+
+def _global_indices(places: Ints, first: int, end: int, arrived: Ints) -> Ints:
+    """Of cells that are given by their places: among the owned ones, or after those."""
+    indices = places + first
+    if len(arrived):
+        has_moved = indices >= end
+        indices[has_moved] = arrived[indices[has_moved] - end]
+    return indices
 
 
 def _stretches(values: Ints, starts: Ints, chosen: Ints) -> Ints:
