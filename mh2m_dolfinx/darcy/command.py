@@ -106,6 +106,10 @@ def _solve(grid: Grid, options: Namespace, report: dict[str, Any]) -> tuple[Flow
     start = _clock()
     flow = Flow(COMM, grid)
     mesh_seconds = _clock() - start
+    if options.compare:
+        # A large problem has kernels of its own to compile.
+        flow.problem()
+        start = _clock() - mesh_seconds
     if options.segments:
         trace = Trace(1, options.segments)
         flux = Flux(0, 2 * options.segments)
