@@ -47,7 +47,7 @@ def ranks(route=None):
         return original(exchange, rows, counts, received)
 
     rtol = 0.01 if route == "rtol" else None
-    solve(4, 4, rtol=rtol)
+    solve(4, 4, rtol=rtol, trace=Trace())
     Exchange._exchange = counting
     PETSc.Log.begin()
     with (event := PETSc.Log.Event("multiscale")):
