@@ -64,9 +64,6 @@ class Peers:
             )
             self.norm = float(stored["norm"])
 
-    def has_hypre(self):
-        return PETSc.Sys.hasExternalPackage("hypre")
-
     def seconds(self, name, error):
         """The set-up and the steps to that error, less the time that measuring it takes."""
         x = self.start.copy()

@@ -4,7 +4,6 @@ python benchmarks/scaling.py iterations
 mpirun -n 4 python benchmarks/scaling.py ranks [rtol]
 """
 
-import resource
 import sys
 import warnings
 
@@ -13,6 +12,7 @@ from mpi4py import MPI  # noqa: F401  The PyPI build of DOLFINx needs this first
 import numpy as np
 from petsc4py import PETSc
 from problems import COMM, MULTIGRID, oscillatory, unit_mesh
+from workers import peak_megabytes
 
 from mh2m_dolfinx import Flux, MultiscaleProblem, Trace, subdivide
 from mh2m_dolfinx.support.exchange import Exchange
@@ -58,7 +58,7 @@ def ranks(route=None):
     petsc = event.getPerfInfo()
     figures = {
         "fine values (millions)": len(values) / 1e6,
-        "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        "peak MB": peak_megabytes(),
         "kB sent by the package": sum(sent) / 1e3,
         "exchanges": len(sent),
         "kB sent by PETSc": petsc["messageLength"] / 1e3,

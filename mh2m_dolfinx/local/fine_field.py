@@ -11,7 +11,6 @@ import ufl
 from mh2m_dolfinx.errors import InputError, warn, whole_number
 from mh2m_dolfinx.local.grid_checks import lost_detail, rank_difference
 from mh2m_dolfinx.submeshes.batch import Batch, format_point
-from mh2m_dolfinx.submeshes.meshes import bounding_box
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
 from mh2m_dolfinx.submeshes.reference_cells import midpoint, tabulate
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
@@ -92,7 +91,7 @@ class FineField(ufl.Coefficient):
             basis = tabulate(field.element, self._points).T
             arrays = [field.by_cell(batch) @ basis for batch in partition.batches]
         else:
-            low, high = bounding_box(partition.mesh)
+            low, high = partition.bounding_box
             grid = None
             with shared_errors(partition.comm):
                 if callable(values):

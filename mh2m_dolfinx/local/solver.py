@@ -256,12 +256,9 @@ class LocalSolver[F: Factors](ABC):
             flatness = np.empty((len(tile.batch), len(tile.nodes.dofmap)))
             K = np.empty(tile.packed(tile.graph.num_entries))
             tile.assemble_checked(self.a.whole, K, flatness=flatness)
-            by_cell = np.take(
-                field[tile.batch.number][tile.batch.rows], tile.nodes.dofmap.T, axis=1
-            )
-            energies[tile.coupling][tile.rows] = (flatness * np.ptp(by_cell, axis=1) ** 2).sum(
-                axis=1
-            )
+            values = field[tile.batch.number][tile.batch.rows]
+            spreads = np.ptp(np.take(values, tile.nodes.dofmap.T, axis=1), axis=1)
+            energies[tile.coupling][tile.rows] = (flatness * spreads**2).sum(axis=1)
 
         run_tasks(work, self._tiles, "Energy")
         return energies

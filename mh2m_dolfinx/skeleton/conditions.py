@@ -11,6 +11,7 @@ import ufl
 from dolfinx import cpp, fem
 
 from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.submeshes.batch import format_point
 from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.collective import shared_errors
 from mh2m_dolfinx.support.masks import with_mask
@@ -87,9 +88,9 @@ class CheckedCondition:
                 f"points, not {values.dtype} of shape {values.shape}."
             )
         if np.ma.is_masked(values):
-            point = ", ".join(f"{value:.6g}" for value in x[np.argmax(values.mask)])
+            point = format_point(x[np.argmax(values.mask)], 3)
             raise InputError(
-                f"The function of a FineBC returns a masked value at ({point}). Give it a value, "
+                f"The function of a FineBC returns a masked value at {point}. Give it a value, "
                 "as with .filled(value), or leave those facets out of the condition."
             )
         return np.array(values.data, np.float64).ravel()

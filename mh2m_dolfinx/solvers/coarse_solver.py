@@ -1,7 +1,5 @@
 """The solver of the coarse level of ``rtol``."""
 
-from petsc4py import PETSc
-
 from mh2m_dolfinx.solvers.linear_solver import (
     QUICK_ORDERING,
     SMALL_SYSTEM,
@@ -32,8 +30,7 @@ def coarse_solver(partition: Partition, num_modes: int, user: SolverOptions) -> 
     most = _MOST_FOR_DIRECT[partition.dim] * (has_parallel_factorisation() or _SHARE_WITHOUT_MUMPS)
     size = comm.allreduce(num_modes)
     is_direct = size <= most
-    in_database = PETSc.Options(options.prefix).getString("pc_type", "")
-    if chosen := options.options.get("pc_type", in_database):
+    if chosen := options.get("pc_type"):
         is_direct = chosen in ("lu", "cholesky", "redundant")
     defaults = direct_options(comm) if is_direct else multigrid_for_modes() | {"ksp_rtol": _RTOL}
     if size <= SMALL_SYSTEM[partition.dim]:

@@ -43,7 +43,9 @@ class SpectralSplit:
     def __init__(self, schur: SchurComplement, lower_bound: float):
         assert isinstance(schur.local, ImplicitSolver)
         globs = schur.skeleton.globs
-        pencils = Pencils(schur.skeleton, schur.diagonal, list(schur.local.glob_edges.values()))
+        # In the order of the tiles, not that in which the threads finished them.
+        edges = [part for _, part in sorted(schur.local.glob_edges.items())]
+        pencils = Pencils(schur.skeleton, schur.diagonal, edges)
         self._dofs = pencils.dofs
         with shared_errors(schur.comm):
             self._factor = pencils.stiff_factor()

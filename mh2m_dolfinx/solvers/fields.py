@@ -46,7 +46,7 @@ class Fields:
     def local(self) -> LocalSolver:
         return self.schur.local
 
-    @cached_property
+    @property
     def traces(self) -> list[Floats]:
         """By coupling, the departure on each element, of shape ``(element, dof)``."""
         return self.skeleton.index.at_occurrences(self.trace)

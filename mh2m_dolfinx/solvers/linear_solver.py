@@ -82,6 +82,10 @@ class SolverOptions:
     options: dict[str, Any] = field(default_factory=dict)
     prefix: str = "mh2m_"
 
+    def get(self, key: str) -> Any:
+        """The user's value, from here or else from PETSc's database; ``None`` if there is none."""
+        return self.options.get(key, PETSc.Options(self.prefix).getString(key, "") or None)
+
     def of_trace_system(self) -> "SolverOptions":
         """All but those for the coarse level of ``rtol``."""
         own = {key: value for key, value in self.options.items() if not key.startswith(_COARSE)}
@@ -114,7 +118,7 @@ class LinearSolver:
         PETSc.garbage_cleanup(comm)
         self._comm = comm
         self._defaults = defaults
-        self._user = user.options
+        self._user = user
         self._is_configured = False
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOptionsPrefix(user.prefix)
@@ -130,8 +134,7 @@ class LinearSolver:
 
     def option(self, key: str) -> Any:
         """The value that an option will have."""
-        stored = PETSc.Options(self.ksp.getOptionsPrefix()).getString(key, "")
-        return self._user.get(key, stored or self._defaults.get(key))
+        return self._user.get(key) or self._defaults.get(key)
 
     def attach(self, A: PETSc.Mat) -> None:
         """Take another matrix, which may have another size."""
@@ -157,12 +160,12 @@ class LinearSolver:
                     self._is_configured = True
                     return
                 raise InputError(
-                    f"PETSc could not set up the solver with the petsc_options {self._user}:\n"
-                    f"{error}"
+                    "PETSc could not set up the solver with the petsc_options "
+                    f"{self._user.options}:\n{error}"
                 ) from None
             unused = [
                 key
-                for key in self._user
+                for key in self._user.options
                 if not any_rank(self._comm, PETSc.Options().used(prefix + key))
             ]
         was_configured = self._is_configured
@@ -183,7 +186,7 @@ class LinearSolver:
     def _fall_back(self) -> bool:
         """Set up the default GAMG anew with cautious settings. Returns whether it could."""
         pc = self.ksp.getPC()
-        is_default = not any(key.startswith(("pc_", "mg_")) for key in self._user)
+        is_default = not any(key.startswith(("pc_", "mg_")) for key in self._user.options)
         if (
             pc.getType() != "gamg"
             or not is_default
@@ -203,7 +206,7 @@ class LinearSolver:
         """Put the options in PETSc's database, and leave it as it was afterwards."""
         database = PETSc.Options(self.ksp.getOptionsPrefix())
         options = {key: value for key, value in self._defaults.items() if key not in database}
-        options |= self._user
+        options |= self._user.options
         if self._is_direct:
             options |= direct_options(self._comm) | QUICK_ORDERING | {"ksp_type": "cg"}
         previous = {key: database.getString(key) for key in options if key in database}

@@ -1,4 +1,4 @@
-"""Which cells share a facet. DOLFINx would number all facets for this, at ten times the cost."""
+"""Which cells share a facet. DOLFINx would need a mesh, and number all its facets."""
 
 import numpy as np
 from basix import CellType

@@ -1,6 +1,7 @@
 """Coarse elements that are sets of cells of the user's fine mesh."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, Keys, flatten, positions_by_label
 from mh2m_dolfinx.support.collective import balanced_ranks, require_indices, shared_errors
-from mh2m_dolfinx.support.exchange import Exchange
+from mh2m_dolfinx.support.exchange import Exchange, Lookup
 from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.masks import unmasked
 from mh2m_dolfinx.support.native import contiguous, library, load_library
@@ -62,8 +63,12 @@ class Agglomeration(Partition):
     def restriction(self, element: Any) -> Restriction:
         return lambda batch, dofs: dofs
 
+    @cached_property
+    def _all_parents(self) -> Lookup:
+        return self.lookup([batch.parents for batch in self.batches])
+
     def to_fine_cells(self, values: list[Floats], width: int) -> Floats:
-        lookup = self.lookup([batch.parents for batch in self.batches])
+        lookup = self._all_parents
         rows = flatten(values, np.float64).reshape(-1, width)
         owned = np.empty((num_owned_cells(self.mesh), width))
         owned[lookup.asked] = lookup.exchange.send(rows)
