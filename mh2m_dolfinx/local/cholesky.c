@@ -112,6 +112,20 @@ INLINE void update_narrow(int64_t width, const lanes *source, const int32_t *row
   }
 }
 
+/* As `update`, for one element and a full panel of a band: the registers hold parts of rows. */
+static void update_band(const double *source, int64_t count, double *target) {
+  wide columns[BAND_WIDTH][BAND_VECTORS];
+  FOR(k, BAND_WIDTH)
+    FOR(j, BAND_WIDTH) ((double *)columns[k])[j] = j < count ? source[j * BAND_WIDTH + k] : 0;
+  FOR(i, count) {
+    wide *row = (wide *)(target + i * BAND_WIDTH), sum[BAND_VECTORS];
+    FOR(v, BAND_VECTORS) sum[v] = row[v];
+    FOR(k, BAND_WIDTH)
+      FOR(v, BAND_VECTORS) sum[v] -= source[i * BAND_WIDTH + k] * columns[k][v];
+    FOR(v, BAND_VECTORS) row[v] = sum[v];
+  }
+}
+
 /* Subtracts source[begin:] source[begin:end]' from the target panel. */
 static inline void update(const lanes *source, int64_t width, const int32_t *rows, int64_t height,
                           int64_t begin, int64_t end, lanes *target, const int64_t *row_offset) {
@@ -152,7 +166,7 @@ INLINE void solve_rows(const lanes *panel, int64_t width, lanes *rows, int64_t c
 }
 
 /* A pivot that is not positive makes pivot_sum not finite. */
-static void factor_panel(lanes *panel, int64_t width, int64_t height, lanes *pivot_sum) {
+INLINE void factor_panel(lanes *panel, int64_t width, int64_t height, lanes *pivot_sum) {
   FOR(i, width) {
     lanes *row = panel + i * width, pivot = row[i];
     solve_rows(panel, width, row, 1, i);
@@ -213,10 +227,17 @@ int64_t factor(const SymbolicFactor *symbolic, int64_t num_elements, const lanes
           add_column(symbolic, K, j, &forces, panel, row_offset);
       FOR_RANGE(k, symbolic->first_update[t], symbolic->first_update[t + 1]) {
         const int32_t *u = symbolic->updates + 3 * k, s = u[0];
-        update(L + symbolic->first_value[s], PANEL_WIDTH(s), PANEL_ROWS(s), PANEL_HEIGHT(s), u[1],
-               u[2], panel, row_offset);
+        const lanes *source = L + symbolic->first_value[s];
+        if (IS_BAND(t))
+          update_band((double *)source + u[1] * BAND_WIDTH, PANEL_HEIGHT(s) - u[1],
+                      (double *)panel);
+        else
+          update(source, PANEL_WIDTH(s), PANEL_ROWS(s), PANEL_HEIGHT(s), u[1], u[2], panel,
+                 row_offset);
       }
-      if (t < symbolic->num_factored)
+      if (IS_BAND(t))
+        factor_panel(panel, BAND_WIDTH, height, &pivot_sum);
+      else if (t < symbolic->num_factored)
         factor_panel(panel, width, height, &pivot_sum);
       else
         FOR(l, num_used)

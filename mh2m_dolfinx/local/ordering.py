@@ -32,6 +32,15 @@ def candidate_orders(
     return orders
 
 
+def banded_order(starts: Ints, columns: Ints, is_left_out: Bools) -> Ints:
+    """An order that keeps the entries of a symmetric pattern near its diagonal."""
+    size = len(is_left_out) - np.count_nonzero(is_left_out)
+    order = np.empty(size + 1, np.int32)
+    pattern = pattern_struct(starts, columns)
+    library().order_by_levels(pattern=pattern, is_left_out=is_left_out.view("u1"), order=order)
+    return order[:size]
+
+
 def _nested_dissection(starts: Ints, columns: Ints) -> Ints:
     size = len(starts) - 1
     csr = (starts.astype(PETSc.IntType), columns.astype(PETSc.IntType))

@@ -7,6 +7,8 @@
 #define PANEL_WIDTH(s) (symbolic->first_column[(s) + 1] - symbolic->first_column[s])
 #define PANEL_HEIGHT(s) (symbolic->first_row[(s) + 1] - symbolic->first_row[s])
 #define PANEL_ROWS(s) (symbolic->rows + symbolic->first_row[s])
+/* A full panel of a band has a known width and successive rows, which the compiler can use. */
+#define IS_BAND(s) (LANES == 1 && symbolic->is_band && PANEL_WIDTH(s) == BAND_WIDTH)
 #define FACTOR_SIZE (symbolic->first_value[symbolic->num_factored])
 
 /* Several rows at a time hide the latency of each sum. */
@@ -32,6 +34,41 @@ INLINE void pull_rows(int64_t count, int64_t width, const lanes *panel, const in
   }
 }
 
+/* One panel of a band and y from its first column on. The registers hold parts of rows. */
+enum { BAND_VECTORS = BAND_WIDTH / WIDTH, ROWS_AHEAD = 32 };
+
+INLINE void lower_band(const double *restrict panel, int64_t height, double *restrict y) {
+  FOR(i, BAND_WIDTH) {
+    double sum = y[i];
+    __builtin_prefetch(panel + (i + ROWS_AHEAD) * BAND_WIDTH);
+    FOR(k, i) sum -= panel[i * BAND_WIDTH + k] * y[k];
+    y[i] = sum * panel[i * BAND_WIDTH + i];
+  }
+  wide own[BAND_VECTORS];
+  FOR(k, BAND_WIDTH) own[k / WIDTH][k % WIDTH] = y[k];
+  FOR_RANGE(i, BAND_WIDTH, height) {
+    const wide *row = (const wide *)panel + i * BAND_VECTORS;
+    __builtin_prefetch(row + ROWS_AHEAD * BAND_VECTORS);
+    wide sums = row[0] * own[0];
+    FOR_RANGE(v, 1, BAND_VECTORS) sums += row[v] * own[v];
+    double even = sums[0], odd = sums[1];
+    for (int64_t l = 2; l < WIDTH; l += 2) even += sums[l], odd += sums[l + 1];
+    y[i] -= even + odd;
+  }
+}
+
+INLINE void upper_band(const double *restrict panel, int64_t height, double *restrict y) {
+  wide sums[BAND_VECTORS] = {0};
+  for (int64_t i = height - 1; i >= BAND_WIDTH; i--)
+    FOR(v, BAND_VECTORS) sums[v] += ((const wide *)panel)[i * BAND_VECTORS + v] * y[i];
+  double own[BAND_WIDTH];
+  FOR(k, BAND_WIDTH) own[k] = y[k] - sums[k / WIDTH][k % WIDTH];
+  for (int64_t i = BAND_WIDTH - 1; i >= 0; i--) {
+    y[i] = own[i] * panel[i * BAND_WIDTH + i];
+    FOR(k, i) own[k] -= panel[i * BAND_WIDTH + k] * y[i];
+  }
+}
+
 /* y = L⁻¹ y on the eliminated unknowns. The kept ones lose W times that. */
 static inline void solve_lower(const SymbolicFactor *symbolic, const lanes *L, lanes *y) {
   FOR(s, symbolic->num_factored) {
@@ -39,6 +76,10 @@ static inline void solve_lower(const SymbolicFactor *symbolic, const lanes *L, l
     const int32_t *rows = PANEL_ROWS(s);
     lanes *own = y + symbolic->first_column[s];
     int64_t width = PANEL_WIDTH(s), height = PANEL_HEIGHT(s), i;
+    if (IS_BAND(s)) {
+      lower_band((const double *)panel, height, (double *)own);
+      continue;
+    }
     if (width == 1) {
       lanes value = own[0] *= panel[0];
       for (i = 1; i < height; i++) y[rows[i]] -= panel[i] * value;
@@ -62,6 +103,10 @@ static inline void solve_upper(const SymbolicFactor *symbolic, const lanes *L, l
     const int32_t *rows = PANEL_ROWS(s);
     lanes *own = y + symbolic->first_column[s];
     int64_t width = PANEL_WIDTH(s), i = PANEL_HEIGHT(s);
+    if (IS_BAND(s)) {
+      upper_band((const double *)panel, i, (double *)own);
+      continue;
+    }
     if (width == 1) {
       lanes sum = own[0];
       while (--i) sum -= panel[i] * y[rows[i]];

@@ -5,13 +5,16 @@ from scipy import sparse
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.graph import NodeGraph
-from mh2m_dolfinx.local.ordering import candidate_orders
+from mh2m_dolfinx.local.ordering import banded_order, candidate_orders
 from mh2m_dolfinx.support.arrays import Ints, inverse_permutation
 from mh2m_dolfinx.support.memory import require_memory
-from mh2m_dolfinx.support.native import Struct, library, pattern_struct, sparse_struct
+from mh2m_dolfinx.support.native import Struct, library, library_for, pattern_struct, sparse_struct
 
 # Wider panels would store more zeros above their diagonal, and fall out of the first cache.
 _MAX_WIDTH = 24
+# A band has more entries than a sparse factor, but needs no search and few branches. That wins for
+# an element that shares its pattern with few others, up to this many entries in a column.
+_MOST_BAND_HEIGHT = 64
 
 
 class SymbolicFactor:
@@ -26,6 +29,7 @@ class SymbolicFactor:
         transposed: Tᵀ.
         size: The number of unknowns. Later columns of T are left out.
         num_eliminated: How many of the first are eliminated. The rest form a dense block.
+        is_band: Store a band in place of the exact pattern. T must be a permutation.
 
     Attributes:
         struct: The ``SymbolicFactor`` of ``native.h``.
@@ -33,7 +37,13 @@ class SymbolicFactor:
     """
 
     def __init__(
-        self, graph: NodeGraph, basis: Struct, transposed: Struct, size: int, num_eliminated: int
+        self,
+        graph: NodeGraph,
+        basis: Struct,
+        transposed: Struct,
+        size: int,
+        num_eliminated: int,
+        is_band: bool = False,
     ):
         self.graph = graph
         self.num_eliminated = num_eliminated
@@ -44,6 +54,7 @@ class SymbolicFactor:
             "basis_transposed": transposed,
             "size": size,
             "num_eliminated": num_eliminated,
+            "is_band": is_band,
             "first_column": first_column,
             "first_row": first_row,
             "first_value": first_value,
@@ -56,9 +67,11 @@ class SymbolicFactor:
         while size and not num_panels:
             rows = np.empty(max(32 * size, 4 * len(rows)), np.int32)
             self.struct.set(rows=rows)
-            num_panels = library().find_panels(
-                symbolic=self.struct, max_width=_MAX_WIDTH, capacity=len(rows)
-            )
+            room = {"symbolic": self.struct, "capacity": len(rows)}
+            if is_band:
+                num_panels = library().find_band(**room)
+            else:
+                num_panels = library().find_panels(max_width=_MAX_WIDTH, **room)
         num_factored = int(first_column[:num_panels].searchsorted(num_eliminated))
         self.factor_size = int(first_value[num_factored])
         require_room(int(first_value[num_panels]), graph.num_nodes)
@@ -94,12 +107,20 @@ def factor_of_interior(
 ) -> tuple[SymbolicFactor, Ints]:
     """The factor of K on the interior nodes; and those nodes in its order, then the ports."""
     starts = np.arange(graph.num_nodes + 1, dtype=np.int32)
-    factors = []
-    for order in candidate_orders(graph.starts, graph.neighbours, graph.is_port, num_elements):
+
+    def in_order(order: Ints, is_band: bool = False) -> tuple[SymbolicFactor, Ints]:
         nodes = np.concatenate([order, ports], dtype=np.int32)
         basis = pattern_struct(starts, inverse_permutation(nodes))
         transposed = pattern_struct(starts, nodes)
-        factors.append((SymbolicFactor(graph, basis, transposed, len(order), len(order)), nodes))
+        return SymbolicFactor(graph, basis, transposed, len(order), len(order), is_band), nodes
+
+    pattern = (graph.starts, graph.neighbours, graph.is_port)
+    size = graph.num_nodes - len(ports)
+    if library_for(num_elements).lanes == 1 and size <= _MOST_BAND_HEIGHT**2:
+        band, nodes = in_order(banded_order(*pattern), is_band=True)
+        if band.factor_size <= _MOST_BAND_HEIGHT * size:
+            return band, nodes
+    factors = map(in_order, candidate_orders(*pattern, num_elements))
     return min(factors, key=lambda pair: pair[0].factor_size)
 
 

@@ -113,7 +113,7 @@ typedef struct {
   const NodeGraph *graph;
   /* T and T'. Without values, T is a permutation. Unknowns from `size` on are left out. */
   const Sparse *basis, *basis_transposed;
-  int64_t size, num_eliminated, num_factored, num_supernodes;
+  int64_t size, num_eliminated, num_factored, num_supernodes, is_band;
   int64_t *first_column, *first_row, *first_value;
   int32_t *rows;
   int64_t *first_update;
@@ -122,6 +122,13 @@ typedef struct {
 
 int64_t find_panels(const SymbolicFactor *symbolic, int64_t max_width, int64_t capacity);
 int64_t list_updates(const SymbolicFactor *symbolic);
+
+/* local/band.c */
+
+enum { BAND_WIDTH = 8 };
+
+int64_t order_by_levels(const Sparse *pattern, const uint8_t *is_left_out, int32_t *order);
+int64_t find_band(const SymbolicFactor *symbolic, int64_t capacity);
 
 /* local/cholesky.c */
 

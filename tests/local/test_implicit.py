@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import dirichlet, forms, integral, largest, plain_solve, side, unit_mesh
+from helpers import dirichlet, forms, integral, largest, plain_solve, rough, side, unit_mesh
 from problems import boxes, medium
 
 from mh2m_dolfinx import (
@@ -16,6 +16,7 @@ from mh2m_dolfinx import (
     graph_labels,
     subdivide,
 )
+from mh2m_dolfinx.local import symbolic
 from mh2m_dolfinx.local.explicit import ExplicitSolver
 from mh2m_dolfinx.local.implicit import ImplicitSolver
 from mh2m_dolfinx.solvers.coarse_space import SpectralSplit
@@ -58,6 +59,24 @@ def test_products_energies_and_projections(cell, keep):
         solver = LinearSolver(schur.comm, direct_options(schur.comm), SolverOptions())
         matrices.append(Subspace(schur, modes, None, solver).system.A)
     assert (matrices[0] - matrices[1]).norm() < 1e-10 * matrices[0].norm()
+
+
+@pytest.mark.parametrize(("cell", "degree"), [("triangle", 2), ("tetrahedron", 1)])
+def test_bands_and_sparse_factors_agree(cell, degree, monkeypatch):
+    """A Dirichlet plane cuts the interior of some elements in two."""
+    domain = unit_mesh(cell, 15 if cell == "triangle" else 9)
+    V, a, L = forms(domain, degree, A=rough(domain))
+    bcs = [
+        fem.dirichletbc(1.0, fem.locate_dofs_geometrical(V, lambda x: abs(3 * x[0] - 1) < 1e-9), V)
+    ]
+    exact = plain_solve(a, L, bcs).x.array
+    for height in (0, 64):
+        monkeypatch.setattr(symbolic, "_MOST_BAND_HEIGHT", height)
+        submeshes = agglomerate(domain, graph_labels(domain, len(V.dofmap.list) // 3))
+        solution = MultiscaleProblem(a, L, bcs=bcs, submeshes=submeshes).solve(rtol=1e-10)
+        tiles = solution._fields.local._tiles
+        assert {tile.symbolic.struct.pointer.is_band for tile in tiles} == {height > 0}
+        assert largest(solution.to_function().x.array - exact) < 1e-9
 
 
 def test_a_nitsche_penalty_that_leaves_cells_indefinite():
