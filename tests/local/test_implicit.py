@@ -75,7 +75,7 @@ def test_bands_and_sparse_factors_agree(cell, degree, monkeypatch):
         submeshes = agglomerate(domain, graph_labels(domain, len(V.dofmap.list) // 3))
         solution = MultiscaleProblem(a, L, bcs=bcs, submeshes=submeshes).solve(rtol=1e-10)
         tiles = solution._fields.local._tiles
-        assert {tile.symbolic.struct.pointer.is_band for tile in tiles} == {height > 0}
+        assert {tile.symbolic.struct.pointer[0].is_band for tile in tiles} == {height > 0}
         assert largest(solution.to_function().x.array - exact) < 1e-9
 
 
