@@ -37,12 +37,12 @@ SETTINGS = {
 }
 
 
-def solver(A, options):
+def solver(A, options, has_guess=True):
     ksp = PETSc.KSP().create(A.comm)
     ksp.setOptionsPrefix("peer_")
     ksp.setOperators(A)
     ksp.setType("cg")
-    ksp.setInitialGuessNonzero(True)
+    ksp.setInitialGuessNonzero(has_guess)
     database = PETSc.Options("peer_")
     for key, value in options.items():
         database[key] = value
@@ -51,6 +51,27 @@ def solver(A, options):
     for key in options:
         del database[key]
     return ksp
+
+
+def seconds_to_error(ksp, load, x, exact, error):
+    """The steps from x to that absolute energy error, less the time that measuring it takes."""
+    A = ksp.getOperators()[0]
+    excused = 0.0
+
+    def test(ksp, step, _):
+        nonlocal excused
+        before = time.perf_counter()
+        miss = x - exact
+        is_reached = abs(miss.dot(A * miss)) ** 0.5 <= error
+        miss.destroy()
+        excused += time.perf_counter() - before
+        return 2 if is_reached else -3 if step >= MOST_STEPS else 0
+
+    start = time.perf_counter()
+    ksp.setConvergenceTest(test)
+    ksp.solve(load, x)
+    seconds = time.perf_counter() - start - excused
+    return seconds if ksp.getConvergedReason() > 0 else float("inf")
 
 
 class Peers:
@@ -65,27 +86,14 @@ class Peers:
             self.norm = float(stored["norm"])
 
     def seconds(self, name, error):
-        """The set-up and the steps to that error, less the time that measuring it takes."""
+        """The set-up, and the steps to that relative error."""
         x = self.start.copy()
-        excused = 0.0
-
-        def test(ksp, step, _):
-            nonlocal excused
-            before = time.perf_counter()
-            miss = x - self.exact
-            is_reached = abs(miss.dot(self.A * miss)) ** 0.5 <= error * self.norm
-            miss.destroy()
-            excused += time.perf_counter() - before
-            return 2 if is_reached else -3 if step >= MOST_STEPS else 0
-
         start = time.perf_counter()
         ksp = solver(self.A, SETTINGS[name])
-        ksp.setConvergenceTest(test)
-        ksp.solve(self.load, x)
-        seconds = time.perf_counter() - start - excused
-        is_reached = ksp.getConvergedReason() > 0
+        seconds = time.perf_counter() - start
+        seconds += seconds_to_error(ksp, self.load, x, self.exact, error * self.norm)
         ksp.destroy()
-        return seconds if is_reached else float("inf")
+        return seconds
 
 
 if __name__ == "__main__":

@@ -72,6 +72,18 @@ def scaling(turns, folder):
         )
 
 
+def questions(turns, folder, case="layer"):
+    if not HAS_SPE10:
+        print("Many questions on one medium: skipped, as MH2M_DATA is not set")
+        return
+    command = [sys.executable, HERE / "questions.py", case, str(turns)]
+    subprocess.run(command, env=os.environ | ONE_THREAD, check=True)
+
+
+def questions_3d(turns, folder):
+    questions(turns, folder, "block")
+
+
 def once(label, name, **arguments):
     command = [sys.executable, "-Wignore", HERE / "cases.py", name, json.dumps(arguments)]
     result = json.loads(subprocess.check_output(command, env=os.environ | ONE_THREAD))
@@ -109,7 +121,9 @@ def start_up(turns, folder):
     print(f"mh2m --help: {min(wall('mh2m', '--help') for _ in range(turns)):.2f} s")
 
 
-GROUPS = {group.__name__: group for group in (scaling, pymhm, huge, start_up)}
+GROUPS = {
+    group.__name__: group for group in (questions, questions_3d, scaling, pymhm, huge, start_up)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,5 +1,6 @@
 """The three-field Multiscale Hybrid-Hybrid-Mixed method."""
 
+import itertools
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -9,9 +10,9 @@ from petsc4py import PETSc
 
 from mh2m_dolfinx.errors import ConvergenceError, InputError, fraction, warn
 from mh2m_dolfinx.local.compiler import Compiler
-from mh2m_dolfinx.local.forms import LocalForm
-from mh2m_dolfinx.local.loads import PointSource
-from mh2m_dolfinx.local.solver import Condensed
+from mh2m_dolfinx.local.condensed import Condensed
+from mh2m_dolfinx.local.loads import Load, PointSource
+from mh2m_dolfinx.local.solver import BLOCK_SIZE, LocalSolver
 from mh2m_dolfinx.local.weak_form import WeakForm
 from mh2m_dolfinx.results.norms import with_zero_mean
 from mh2m_dolfinx.results.spaces import ResultSpaces
@@ -24,8 +25,9 @@ from mh2m_dolfinx.solvers.choose_route import route_for_spaces
 from mh2m_dolfinx.solvers.default_check import DefaultCheck
 from mh2m_dolfinx.solvers.estimate import estimate_error
 from mh2m_dolfinx.solvers.linear_solver import SolverOptions
-from mh2m_dolfinx.solvers.route import GlobalSolver, Route
+from mh2m_dolfinx.solvers.route import GlobalSolver, Route, Tolerance
 from mh2m_dolfinx.solvers.tolerance import ToleranceRoute
+from mh2m_dolfinx.solvers.trace_system import TraceSystem
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.collective import require, shared_errors
 from mh2m_dolfinx.support.timing import step
@@ -117,41 +119,56 @@ class MultiscaleProblem:
     @property
     def A(self) -> PETSc.Mat:
         """The global matrix on the free trace dofs, for today's coefficient."""
-        return self._set_up(self._route, [])[0].system.A
+        return self._system().A
 
     @property
     def solver(self) -> PETSc.KSP:
         """The solver of the global system. Settings made on it last for all later solves."""
-        return self._set_up(self._route, [])[0].system.solver.exposed()
+        return self._system().solver.exposed()
 
     @property
     def num_global_dofs(self) -> int:
         """The number of free global unknowns of the problem's trace space."""
         size = self._route.size
-        return self._set_up(self._route, [])[0].system.size if size is None else size
+        return self._system().size if size is None else size
 
-    def solve(self, *, rtol: float | None = None) -> Solution:
+    def solve(
+        self,
+        *,
+        rtol: float | None = None,
+        start: Solution | None = None,
+        point_sources: Sequence[PointSource] | None = None,
+    ) -> Solution:
         """Solve with today's source, boundary values and coefficient.
 
-        The local factors and the multigrid set-up are reused for as long as ``a`` is unchanged.
+        Only the coarse elements whose data have changed since the last solve are worked on again.
 
         Args:
             rtol: Guarantee this relative error in the energy norm, against the conforming
                 solution on the same fine cells. It also holds in the norm of the diffusion term
                 alone, so offsets and penalties do not loosen it. This iterates on the fine
                 skeleton, with a coarse trace space that it builds from the coefficient.
+            start: An earlier solution of this problem, to iterate from. ``rtol`` then also holds
+                relative to the change from it, down to round-off.
+            point_sources: These replace the problem's own, for this solve.
 
         Raises:
             InputError: The coefficient or the data cannot be used.
             ConvergenceError: The solver's tolerance, or ``rtol``, was not reached. With ``rtol``,
                 ``ksp_max_it`` limits the iterations, and the error holds the best solution.
         """
-        return self._solve([self._weak_form.L], rtol)[0]
+        tolerance = self._checked_tolerance(rtol, start)
+        points = self._weak_form.point_loads(point_sources)
+        local = self._local_solver(self._route_for(rtol))
+        with step("local problems"):
+            # Factor the elements on which a is new, which gives S. Then condense the load to g.
+            load = self._cache.condensed(local, self._weak_form.L, points)
+        return self._solve(local, [load], tolerance)[0]
 
     def solve_many(
         self, sources: Sequence[ufl.Form], *, rtol: float | None = None
     ) -> list[Solution]:
-        """Solve for several linear forms in place of ``L``, in one pass over the local factors.
+        """Solve for several linear forms in place of ``L``, as a block.
 
         The boundary values and the point sources apply to each. ``rtol`` is as in :meth:`solve`.
         """
@@ -159,20 +176,30 @@ class MultiscaleProblem:
             raise InputError("solve_many takes a list of linear forms.")
         with step("forms"):
             forms = [self._weak_form.compile_load(source) for source in sources]
-        return self._solve(forms, rtol)
+        tolerance = self._checked_tolerance(rtol, None)
+        points = self._weak_form.point_loads()
+        local = self._local_solver(self._route_for(rtol))
+        with step("local problems"):
+            loads = local.condense([Load(form.snapshot(), points) for form in forms])
+        blocks = itertools.batched(loads, BLOCK_SIZE)
+        return [solution for block in blocks for solution in self._solve(local, block, tolerance)]
 
-    def _solve(self, forms: list[LocalForm], rtol: float | None) -> list[Solution]:
-        rtol = self._checked_rtol(rtol)
-        solver, loads = self._set_up(self._route_for(rtol), forms)
+    def _solve(
+        self, local: LocalSolver, loads: Sequence[Condensed], tolerance: Tolerance | None
+    ) -> list[Solution]:
+        rtol = None if tolerance is None else tolerance.rtol
+        # Assemble Σ S if it is new, and set up its solver.
+        solver: GlobalSolver = self._cache.global_solver(self._route_for(rtol), local)
         dirichlet = self._weak_form.conditions.snapshot()
         estimate = partial(estimate_error, cache=self._cache, route=self._tolerance)
         solutions = []
-        for load in loads:
-            # Solve (Σ S) ρ = Σ g. The solution recovers u and λ from ρ when it is asked for them.
-            outcome = solver.solve(load, dirichlet, rtol)
+        # Solve (Σ S) ρ = Σ g. A solution recovers u and λ from ρ when it is asked for them.
+        for outcome in solver.solve(loads, dirichlet, tolerance):
             fields = outcome.fields
             if solver.constants.is_floating:
-                fields = with_zero_mean(self._weak_form, fields)
+                fields = with_zero_mean(
+                    fields, self._cache.condensed(local, self._weak_form.unit_source)
+                )
             solution = Solution(
                 self._weak_form,
                 self._spaces,
@@ -189,11 +216,16 @@ class MultiscaleProblem:
             solutions.append(solution)
         return solutions
 
-    def _checked_rtol(self, rtol: float | None) -> float | None:
+    def _checked_tolerance(self, rtol: float | None, start: Solution | None) -> Tolerance | None:
         comm = self._weak_form.partition.comm
         with shared_errors(comm):
             rtol = None if rtol is None else fraction(rtol, "rtol")
-        require(comm, rtol == comm.bcast(rtol), "Give the same rtol on every rank.")
+            if start is not None and getattr(start, "_weak_form", None) is not self._weak_form:
+                raise InputError("start must be a Solution that this same problem has returned.")
+            if start is not None and rtol is None:
+                raise InputError("start is for solve(rtol=...). Give an rtol, or leave start out.")
+        given = (rtol, start is None)
+        require(comm, given == comm.bcast(given), "Give the same rtol and start on every rank.")
         # With a trace or a flux of their own, users may mean these for solve() without rtol.
         unused = sorted(self._options.options.keys() - {"ksp_max_it"})
         if rtol is not None and unused and self._default_check:
@@ -201,18 +233,20 @@ class MultiscaleProblem:
                 f"solve(rtol=...) does not use the petsc_options {unused}. It takes ksp_max_it, "
                 "and options for its coarse level that start with coarse_."
             )
-        return rtol
+        return None if rtol is None else Tolerance(rtol, None if start is None else start._fields)
 
     def _route_for(self, rtol: float | None) -> Route:
         return self._route if rtol is None else self._tolerance
 
-    def _set_up(self, route: Route, forms: list[LocalForm]) -> tuple[GlobalSolver, list[Condensed]]:
-        """The global solver for today's a, and the condensed load of each form."""
+    def _local_solver(self, route: Route) -> LocalSolver:
+        """The local problems of today's a."""
         self._weak_form.partition.check_unmoved()
         # On first use, the route builds its skeleton, which solves Bᵀu = Cρ for u.
-        local = self._cache.local_solver(route, self._cache.operator())
+        return self._cache.local_solver(route, self._cache.operator())
+
+    def _system(self) -> TraceSystem:
+        """The global system of ``solve()``, for today's a."""
+        local = self._local_solver(self._route)
         with step("local problems"):
-            # Factor each element's matrix if a is new, which gives S. Then condense each load to g.
-            loads = local.condense([self._weak_form.load(form) for form in forms])
-        # Assemble Σ S, and set up its solver.
-        return self._cache.global_solver(route, local), loads
+            local.condense([])
+        return self._cache.global_solver(self._route, local).system

@@ -13,14 +13,14 @@ from dolfinx import fem, mesh
 from mh2m_dolfinx.errors import InputError, whole_number
 from mh2m_dolfinx.local.weak_form import WeakForm
 from mh2m_dolfinx.results import flow, fluxes, functions, norms, paraview
+from mh2m_dolfinx.results.points import values_at
 from mh2m_dolfinx.results.spaces import ResultSpaces
 from mh2m_dolfinx.results.transfer import transferred
 from mh2m_dolfinx.solvers.estimate import ErrorEstimate
 from mh2m_dolfinx.solvers.fields import Fields
-from mh2m_dolfinx.submeshes.meshes import facet_bits
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
 from mh2m_dolfinx.support.arrays import Floats, flatten
-from mh2m_dolfinx.support.collective import any_rank, require, shared_errors
+from mh2m_dolfinx.support.collective import shared_errors
 from mh2m_dolfinx.support.masks import unmasked
 from mh2m_dolfinx.support.timing import step
 
@@ -85,14 +85,14 @@ class Solution:
     def velocity(self) -> fem.Function:
         """The mean Darcy velocity -A grad(u) of each fine cell, on the mesh of :attr:`u`."""
         function = self._spaces.on_broken_mesh(("DG", 0, (self._partition.dim,)))
-        values = (fluxes.cell_terms(self._fields, b).velocity for b in self._partition.batches)
+        fields = self._fields.whole()
+        values = (fluxes.cell_terms(fields, batch).velocity for batch in self._partition.batches)
         return functions.filled(function, values, "velocity")
 
     @cached_property
     def _fitted_fluxes(self) -> list[fluxes.FittedFlux]:
-        return [
-            fluxes.fit_flux(self._fields, coupling) for coupling in self._fields.skeleton.couplings
-        ]
+        fields = self._fields.whole()
+        return [fluxes.fit_flux(fields, coupling) for coupling in fields.skeleton.couplings]
 
     def nodal_values(self) -> Floats:
         """The values at this rank's fine nodes, without building a mesh. Read-only."""
@@ -120,9 +120,10 @@ class Solution:
     def eval(self, points: npt.ArrayLike) -> Floats:
         """The values at points of shape ``(n, dim)``. All ranks give and get them all.
 
-        On the skeleton, the value is the mean over the elements that meet there.
+        On the skeleton, the value is the mean over the elements that meet there. Only the elements
+        that hold a point get their fine values.
         """
-        return self._fields.u.at(points)
+        return values_at(self._fields, points)
 
     def along_line(
         self, start: npt.ArrayLike, end: npt.ArrayLike, n: int = 200
@@ -189,9 +190,7 @@ class Solution:
             elif tag is not None or (np.size(facets) and np.asarray(facets).dtype.kind not in "iu"):
                 raise InputError("flow takes facet tags and a tag, or an array of facet indices.")
             chosen = unmasked(facets, "the facets").astype(np.int32)
-        found = any_rank(partition.comm, facet_bits(partition.mesh, chosen).any())
-        require(partition.comm, found, "None of these facets lies on the boundary. Check the tag.")
-        return flow.boundary_flow(self._fields, chosen)
+        return flow.boundary_flow(self._fields, self._spaces.gauge(self._fields.skeleton, chosen))
 
     def balance(self) -> Floats:
         """For each of this rank's elements, inflow plus source less reaction: round-off."""

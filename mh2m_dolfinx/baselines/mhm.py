@@ -11,11 +11,12 @@ from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.explicit import ExplicitSolver
 from mh2m_dolfinx.skeleton.spaces import ExactFlux, Flux
 from mh2m_dolfinx.solvers.constants import Constants
+from mh2m_dolfinx.solvers.fixed_space import FixedSpaceSolver
 from mh2m_dolfinx.solvers.linear_solver import LinearSolver, SolverOptions, direct_options
-from mh2m_dolfinx.solvers.route import FixedSpaceSolver
+from mh2m_dolfinx.solvers.route import Earlier
 from mh2m_dolfinx.solvers.schur import SchurComplement
 from mh2m_dolfinx.solvers.trace_system import TraceSystem
-from mh2m_dolfinx.support.arrays import Floats, scramble
+from mh2m_dolfinx.support.arrays import Floats, scramble, unflatten
 from mh2m_dolfinx.support.shared_index import SharedIndex
 from mh2m_dolfinx.support.timing import step
 
@@ -72,7 +73,9 @@ class SaddlePointRoute:
         self.counts = index.counts()
         self.solver = LinearSolver(partition.comm, direct_options(partition.comm, "lu"), options)
 
-    def set_up(self, schur: SchurComplement[ExplicitSolver]) -> FixedSpaceSolver:
+    def set_up(
+        self, schur: SchurComplement[ExplicitSolver], earlier: Earlier | None
+    ) -> FixedSpaceSolver:
         with step("global set-up"):
             constants = Constants(schur)
             saddle = _SaddlePoint(self, schur, constants.springs)
@@ -105,9 +108,13 @@ class _SaddlePoint:
         free = np.zeros(route.unknowns.size, bool)
         self._inverses = []
         blocks = []
+        row_sums = unflatten(local.row_sums, route.signs)
+        by_coupling: list[list[Floats]] = [[] for _ in route.signs]
+        for tile, matrices in zip(local.tiling.tiles, local.matrices, strict=True):
+            by_coupling[tile.coupling].append(matrices)
         for coupling, signs in enumerate(route.signs):
-            D = local.matrices[coupling] / self._scale
-            s = local.row_sums[coupling] / self._scale
+            D = np.concatenate(by_coupling[coupling]) / self._scale
+            s = row_sums[coupling] / self._scale
             if springs is not None:
                 np.einsum("eii->ei", D)[...] += springs[coupling] / self._scale
                 s += springs[coupling] / self._scale

@@ -26,18 +26,16 @@ _DIFFUSION = (0.0, 0.0, 1.0)
 _REACTION = (1.0, 1.0, 0.0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Operator:
     """The form a with the data of one moment.
 
     Attributes:
-        version: Counts the changes of the data. Equal versions of one form are equal operators.
         whole: All terms.
         diffusion: The terms with derivatives of both u and v.
         reaction: The terms with v itself, such as mass and Robin terms; ``None`` if a has none.
     """
 
-    version: int
     whole: FormData
     diffusion: FormData
     reaction: FormData | None
@@ -71,14 +69,16 @@ class BilinearForm:
             a = ufl.replace(expanded, switched)
         self._form = LocalForm(a, partition, compiler)
 
-    def snapshot(self, version: int) -> Operator:
-        """The form with today's data. Collective."""
-        whole = self._form.snapshot()
+    def snapshot(self, earlier: Operator | None = None) -> Operator:
+        """The form with today's data: ``earlier`` itself, if that has them. Collective."""
+        whole = self._form.snapshot() if earlier is None else earlier.whole.renewed()
+        if earlier is not None and whole is earlier.whole:
+            return earlier
         if self._switches is None:
-            return Operator(version, whole, whole, None)
+            return Operator(whole, whole, None)
         diffusion = whole.with_value(self._switches, _DIFFUSION)
         reaction = whole.with_value(self._switches, _REACTION)
-        return Operator(version, whole, diffusion, reaction)
+        return Operator(whole, diffusion, reaction)
 
 
 def _has_values(form: ufl.Form) -> bool:

@@ -8,15 +8,6 @@
 #define TILE_COLUMNS (WIDTH == 8 ? 4 : 3)
 #define NARROW 4
 
-static void multiply(const Sparse *matrix, const lanes *x, lanes *y) {
-  FOR(row, matrix->num_rows) {
-    lanes sum = {0};
-    FOR_RANGE(k, matrix->starts[row], matrix->starts[row + 1])
-      sum += matrix->values[k] * x[matrix->columns[k]];
-    y[row] = sum;
-  }
-}
-
 /* A vector on the nodes, and the list of those where it is not zero. It is zero between uses. */
 typedef struct {
   lanes *values;
@@ -244,39 +235,6 @@ int64_t factor(const SymbolicFactor *symbolic, int64_t num_elements, const lanes
           write_complement(symbolic, t, panel, l, complements + (pack * LANES + l) * kept * kept);
     }
     FOR(l, num_used) is_singular[pack * LANES + l] = !isfinite(LANE(pivot_sum, l));
-  }
-  return 0;
-}
-
-/* Eliminates from loads (element, node). Leaves interior (pack, eliminated, lane) for
- * substitute, and the condensed loads (element, kept). */
-int64_t eliminate(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *factors,
-                  const double *loads, lanes *interior, double *condensed) {
-  int64_t num_nodes = symbolic->graph->num_nodes, n = symbolic->num_eliminated;
-  SCRATCH(lanes, y, symbolic->size);
-  SCRATCH(lanes, F, num_nodes);
-  FOR(pack, num_packs(num_elements)) {
-    pack_rows(loads, num_nodes, NULL, pack, num_elements, F);
-    multiply(symbolic->basis_transposed, F, y);
-    solve_lower(symbolic, factors + pack * FACTOR_SIZE, y);
-    memcpy(interior + pack * n, y, n * sizeof(lanes));
-    unpack_rows(y + n, symbolic->size - n, NULL, pack, num_elements, condensed);
-  }
-  return 0;
-}
-
-/* Nodal values (element, node) from the kept unknowns (element, kept). interior may be NULL. */
-int64_t substitute(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *factors,
-                   const lanes *interior, const double *known, double *values) {
-  int64_t num_nodes = symbolic->graph->num_nodes, n = symbolic->num_eliminated;
-  SCRATCH(lanes, y, symbolic->size);
-  SCRATCH(lanes, u, num_nodes);
-  FOR(pack, num_packs(num_elements)) {
-    FOR(i, n) y[i] = interior ? interior[pack * n + i] : (lanes){0};
-    pack_rows(known, symbolic->size - n, NULL, pack, num_elements, y + n);
-    solve_upper(symbolic, factors + pack * FACTOR_SIZE, y);
-    multiply(symbolic->basis, y, u);
-    unpack_rows(u, num_nodes, NULL, pack, num_elements, values);
   }
   return 0;
 }

@@ -24,6 +24,8 @@ class Compiler:
 
     form_options: dict[str, Any] = field(default_factory=dict)
     jit_options: dict[str, Any] = field(default_factory=dict)
+    # By signature. Finding a form in FFCx's cache takes longer than solving for a small source.
+    _known: dict[str, Any] = field(default_factory=dict, init=False, compare=False)
 
     def __post_init__(self) -> None:
         if np.dtype(self.form_options.get("scalar_type", np.float64)) != np.float64:
@@ -35,17 +37,19 @@ class Compiler:
                 raise InputError(f"The FFCx option {name} must be {needed!r}. Leave it out.")
 
     def compile(self, comm: MPI.Intracomm, form: ufl.Form) -> Any:
-        """The result of ``fem.compile_form``. Collective.
+        """The result of ``fem.compile_form`` for a form of this signature. Collective.
 
         Rank 0 goes first. The others then find the form in the cache, unless they have their own.
         """
-        compiled = None
+        signature = form.signature()
         with shared_errors(comm):
-            if comm.rank == 0:
+            if comm.rank == 0 and signature not in self._known:
                 with announced("Compiling a form"):
-                    compiled = self._compile_here(form)
+                    self._known[signature] = self._compile_here(form)
         with shared_errors(comm):
-            return compiled or self._compile_here(form)
+            if signature not in self._known:
+                self._known[signature] = self._compile_here(form)
+        return self._known[signature]
 
     def _compile_here(self, form: ufl.Form) -> Any:
         options = {**self.form_options, "scalar_type": np.float64}

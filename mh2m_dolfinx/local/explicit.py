@@ -1,21 +1,28 @@
 """Local problems that store each element's S as a dense matrix. This suits few trace dofs."""
 
 import math
+from functools import cached_property
+from typing import Self
 
 import numpy as np
-from scipy import sparse
 
 from mh2m_dolfinx.local.bilinear import Operator
-from mh2m_dolfinx.local.factors import Factors
+from mh2m_dolfinx.local.factors import Eliminated, Factors
 from mh2m_dolfinx.local.graph import NodeGraph
 from mh2m_dolfinx.local.solver import LocalSolver, Projection
 from mh2m_dolfinx.local.symbolic import SymbolicFactor, factor_with_basis
 from mh2m_dolfinx.local.tile import Tile, split_into_tiles
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
-from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, positions_by_label, unflatten
-from mh2m_dolfinx.support.native import library
-
-_ELEMENTS_PER_BLOCK = 256
+from mh2m_dolfinx.support.arrays import Floats, Ints, Keys
+from mh2m_dolfinx.support.native import (
+    Struct,
+    addresses,
+    contiguous,
+    library,
+    pattern_struct,
+    row_addresses,
+    sparse_struct,
+)
 
 
 class ExplicitFactors(Factors):
@@ -23,7 +30,7 @@ class ExplicitFactors(Factors):
 
     def __init__(self, tile: Tile, a: Operator, storage: Floats, matrices: Floats):
         self.tile = tile
-        self._cholesky = storage
+        self._cholesky = storage.reshape(tile.packed(tile.symbolic.factor_size))
         K = np.empty(tile.packed(tile.graph.num_entries))
         self.inspection = tile.assemble_checked(a.whole, K)
         self._factor(K, self._cholesky, matrices)
@@ -33,37 +40,40 @@ class ExplicitFactors(Factors):
         self.diagonals = np.einsum("eii->ei", matrices)
         self.diagonals -= matrices.sum(axis=2) - row_sums
 
-    def _forward(self, F: Floats, interior: Floats, condensed: Floats) -> None:
+    def _keep_only(self, rows: slice, packs: slice) -> None:
+        self._cholesky = self._cholesky[packs]
+
+    def _forward(self, F: list[Floats], results: list[Eliminated]) -> None:
         self.tile.native.eliminate(
             symbolic=self.tile.symbolic.struct,
-            num_elements=len(F),
+            num_elements=len(self.tile.batch),
             factors=self._cholesky,
-            loads=F,
-            interior=interior,
-            condensed=condensed,
+            num_loads=len(F),
+            loads=addresses(F),
+            interiors=addresses([result.interior for result in results]),
+            condensed=addresses([result.condensed for result in results]),
         )
 
-    def _backward(self, interior: Floats | None, known: Floats, values: Floats) -> None:
+    def _backward(
+        self, interiors: list[Floats | None], known: list[Floats], values: list[Floats]
+    ) -> None:
         self.tile.native.substitute(
             symbolic=self.tile.symbolic.struct,
-            num_elements=len(values),
+            num_elements=len(self.tile.batch),
             factors=self._cholesky,
-            interior=interior,
-            known=known,
-            values=values,
+            num_loads=len(known),
+            interiors=addresses(interiors),
+            known=addresses(known),
+            values=addresses(values),
         )
 
 
 class ExplicitSolver(LocalSolver[ExplicitFactors]):
-    """With the row sums s, each product is  (S x)_i = s_i x_i + Σ_j S_ij (x_j - x_i).
-
-    Attributes:
-        matrices: By coupling, S of shape ``(element, dof, dof)``.
-    """
+    """With the row sums s, each product is  (S x)_i = s_i x_i + Σ_j S_ij (x_j - x_i)."""
 
     def __init__(self, skeleton: Skeleton, tiles: list[Tile], a: Operator, keep_factors: bool):
         super().__init__(skeleton, tiles, a, keep_factors)
-        self.matrices = [np.empty((*dofs.shape, dofs.shape[1])) for dofs in skeleton.index.local]
+        self._matrices: dict[Tile, Floats] = {}
 
     @staticmethod
     def plan(skeleton: Skeleton) -> list[Tile]:
@@ -85,62 +95,64 @@ class ExplicitSolver(LocalSolver[ExplicitFactors]):
     def _storage_size(self, tile: Tile) -> int:
         return math.prod(tile.packed(tile.symbolic.factor_size))
 
-    def _other_storage(self) -> int:
-        return sum(dofs.size * dofs.shape[1] for dofs in self.skeleton.index.local)
+    def _lasting_size(self, tile: Tile) -> int:
+        return len(tile.batch) * tile.num_dofs**2
 
-    def _factor(self, number: int, storage: Floats) -> ExplicitFactors:
-        tile = self._tiles[number]
-        matrices = self.matrices[tile.coupling][tile.rows]
-        if self.is_factored:
-            matrices = np.empty_like(matrices)
-        return ExplicitFactors(tile, self.a, storage, matrices)
+    def _factor(self, tile: Tile, storage: Floats, lasting: Floats | None) -> ExplicitFactors:
+        shape = (len(tile.batch), tile.num_dofs, tile.num_dofs)
+        if lasting is None:
+            return ExplicitFactors(tile, self.a, storage, np.empty(shape))
+        self._matrices[tile] = lasting.reshape(shape)
+        return ExplicitFactors(tile, self.a, storage, self._matrices[tile])
+
+    def _adopt_lasting(self, other: Self, tile: Tile, part: Tile) -> None:
+        self._matrices[part] = other._matrices[tile][tile.rows_of(part)]
+
+    @cached_property
+    def matrices(self) -> list[Floats]:
+        """By tile, S of shape ``(element, dof, dof)``."""
+        return [self._matrices[tile] for tile in self.tiling.tiles]
+
+    @cached_property
+    def _blocks(self) -> Struct:
+        index = self.skeleton.index
+        return blocks_struct(row_addresses(self.matrices), index.row_starts, index.flat)
 
     def multiply(self, traces: Floats, is_rough: bool) -> Floats:
-        terms = zip(self.matrices, self.row_sums, unflatten(traces, self.row_sums), strict=True)
-        return flatten([s * x + _exchange(S, x) for S, s, x in terms], np.float64)
+        return self._products(traces, self.row_sums)
 
-    def energies(self, traces: list[Floats], levels: list[Floats]) -> list[Floats]:
-        energies = []
-        for S, s, x, level in zip(self.matrices, self.row_sums, traces, levels, strict=True):
-            # The exchange sums to zero, so any constant can be taken from its partner.
-            exchange = np.einsum("ei,ei->e", x - x[:, :1], _exchange(S, x))
-            reaction = np.einsum("ei,ei->e", s, (x + level[:, None]) ** 2)
-            energies.append(np.abs(exchange + reaction))
-        return energies
+    def _products(self, traces: Floats, row_sums: Floats | None) -> Floats:
+        products = np.empty(traces.shape)
+        library().multiply_differences(
+            blocks=self._blocks,
+            row_sums=row_sums,
+            num_traces=len(traces),
+            traces=traces,
+            products=products,
+        )
+        return products
 
-    def project(self, projection: Projection) -> None:
-        counts = np.diff(projection.touching.indptr)
-        first = 0
-        for S, dofs in zip(self.matrices, self.skeleton.index.local, strict=True):
-            for alike in positions_by_label(counts[first : first + len(S)]):
-                for rows in np.array_split(alike, 1 + len(alike) // _ELEMENTS_PER_BLOCK):
-                    touching = projection.touching[first + rows]
-                    Pt = _dense_modes(projection.modes, dofs[rows], touching)
-                    projected = (Pt @ S[rows] @ Pt.swapaxes(1, 2)).reshape(len(rows), -1)
-                    at = projection.first_entry[first + rows, None] + np.arange(projected.shape[1])
-                    projection.entries[at] = projected
-            first += len(S)
+    def energies(self, traces: Floats, levels: Floats) -> Floats:
+        starts = self.skeleton.index.row_starts
+        counts = np.diff(starts)
+        # The exchange sums to zero, so any constant can be taken from its partner.
+        (exchange,) = self._products(traces[None], None)
+        terms = exchange * (traces - np.repeat(traces[starts[:-1]], counts))
+        terms += self.row_sums * (traces + np.repeat(levels, counts)) ** 2
+        return np.abs(np.add.reduceat(terms, starts[:-1]))
 
-
-def _exchange(S: Floats, x: Floats) -> Floats:
-    """Σ_j S_ij (x_j - x_i), for S of shape ``(element, dof, dof)`` and x of ``(element, dof)``."""
-    product = np.empty(x.shape)
-    library().multiply_differences(
-        num_elements=len(x),
-        n=x.shape[1],
-        matrices=S,
-        traces=np.ascontiguousarray(x),
-        products=product,
-    )
-    return product
+    def project(self, projection: Projection, places: Ints) -> None:
+        library().project_blocks(
+            blocks=self._blocks,
+            count=len(places),
+            chosen=contiguous(places),
+            modes=sparse_struct(projection.modes),
+            touching=pattern_struct(projection.touching.indptr, projection.touching.indices),
+            first_entry=projection.first_entry,
+            projected=projection.entries,
+        )
 
 
-def _dense_modes(modes: sparse.csr_array, dofs: Ints, touching: sparse.csr_array) -> Floats:
-    """Pᵀ of shape ``(element, mode, dof)``, for elements with equally many modes."""
-    numbers = touching.indices.reshape(len(dofs), -1)
-    entries = modes[dofs.ravel()].tocoo()
-    element, dof = np.divmod(entries.row.astype(np.int64), dofs.shape[1])
-    ordered = (np.arange(len(dofs))[:, None] * modes.shape[1] + numbers).ravel()
-    dense = np.zeros((numbers.size, dofs.shape[1]))
-    dense[np.searchsorted(ordered, element * modes.shape[1] + entries.col), dof] = entries.data
-    return dense.reshape(*numbers.shape, dofs.shape[1])
+def blocks_struct(matrices: Keys, starts: Ints, dofs: Ints) -> Struct:
+    """The ``Blocks`` of ``native.h``: the address of each element's S, and its dofs."""
+    return Struct("Blocks", {"matrices": matrices, "dofs": pattern_struct(starts, dofs)})

@@ -9,8 +9,11 @@ and the trace dofs ρ. Its partial Cholesky factorisation is::
 ``explicit.py`` computes W and S. ``implicit.py`` computes only L, and applies the others.
 """
 
+import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -38,6 +41,11 @@ class Eliminated:
     size: Floats
     absorbed: Floats
 
+    def part(self, rows: slice, packs: slice) -> "Eliminated":
+        """The same on some elements."""
+        interior = None if self.interior is None else self.interior[packs]
+        return Eliminated(interior, self.condensed[rows], self.size[rows], self.absorbed[rows])
+
 
 class Factors(ABC):
     """Elimination and substitution on the elements of a tile.
@@ -54,12 +62,31 @@ class Factors(ABC):
     inspection: Inspection
 
     @abstractmethod
-    def _forward(self, F: Floats, interior: Floats, condensed: Floats) -> None:
-        """Write y and g for loads of shape ``(element, node)``."""
+    def _forward(self, F: list[Floats], results: list[Eliminated]) -> None:
+        """Write y and g for some loads, each of shape ``(element, node)``."""
 
     @abstractmethod
-    def _backward(self, interior: Floats | None, known: Floats, values: Floats) -> None:
-        """Write the nodal values T (z, ρ), with z = L⁻ᵀ(y - Wᵀρ)."""
+    def _backward(
+        self, interiors: list[Floats | None], known: list[Floats], values: list[Floats]
+    ) -> None:
+        """Write the nodal values T (z, ρ), with z = L⁻ᵀ(y - Wᵀρ), for some y and ρ."""
+
+    @abstractmethod
+    def _keep_only(self, rows: slice, packs: slice) -> None:
+        """Replace the subclass's arrays by views of some packs."""
+
+    def part(self, tile: Tile) -> Self:
+        """The factors of a part of the tile. They share their memory with these."""
+        if tile is self.tile:
+            return self
+        rows = self.tile.rows_of(tile)
+        packs = self.tile.packs(rows)
+        part = copy.copy(self)
+        part.tile = tile
+        part.diagonals = self.diagonals[rows]
+        part.reaction = self.reaction and self.reaction.part(rows, packs)
+        part._keep_only(rows, packs)
+        return part
 
     def _factor(self, K: Floats, cholesky: Floats, complements: Floats | None) -> None:
         tile = self.tile
@@ -80,28 +107,37 @@ class Factors(ABC):
 
     def _eliminate_reaction(self, row_sums: Floats | None) -> None:
         if row_sums is not None and row_sums.any():
-            self.reaction = self._eliminated(row_sums, np.abs(row_sums).sum(axis=1))
+            self.reaction = self._room_for(np.abs(row_sums).sum(axis=1))
+            self._forward([row_sums], [self.reaction])
             self._conserve(row_sums, self.reaction)
 
-    def eliminate(self, load: Load) -> Eliminated:
-        """Condense a load onto the trace dofs."""
+    def eliminate(self, loads: Sequence[Load]) -> list[Eliminated]:
+        """Condense some loads onto the trace dofs, in one pass over the factors."""
         tile = self.tile
-        F = load.vectors(tile.batch, tile.nodes)
-        size = np.abs(F).sum(axis=1)
-        if not 0 < size.max() < np.inf:
-            for row in np.flatnonzero(~np.isfinite(size))[:1]:
-                where = tile.batch.describe(row)
+        results = []
+        vectors = []
+        for load in loads:
+            F = load.vectors(tile.batch, tile.nodes)
+            size = np.abs(F).sum(axis=1)
+            if not size.max() < np.inf:
+                where = tile.batch.describe(int(np.isfinite(size).argmin()))
                 raise InputError(f"The source is not finite in {where}. Check L and point_sources.")
-            return Eliminated(None, np.zeros((len(F), tile.num_dofs)), size, size)
-        result = self._eliminated(F, size)
-        self._conserve(F, result)
-        return result
+            if size.any():
+                results.append(self._room_for(size))
+                vectors.append(F)
+            else:
+                results.append(Eliminated(None, np.zeros((len(F), tile.num_dofs)), size, size))
+        loaded = [result for result in results if result.interior is not None]
+        if loaded:
+            self._forward(vectors, loaded)
+        for F, result in zip(vectors, loaded, strict=True):
+            self._conserve(F, result)
+        return results
 
-    def _eliminated(self, F: Floats, size: Floats) -> Eliminated:
+    def _room_for(self, size: Floats) -> Eliminated:
         interior = np.empty(self.tile.packed(self.tile.symbolic.num_eliminated))
-        condensed = np.empty((len(F), self.tile.num_dofs))
-        self._forward(F, interior, condensed)
-        return Eliminated(interior, condensed, size, np.zeros(len(F)))
+        condensed = np.empty((len(size), self.tile.num_dofs))
+        return Eliminated(interior, condensed, size, np.zeros(len(size)))
 
     def product(self, left: Eliminated, right: Eliminated) -> Floats:
         """For each element, yᵀy' of two loads: the work of one on the other's bubble."""
@@ -125,22 +161,26 @@ class Factors(ABC):
         magnitudes = np.abs(g).sum(axis=1)
         g += np.abs(g) * (lost / np.where(magnitudes > 0, magnitudes, np.inf))[:, None]
 
-    def substitute(self, interior: Floats | None, traces: Floats, levels: Floats) -> Floats:
-        """The nodal values of u - c, of shape ``(element, node)``.
+    def substitute(
+        self, interiors: Sequence[Floats | None], traces: Sequence[Floats], levels: Sequence[Floats]
+    ) -> list[Floats]:
+        """For some solutions, the nodal values of u - c, of shape ``(element, node)``.
 
         A constant c is the local solution for the trace c and the load c r. So u - c is that for
         the load F - c r.
 
         Args:
-            interior: y of the load F, or ``None`` for no load.
-            traces: ρ - c, of shape ``(element, dof)``.
-            levels: c for each element.
+            interiors: y of each load F, or ``None`` for no load.
+            traces: Each ρ - c, of shape ``(element, dof)``.
+            levels: Each c, by element.
         """
+        loads = list(interiors)
         if self.reaction is not None and (taken := self.reaction.interior) is not None:
-            by_lane = np.resize(levels, (len(taken), 1, taken.shape[2]))
-            interior = (0 if interior is None else interior) - by_lane * taken
-        values = np.empty((len(traces), self.tile.nodes.size))
-        self._backward(interior, contiguous(traces, np.float64), values)
+            for number, (y, level) in enumerate(zip(interiors, levels, strict=True)):
+                by_lane = np.resize(level, (len(taken), 1, taken.shape[2]))
+                loads[number] = (0 if y is None else y) - by_lane * taken
+        values = [np.empty((len(self.tile.batch), self.tile.nodes.size)) for _ in loads]
+        self._backward(loads, [contiguous(trace, np.float64) for trace in traces], values)
         return values
 
     def leaks(self) -> Floats:
@@ -150,5 +190,7 @@ class Factors(ABC):
         moves it as a whole. So this measures the relative error of the local solves.
         """
         count = len(self.tile.batch)
-        values = self.substitute(None, np.ones((count, self.tile.num_dofs)), -np.ones(count))
+        (values,) = self.substitute(
+            [None], [np.ones((count, self.tile.num_dofs))], [-np.ones(count)]
+        )
         return np.maximum(values.max(axis=1) - 1, 1 - values.min(axis=1))

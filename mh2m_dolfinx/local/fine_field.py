@@ -1,5 +1,6 @@
 """Data that vary on the scale of the submeshes."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
@@ -10,12 +11,14 @@ import ufl
 
 from mh2m_dolfinx.errors import InputError, warn, whole_number
 from mh2m_dolfinx.local.grid_checks import lost_detail, rank_difference
+from mh2m_dolfinx.local.grid_picks import grid_picks
 from mh2m_dolfinx.submeshes.batch import Batch, format_point
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
 from mh2m_dolfinx.submeshes.reference_cells import midpoint, tabulate
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.collective import shared_errors
+from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.masks import with_mask
 
 _UNMASK = "Give it a value, as with .filled(value), or leave those cells out of the mesh."
@@ -66,7 +69,6 @@ class FineField(ufl.Coefficient):
         element = basix.ufl.element("DG", partition.cell_type, degree, shape=shape or None)
         super().__init__(ufl.FunctionSpace(partition.mesh.ufl_domain(), element))
         self._points = np.asarray(element.basix_element.points)
-        self._version = 0
         self._has_warned = False
         self.assign(values)
 
@@ -98,7 +100,7 @@ class FineField(ufl.Coefficient):
                     arrays = [self._sample(batch, values) for batch in partition.batches]
                 else:
                     given = self._checked_grid(values)
-                    picks = [_entries(batch, given.shape, low, high) for batch in partition.batches]
+                    picks = grid_picks(partition, given.shape[: partition.dim])
                     arrays = [self._pick(given, flat) for flat in picks]
                     grid = (
                         np.where(given.mask, np.nan, given.data) if given.mask.any() else given.data
@@ -114,7 +116,6 @@ class FineField(ufl.Coefficient):
 
     def _take(self, arrays: list[Floats]) -> None:
         # Never changed in place, so a solve can keep the arrays without a copy.
-        self._version += 1
         self._arrays = [
             np.ascontiguousarray(array, np.float64).reshape(len(batch), batch.submesh.num_cells, -1)
             for batch, array in zip(self._partition.batches, arrays, strict=True)
@@ -154,23 +155,17 @@ class FineField(ufl.Coefficient):
         return grid
 
     def _pick(self, grid: np.ma.MaskedArray, flat: Ints) -> Floats:
-        index = np.unravel_index(flat.ravel(), grid.shape[: self._partition.dim])
-        picked = grid[index]
-        if np.ma.is_masked(picked):
-            cell = np.argwhere(picked.mask)[0, 0]
-            raise InputError(
-                f"A fine cell takes entry {[int(axis[cell]) for axis in index]} of this "
-                f"FineField's array, which is masked. {_UNMASK}"
-            )
-        return np.repeat(picked.data[:, None], len(self._points), axis=1)
-
-
-def _entries(batch: Batch, shape: tuple[int, ...], low: Floats, high: Floats) -> Ints:
-    """The flat index of the grid's entry at the midpoint of each fine cell."""
-    dim = len(low)
-    centres = batch.submesh.cell_sites(midpoint(batch.submesh.cell_type)[None])
-    scaled = (batch.positions(centres)[:, :, 0, :dim] - low) / (high - low) * shape[:dim]
-    return np.ravel_multi_index(tuple(np.moveaxis(scaled.astype(np.int64), -1, 0)), shape[:dim])
+        shape = grid.shape[: self._partition.dim]
+        if np.ma.is_masked(grid):
+            is_masked = grid.mask.reshape(math.prod(shape), -1).any(axis=1)
+            for entry in flat[is_masked[flat]][:1]:
+                index = [int(i) for i in np.unravel_index(entry, shape)]
+                raise InputError(
+                    f"A fine cell takes entry {index} of this FineField's array, which is masked. "
+                    f"{_UNMASK}"
+                )
+        picked = gather(grid.data.reshape(math.prod(shape), 1, -1), flat.ravel())
+        return np.broadcast_to(picked, (len(picked), len(self._points), picked.shape[2]))
 
 
 def _refuse_ufl(values: Any) -> None:

@@ -1,9 +1,10 @@
 """A UFL form, compiled once by FFCx and run on any batch of submeshes."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
@@ -12,15 +13,14 @@ from dolfinx import fem, mesh
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.checks import is_zero
+from mh2m_dolfinx.local.coefficients import FieldCopy, FunctionCopy, restriction_of
 from mh2m_dolfinx.local.compiler import Compiler
-from mh2m_dolfinx.local.fine_field import FineField
 from mh2m_dolfinx.local.wide_kernels import wide_kernels
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.meshes import exterior_bits, facet_bits, num_owned_cells, pair_bits
+from mh2m_dolfinx.submeshes.meshes import exterior_bits, facet_bits, pair_bits
 from mh2m_dolfinx.submeshes.partition import Partition, Restriction
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, flatten
-from mh2m_dolfinx.support.collective import any_rank, require
-from mh2m_dolfinx.support.gather import gather
+from mh2m_dolfinx.support.collective import require
 from mh2m_dolfinx.support.native import Struct, contiguous, library_for
 
 CELLS_PER_TILE = 2**16
@@ -45,6 +45,7 @@ class _Integral:
     address: int
     wide_address: int
     on_facets: bool
+    tag: int
     active: list[Ints] | None
 
 
@@ -53,6 +54,7 @@ class LocalForm:
 
     def __init__(self, form: ufl.Form, partition: Partition, compiler: Compiler):
         self.partition = partition
+        self._ufl = form
         self.integrals: list[_Integral] = []
         self.coefficients: list[Any] = []
         self.restrictions: list[Restriction | None] = []
@@ -65,13 +67,16 @@ class LocalForm:
         positions = [ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients)]
         self.coefficients = [form.coefficients()[position] for position in positions]
         self.constants = list(form.constants())
-        self.restrictions = [_restriction(c, partition) for c in self.coefficients]
+        self.restrictions = [restriction_of(c, partition) for c in self.coefficients]
         wide = wide_kernels(form, self._compiled, partition, compiler)
         for number, kind in enumerate((fem.IntegralType.cell, fem.IntegralType.exterior_facet)):
             for i in range(*(ufcx.form_integral_offsets[number + side] for side in (0, 1))):
                 address = ffi.cast("uintptr_t", ufcx.form_integrals[i].tabulate_tensor_float64)
-                active = self._subdomain(form, kind, ufcx.form_integral_ids[i])
-                self.integrals.append(_Integral(int(address), wide.get(i, 0), number == 1, active))
+                tag = ufcx.form_integral_ids[i]
+                active = self._subdomain(form, kind, tag)
+                self.integrals.append(
+                    _Integral(int(address), wide.get(i, 0), number == 1, tag, active)
+                )
 
     def _subdomain(self, form: ufl.Form, kind: fem.IntegralType, tag: int) -> list[Ints] | None:
         if tag == -1:
@@ -111,44 +116,38 @@ class LocalForm:
 
     def snapshot(self) -> "FormData":
         """The form with today's constants and coefficients. Collective."""
-        return FormData(self)
+        copies = [
+            FieldCopy(c) if restriction is None else FunctionCopy(c, self.partition, restriction)
+            for c, restriction in zip(self.coefficients, self.restrictions, strict=True)
+        ]
+        return FormData(self, copies)
 
-    def _state(self) -> list[Any]:
-        fields = [c._version if isinstance(c, FineField) else c.x.array for c in self.coefficients]
-        return [*(constant.value for constant in self.constants), *fields]
-
-
-def _restriction(coefficient: Any, partition: Partition) -> Restriction | None:
-    """How a coefficient gets to the fine cells. A ``FineField`` is there already."""
-    if isinstance(coefficient, FineField):
-        if coefficient._partition is not partition:
-            raise InputError("A FineField belongs to other submeshes. Build it from these.")
-        return None
-    if not isinstance(coefficient, fem.Function):
-        raise InputError("A coefficient has no values. Use a fem.Function or a FineField.")
-    element = coefficient.ufl_element()
-    restriction = None
-    if not coefficient.function_space.element.needs_dof_transformations:
-        restriction = partition.restriction(element)
-    if restriction is None:
-        raise InputError(
-            f"The coefficient '{coefficient.name}' uses {element}, which the submeshes cannot "
-            "take. Interpolate it into a Lagrange or a DG space."
-        )
-    return restriction
+    def reach(self, constant: fem.Constant) -> list[Bools]:
+        """By batch, the elements on which some integral with this constant runs."""
+        reached = [np.zeros(len(batch), bool) for batch in self.partition.batches]
+        for term in self._ufl.integrals():
+            if constant not in ufl.Form([term]).constants():
+                continue
+            tags = term.subdomain_id()
+            for integral in self.integrals:
+                is_alike = integral.on_facets == (term.integral_type() == "exterior_facet")
+                if not is_alike or not (isinstance(tags, str) or integral.tag in np.ravel(tags)):
+                    continue
+                for flags, batch in zip(reached, self.partition.batches, strict=True):
+                    if integral.active is not None:
+                        flags |= integral.active[batch.number].any(axis=1)
+                    else:
+                        flags |= batch.exterior.any(axis=1) if integral.on_facets else True
+        return reached
 
 
 class FormData:
-    """A form with its data copied, so that later changes do not reach it. Collective."""
+    """A form with its data copied, so that later changes do not reach it."""
 
-    def __init__(self, form: LocalForm):
+    def __init__(self, form: LocalForm, copies: list[Any]):
         self.form = form
-        self._state = [np.copy(values) for values in form._state()]
-        self._values = dict(zip(form.constants, self._state, strict=False))
-        self._packers = [
-            _packer(coefficient, restriction, form.partition)
-            for coefficient, restriction in zip(form.coefficients, form.restrictions, strict=True)
-        ]
+        self._values = {constant: np.copy(constant.value) for constant in form.constants}
+        self._copies = copies
 
     def with_value(self, constant: fem.Constant, value: npt.ArrayLike) -> "FormData":
         """The same form and data, but for one constant."""
@@ -156,15 +155,33 @@ class FormData:
         other._values = self._values | {constant: np.asarray(value)}
         return other
 
-    def is_stale(self) -> bool:
-        """Whether the form's data have changed on some rank. Collective."""
-        same = map(np.array_equal, self._state, self.form._state())
-        return any_rank(self.form.partition.comm, not all(same))
+    def renewed(self) -> "FormData":
+        """The form with today's data: this very object if no rank's have changed. Collective."""
+        flags = [not np.array_equal(c.value, value) for c, value in self._values.items()]
+        is_stale = np.array([*(old.is_stale() for old in self._copies), any(flags)])
+        self.form.partition.comm.Allreduce(MPI.IN_PLACE, is_stale, MPI.LOR)
+        if not is_stale.any():
+            return self
+        pairs = zip(self._copies, is_stale, strict=False)
+        return FormData(self.form, [old.renewed() if stale else old for old, stale in pairs])
+
+    def differences(self, other: "FormData") -> Bools:
+        """For each of this rank's elements, whether another copy of the form has other data."""
+        pairs = zip(self._copies, other._copies, strict=True)
+        found = [mine.differences(theirs) for mine, theirs in pairs if mine is not theirs]
+        for constant, value in self._values.items():
+            if not np.array_equal(value, other._values[constant]):
+                found.append(self.form.reach(constant))
+        partition = self.form.partition
+        differs = np.zeros(partition.size, bool)
+        for by_batch in found:
+            differs[flatten(partition.indices, np.int64)] |= flatten(by_batch, bool)
+        return differs
 
     def struct(self, batch: Batch, terms: Terms = ALL_TERMS) -> Struct:
         """The ``Form`` of ``native.h``, for some elements."""
         submesh = batch.submesh
-        packed = [pack(batch) for pack in self._packers] or [np.empty((0, 0, 0))]
+        packed = [values.pack(batch) for values in self._copies] or [np.empty((0, 0, 0))]
         coefficients = packed[0] if len(packed) == 1 else np.concatenate(packed, axis=2)
         integrals = [
             {
@@ -236,22 +253,3 @@ def _active(integral: _Integral, batch: Batch, terms: Terms) -> Ints | None:
     if integral.on_facets:
         return batch.cell_bits(batch.boundary_bits(bits) & terms.facets)
     return contiguous(np.broadcast_to(bits, (len(batch), batch.submesh.num_cells)), np.uint8)
-
-
-def _packer(
-    coefficient: Any, restriction: Restriction | None, partition: Partition
-) -> Callable[[Batch], Floats]:
-    """Gives a copy of today's dofs of a coefficient, as ``(element, cell, dof)``. Collective."""
-    if restriction is None:
-        arrays = coefficient._arrays
-        return lambda batch: arrays[batch.number][batch.rows]
-    dofmap = coefficient.function_space.dofmap
-    values = coefficient.x.array.reshape(-1, dofmap.bs)
-    owned = dofmap.list[: num_owned_cells(partition.mesh)]
-    by_parent = partition.from_parents(gather(values, owned))
-
-    def pack(batch: Batch) -> Floats:
-        fine = restriction(batch, by_parent[batch.number][batch.rows])
-        return fine.reshape(len(batch), batch.submesh.num_cells, -1)
-
-    return pack

@@ -133,7 +133,8 @@ int64_t implicit_multiply(int64_t num_tiles, const ImplicitSchur *tiles, const i
 /* Lists the edges whose ports are in one glob, with their entries of K and of least_energies
  * (element, port edge), and counts them. dofs and labels have the shape (element, port). */
 int64_t list_glob_edges(const ImplicitSchur *schur, const int32_t *dofs, const int32_t *labels,
-                        const double *least_energies, int32_t *ends, double *stiff, double *loose) {
+                        const double *least_energies, int32_t *ends, double *stiff, double *loose,
+                        int64_t *starts) {
   const NodeGraph *graph = schur->symbolic->graph;
   int64_t n = schur->symbolic->size, num_ports = graph->num_nodes - n, count = 0;
   FOR(e, schur->num_elements) {
@@ -146,6 +147,7 @@ int64_t list_glob_edges(const ImplicitSchur *schur, const int32_t *dofs, const i
       loose[count] = *least_energies++;
       count += labels[first] == labels[second] && labels[first] >= 0;
     }
+    starts[e + 1] = count;
   }
   return count;
 }

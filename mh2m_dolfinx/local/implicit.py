@@ -7,15 +7,15 @@ factor instead.
 
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.bilinear import Operator
-from mh2m_dolfinx.local.factors import Factors
+from mh2m_dolfinx.local.factors import Eliminated, Factors
 from mh2m_dolfinx.local.graph import NodeGraph
 from mh2m_dolfinx.local.solver import LocalSolver, Projection
 from mh2m_dolfinx.local.symbolic import factor_of_interior
@@ -23,7 +23,7 @@ from mh2m_dolfinx.local.tile import Tile, split_into_tiles
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.support.arrays import Floats, Ints, inverse_permutation
+from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, inverse_permutation
 from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.native import Struct, contiguous, sparse_struct
 from mh2m_dolfinx.support.threads import run_tasks
@@ -39,11 +39,19 @@ class GlobEdges:
         dofs: The two local dofs of each edge, of shape ``(edge, 2)``.
         stiff: Its entry of K_g.
         loose: Its entry of N_g.
+        starts: Where the edges of each element start, and their end.
     """
 
     dofs: Ints
     stiff: Floats
     loose: Floats
+    starts: Ints
+
+    def part(self, rows: slice) -> "GlobEdges":
+        """Those of some elements."""
+        starts = self.starts[rows.start : rows.stop + 1]
+        own = slice(starts[0], starts[-1])
+        return GlobEdges(self.dofs[own], self.stiff[own], self.loose[own], starts - starts[0])
 
 
 class _Interior:
@@ -78,33 +86,47 @@ class ImplicitFactors(Factors):
         self.tile = tile
         shape = tile.packed(tile.graph.num_entries)
         self.K = storage[: math.prod(shape)].reshape(shape)
-        cholesky = storage[self.K.size :]
+        self._cholesky = storage[self.K.size :].reshape(tile.packed(tile.symbolic.factor_size))
         self.inspection = tile.assemble_checked(a.whole, self.K, globs)
-        self._factor(self.K, cholesky, None)
+        self._factor(self.K, self._cholesky, None)
         self.diagonals = tile.unpacked(np.take(self.K, tile.ports, axis=1))
         self._row_sums = a.row_sums(tile.batch, tile.nodes)
+        self._describe()
+        self._eliminate_reaction(self._row_sums)
+
+    def _keep_only(self, rows: slice, packs: slice) -> None:
+        self.K = self.K[packs]
+        self._cholesky = self._cholesky[packs]
+        self._row_sums = None if self._row_sums is None else self._row_sums[rows]
+        self._describe()
+
+    def _describe(self) -> None:
+        tile = self.tile
         self.fields = {
             "symbolic": tile.symbolic.struct,
             "nodes": tile.interior.nodes,
             "ends": tile.interior.ends,
             "num_elements": len(tile.batch),
             "matrices": self.K,
-            "factors": cholesky,
+            "factors": self._cholesky,
             "row_sums": self._row_sums,
             "base_dofs": self.diagonals.argmax(axis=1),
         }
         self.struct = Struct("ImplicitSchur", self.fields)
-        self._eliminate_reaction(self._row_sums)
 
-    def _forward(self, F: Floats, interior: Floats, condensed: Floats) -> None:
-        self.tile.native.implicit_eliminate(
-            schur=self.struct, loads=F, interior=interior, condensed=condensed
-        )
+    def _forward(self, F: list[Floats], results: list[Eliminated]) -> None:
+        for load, result in zip(F, results, strict=True):
+            self.tile.native.implicit_eliminate(
+                schur=self.struct, loads=load, interior=result.interior, condensed=result.condensed
+            )
 
-    def _backward(self, interior: Floats | None, known: Floats, values: Floats) -> None:
-        self.tile.native.implicit_substitute(
-            schur=self.struct, interior=interior, known=known, values=values
-        )
+    def _backward(
+        self, interiors: list[Floats | None], known: list[Floats], values: list[Floats]
+    ) -> None:
+        for interior, trace, out in zip(interiors, known, values, strict=True):
+            self.tile.native.implicit_substitute(
+                schur=self.struct, interior=interior, known=trace, values=out
+            )
 
     def energies(self, values: Floats, levels: Floats) -> Floats:
         """For each element, the energy of its level plus nodal values ``(element, node)``."""
@@ -140,18 +162,12 @@ def not_positive(where: str) -> InputError:
 
 
 class ImplicitSolver(LocalSolver[ImplicitFactors]):
-    """The local problems of the fine skeleton. Its ``diagonals`` are those of K_pp.
-
-    Attributes:
-        glob_edges: By tile.
-    """
-
-    _tiles: list[ImplicitTile]  # type: ignore[assignment]
+    """The local problems of the fine skeleton. Its ``diagonals`` are those of K_pp."""
 
     def __init__(self, skeleton: Skeleton, tiles: list[Tile], a: Operator, keep_factors: bool):
         super().__init__(skeleton, tiles, a, keep_factors)
         self._labels = skeleton.globs.labels
-        self.glob_edges: dict[int, GlobEdges] = {}
+        self._glob_edges: dict[Tile, GlobEdges] = {}
         self._offsets = np.cumsum([0, *(len(tile.batch) * tile.num_dofs for tile in tiles)])
         self._runs = _runs(tiles)
         self._run_structs: dict[range, Struct] = {}
@@ -170,11 +186,11 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
     def _storage_size(self, tile: Tile) -> int:
         return math.prod(tile.packed(tile.graph.num_entries + tile.symbolic.factor_size))
 
-    def _factor(self, number: int, storage: Floats) -> ImplicitFactors:
-        tile = self._tiles[number]
-        if self.is_factored:
+    def _factor(self, tile: Tile, storage: Floats, lasting: Floats | None) -> ImplicitFactors:
+        assert isinstance(tile, ImplicitTile)
+        if lasting is None:
             return ImplicitFactors(tile, self.a, storage, None)
-        dofs = self.skeleton.index.local[tile.coupling][tile.rows]
+        dofs = self.tiling.dofs(tile)
         labels = np.take(self._labels, dofs)
         globs = np.full((len(dofs), tile.nodes.size), -1, np.int32)
         globs[:, tile.ports] = labels
@@ -183,71 +199,75 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
         for row in np.flatnonzero(factors.inspection.is_indefinite).tolist():
             factors.require_positive(row)
             factors.inspection.least_energies[row] = 0
-        self.glob_edges[number] = _glob_edges(factors, dofs, labels)
+        self._glob_edges[tile] = _glob_edges(factors, dofs, labels)
         return factors
 
-    def _for_each_tile(self, work: Callable[[ImplicitTile, ImplicitFactors], None]) -> None:
-        def task(number: int) -> None:
-            work(self._tiles[number], self._factors_of(number))
+    def _adopt_lasting(self, other: Self, tile: Tile, part: Tile) -> None:
+        self._glob_edges[part] = other._glob_edges[tile].part(tile.rows_of(part))
 
-        run_tasks(task, range(len(self._tiles)), "Local problems")
+    @property
+    def glob_edges(self) -> list[GlobEdges]:
+        """By tile."""
+        return [self._glob_edges[tile] for tile in self.tiling.tiles]
 
     def multiply(self, traces: Floats, is_rough: bool) -> Floats:
         products = np.empty_like(traces)
 
         def work(run: range) -> None:
-            if (tiles := self._run_structs.get(run)) is None:
-                tiles = Struct("ImplicitSchur", *(self._factors_of(t).fields for t in run))
+            tiles = self.tiling.tiles[run.start : run.stop]
+            entries = slice(self._offsets[run.start], self._offsets[run.stop])
+            if (struct := self._run_structs.get(run)) is None:
+                if not traces[:, entries].any():
+                    products[:, entries] = 0
+                    return
+                struct = Struct("ImplicitSchur", *(self._factors_of(t).fields for t in tiles))
             if self._keep:
-                self._run_structs[run] = tiles
-            self._tiles[run.start].native.implicit_multiply(
-                num_tiles=len(run),
-                tiles=tiles,
-                offsets=self._offsets[run.start :],
-                is_refined=not is_rough,
-                traces=traces,
-                products=products,
-            )
+                self._run_structs[run] = struct
+            for trace, product in zip(traces, products, strict=True):
+                tiles[0].native.implicit_multiply(
+                    num_tiles=len(run),
+                    tiles=struct,
+                    offsets=self._offsets[run.start :],
+                    is_refined=not is_rough,
+                    traces=trace,
+                    products=product,
+                )
 
         run_tasks(work, self._runs, "Local problems")
         return products
 
-    def energies(self, traces: list[Floats], levels: list[Floats]) -> list[Floats]:
-        energies = self._by_element()
+    def energies(self, traces: Floats, levels: Floats) -> Floats:
+        def work(tile: Tile) -> Floats:
+            factors = self._factors_of(tile)
+            trace = self.tiling.entries(tile, traces)
+            base = self._bases(tile, trace)
+            level = levels[self.tiling.places(tile)] + base
+            (rest,) = factors.substitute([None], [trace - base[:, None]], [level])
+            return factors.energies(rest, level)
 
-        def work(tile: ImplicitTile, factors: ImplicitFactors) -> None:
-            base = self._bases(tile, traces)
-            level = levels[tile.coupling][tile.rows] + base
-            rest = factors.substitute(None, traces[tile.coupling][tile.rows] - base[:, None], level)
-            energies[tile.coupling][tile.rows] = factors.energies(rest, level)
+        return flatten(run_tasks(work, self.tiling.tiles, "Local problems"), np.float64)
 
-        self._for_each_tile(work)
-        return energies
+    def energies_of_values(self, values: list[Floats], levels: Floats) -> Floats:
+        """By element, the energy of a level by element plus nodal values by batch."""
 
-    def energies_of_values(self, values: list[Floats], levels: list[Floats]) -> list[Floats]:
-        """By coupling, each element's energy for what :meth:`reconstruct` has given."""
-        energies = self._by_element()
-
-        def work(tile: ImplicitTile, factors: ImplicitFactors) -> None:
+        def work(tile: Tile) -> Floats:
             own = values[tile.batch.number][tile.batch.rows]
-            level = levels[tile.coupling][tile.rows]
-            energies[tile.coupling][tile.rows] = factors.energies(own, level)
+            return self._factors_of(tile).energies(own, levels[self.tiling.places(tile)])
 
-        self._for_each_tile(work)
-        return energies
+        return flatten(run_tasks(work, self.tiling.tiles, "Local problems"), np.float64)
 
-    def project(self, projection: Projection) -> None:
-        dofs = self.skeleton.index.local
-        first_element = np.cumsum([0, *map(len, dofs)])
+    def project(self, projection: Projection, places: Ints) -> None:
         modes = sparse_struct(projection.modes)
         first_mode = contiguous(projection.touching.indptr, np.int32)
         element_modes = contiguous(projection.touching.indices, np.int32)
 
-        def work(tile: ImplicitTile, factors: ImplicitFactors) -> None:
-            first = first_element[tile.coupling] + tile.rows.start
+        def work(stretch: tuple[Tile, slice]) -> None:
+            tile, rows = stretch
+            part = tile.part(rows)
+            first = self.tiling.places(part).start
             tile.native.implicit_project(
-                schur=factors.struct,
-                dofs=dofs[tile.coupling][tile.rows],
+                schur=self._factors_of(tile, part).struct,
+                dofs=self.tiling.dofs(part),
                 modes=modes,
                 first_mode=first_mode[first:],
                 element_modes=element_modes,
@@ -255,7 +275,7 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
                 projected=projection.entries,
             )
 
-        self._for_each_tile(work)
+        run_tasks(work, self.tiling.stretches(places), "Local problems")
 
 
 def _runs(tiles: list[Tile]) -> list[range]:
@@ -275,6 +295,7 @@ def _glob_edges(factors: ImplicitFactors, dofs: Ints, labels: Ints) -> GlobEdges
     least_energies = factors.inspection.least_energies
     ends = np.empty((least_energies.size, 2), np.int32)
     stiff, loose = np.empty((2, least_energies.size))
+    starts = np.zeros(len(dofs) + 1, np.int64)
     count = factors.tile.native.list_glob_edges(
         schur=factors.struct,
         dofs=dofs,
@@ -283,5 +304,6 @@ def _glob_edges(factors: ImplicitFactors, dofs: Ints, labels: Ints) -> GlobEdges
         ends=ends,
         stiff=stiff,
         loose=loose,
+        starts=starts,
     )
-    return GlobEdges(ends[:count].copy(), stiff[:count].copy(), loose[:count].copy())
+    return GlobEdges(ends[:count].copy(), stiff[:count].copy(), loose[:count].copy(), starts)

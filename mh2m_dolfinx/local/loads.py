@@ -11,10 +11,10 @@ from dolfinx import fem
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.forms import ALL_TERMS, FormData, Terms
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.locate import Hits, locate
+from mh2m_dolfinx.submeshes.locate import locate
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.submeshes.reference_submesh import Nodes
-from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.collective import require, shared_errors
 
 type PointSource = tuple[npt.ArrayLike, float | fem.Constant]
@@ -38,20 +38,35 @@ class PointSources:
                     "scalar fem.Constant."
                 ) from None
         self._comm = partition.comm
-        self.rates()
-        self.hits: list[Hits] = locate(partition, element, points)[1] if points else []
+        self._checked_rates()
+        self._hits = locate(partition, element, points) if points else None
 
-    def rates(self) -> Floats:
-        """Today's rates. Collective."""
+    def snapshot(self) -> "PointLoads | None":
+        """The loads of today's rates, if there are any. Collective."""
+        rates = self._checked_rates()
+        if (hits := self._hits) is None:
+            return None
+        return PointLoads(hits.elements, hits.nodes, hits.weights * rates[hits.points, None])
+
+    def _checked_rates(self) -> Floats:
         rates = self._current()
-        same = np.array_equal(rates, self._comm.bcast(rates), equal_nan=True)
+        same = rates.tobytes() == self._comm.bcast(rates.tobytes())
         require(
             self._comm, same, "Give the same point_sources, with the same rates, on every rank."
         )
         return rates
 
     def _current(self) -> Floats:
-        return np.array([float(rate) for rate in self._rates])
+        return np.array([float(rate) for rate in self._rates]) + 0.0
+
+
+@dataclass(frozen=True)
+class PointLoads:
+    """For each pair of a point source and an element of this rank, what some nodes get."""
+
+    elements: Ints
+    nodes: Ints
+    amounts: Floats
 
 
 @dataclass(frozen=True)
@@ -59,16 +74,13 @@ class Load:
     """The right-hand side at the time of one solve."""
 
     data: FormData
-    hits: list[Hits]
-    rates: Floats
+    points: PointLoads | None = None
 
     def vectors(self, batch: Batch, nodes: Nodes, terms: Terms = ALL_TERMS) -> Floats:
         """The vector F of each element. Point sources count as cell terms."""
         F = self.data.assemble(batch, nodes.dofmap, nodes.size, terms)
-        if self.hits and terms.cells:
-            hits = self.hits[batch.number]
-            here = np.isin(hits.rows, batch.rows)
-            rows = np.searchsorted(batch.rows, hits.rows[here])
-            amounts = hits.weights[here] * self.rates[hits.points[here], None]
-            np.add.at(F, (rows[:, None], hits.nodes[here]), amounts)
+        if (points := self.points) is not None and terms.cells:
+            own = self.data.form.partition.local_indices(batch)
+            rows, here = np.nonzero(own[:, None] == points.elements)
+            np.add.at(F, (rows[:, None], points.nodes[here]), points.amounts[here])
         return F

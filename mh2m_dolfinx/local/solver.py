@@ -1,40 +1,29 @@
 """The local problems of all elements: from the fine unknowns to the trace, and back."""
 
+import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from mh2m_dolfinx.local.bilinear import Operator
+from mh2m_dolfinx.local.condensed import Condensed
 from mh2m_dolfinx.local.factors import Factors
+from mh2m_dolfinx.local.fine_energies import FineEnergies
 from mh2m_dolfinx.local.loads import Load
 from mh2m_dolfinx.local.tile import Tile
+from mh2m_dolfinx.local.tiling import Tiling
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
-from mh2m_dolfinx.support.arrays import Floats, Ints, side_by_side
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, side_by_side
 from mh2m_dolfinx.support.collective import shared_errors
 from mh2m_dolfinx.support.memory import require_memory
 from mh2m_dolfinx.support.threads import run_tasks
 
-
-@dataclass(frozen=True)
-class Condensed:
-    """A load after elimination.
-
-    Attributes:
-        vectors: By coupling, the loads g on the trace dofs, of shape ``(element, dof)``.
-        bubbles: By coupling, the energy of each element's local solution for a zero trace.
-        sizes: By coupling, the sum of |F| in each element.
-        absorbed: By coupling, the part of each element's sources that the reaction takes up inside.
-        interiors: By tile, what back substitution starts from, unless it is dropped to save memory.
-    """
-
-    load: Load
-    vectors: list[Floats]
-    bubbles: list[Floats]
-    sizes: list[Floats]
-    absorbed: list[Floats]
-    interiors: dict[int, Floats | None]
+# So many loads pass through a tile's factors together.
+BLOCK_SIZE = 16
 
 
 @dataclass(frozen=True)
@@ -43,7 +32,7 @@ class Projection:
 
     Attributes:
         modes: P, with a row for each local dof and sorted columns.
-        touching: A row for each element, by coupling, with the sorted modes that it has.
+        touching: A row for each element, with the sorted modes that it has.
         first_entry: Where each element's matrix starts in ``entries``.
     """
 
@@ -53,47 +42,56 @@ class Projection:
     entries: Floats
 
 
+@dataclass(frozen=True)
+class Solved:
+    """What the fine values follow from.
+
+    Attributes:
+        condensed: The load, if its local solutions are part of u.
+        trace: ρ less its level, on the local dofs.
+        levels: A constant by element.
+    """
+
+    condensed: Condensed | None
+    trace: Floats
+    levels: Floats
+
+
 class LocalSolver[F: Factors](ABC):
     """The factors of all local problems for one operator. It never changes afterwards.
 
     They stand for each element's Dirichlet-to-Neumann matrix S, which a subclass stores or applies.
-    The attributes are lists by coupling, with a row for each element. The first :meth:`condense`
-    fills them, so that a solve without stored factors needs only one pass.
+    The first :meth:`condense` fills the attributes, so that a solve without stored factors needs
+    only one pass. Arrays by element, and *places* in them, follow ``skeleton.elements``.
 
     Args:
         tiles: From :meth:`plan`.
         keep_factors: If false, each pass over the elements factors them again.
 
     Attributes:
-        row_sums: s = S 1, to full relative accuracy, of shape ``(element, dof)``.
-        diagonals: The diagonal of S, or an upper bound, of the same shape.
-        base_dofs: The dof with the largest of those. Each element works relative to its value.
-        stiffness: As in :class:`Inspection`.
-        anisotropy: As in :class:`Inspection`.
-        leaks: As in :meth:`Factors.leaks`.
+        row_sums: s = S 1, to full relative accuracy, for the dofs of all elements end to end.
+        diagonals: The same for the diagonal of S, or an upper bound.
+        base_dofs: By element, the dof with the largest of those. It works relative to that value.
+        stiffness: By element, as in :class:`Inspection`.
+        anisotropy: The same.
+        leaks: By element, as in :meth:`Factors.leaks`.
     """
 
     def __init__(self, skeleton: Skeleton, tiles: list[Tile], a: Operator, keep_factors: bool):
         self.skeleton = skeleton
         self.a = a
-        self._tiles = tiles
+        self.tiling = Tiling(skeleton, tiles)
+        self.fine = FineEnergies(a, self.tiling, keep_factors)
         self._keep = keep_factors
         self._comm = skeleton.partition.comm
-        sizes = [self._storage_size(tile) for tile in tiles] if keep_factors else []
-        with shared_errors(self._comm):
-            advice = "Use low_memory=True, fewer trace segments or a coarser mesh."
-            numbers = sum(sizes) + self._other_storage()
-            require_memory(8 * numbers, "Factoring the local problems", advice)
-        self._storage = side_by_side(sizes)
-        self.row_sums = self._by_dof()
-        self.diagonals = self._by_dof()
-        self.base_dofs: list[Ints] = [np.zeros(len(s), np.int64) for s in self.row_sums]
-        self.stiffness = self._by_element()
-        self.anisotropy = self._by_element()
-        self.leaks = self._by_element()
+        count = len(skeleton.elements)
+        self.row_sums, self.diagonals = np.zeros((2, len(skeleton.index.flat)))
+        self.stiffness, self.anisotropy, self.leaks = np.zeros((3, count))
+        self.base_dofs = np.zeros(count, np.int64)
         self.is_factored = False
-        self._factors: dict[int, F] = {}
-        self._diffusion_matrices: dict[int, Floats] = {}
+        self._pending = set(tiles)
+        self._storage: dict[Tile, Floats] = {}
+        self._factors: dict[Tile, F] = {}
 
     @staticmethod
     @abstractmethod
@@ -104,175 +102,196 @@ class LocalSolver[F: Factors](ABC):
     def _storage_size(self, tile: Tile) -> int:
         """The numbers that the factors of a tile take."""
 
-    def _other_storage(self) -> int:
+    def _lasting_size(self, tile: Tile) -> int:
         """The numbers that are stored even when the factors are not."""
         return 0
 
     @abstractmethod
-    def _factor(self, number: int, storage: Floats) -> F:
-        """Assemble and factor a tile."""
+    def _factor(self, tile: Tile, storage: Floats, lasting: Floats | None) -> F:
+        """Assemble and factor a tile. Only the first time is there room for what lasts."""
+
+    @abstractmethod
+    def _adopt_lasting(self, other: Self, tile: Tile, part: Tile) -> None:
+        """Take what lasts of a tile of another solver, for a part of that tile."""
 
     @abstractmethod
     def multiply(self, traces: Floats, is_rough: bool) -> Floats:
-        """S x for each element, with the traces x of all elements end to end.
+        """S x for each element and each row of ``traces``, which has all elements end to end.
 
-        A stiff region on which x is nearly constant causes no round-off, at any contrast.
+        A stiff region on which x is nearly constant causes no round-off, at any contrast. Elements
+        on which x is zero cost nothing.
 
         Args:
             is_rough: Allow such round-off, if that is faster.
         """
 
     @abstractmethod
-    def energies(self, traces: list[Floats], levels: list[Floats]) -> list[Floats]:
-        """By coupling, ρᵀSρ for each element. The arguments are as for :meth:`reconstruct`."""
+    def energies(self, traces: Floats, levels: Floats) -> Floats:
+        """By element, ρᵀSρ for a level by element, plus traces that lie end to end."""
 
     @abstractmethod
-    def project(self, projection: Projection) -> None:
-        """Fill in the entries."""
+    def project(self, projection: Projection, places: Ints) -> None:
+        """Fill in the entries of these elements, at least."""
 
-    def _by_element(self) -> list[Floats]:
-        return [np.zeros(len(dofs)) for dofs in self.skeleton.index.local]
+    def updated(self, a: Operator, is_changed: Bools) -> Self:
+        """The solver for an operator that differs on few elements. It shares the other factors."""
+        pieces = self.tiling.cut(is_changed)
+        new = type(self)(self.skeleton, [part for part, _ in pieces], a, self._keep)
+        for name in ("row_sums", "diagonals", "base_dofs", "stiffness", "anisotropy", "leaks"):
+            getattr(new, name)[:] = getattr(self, name)
+        for part, tile in pieces:
+            if tile is not None and tile not in self._pending:
+                new._pending.remove(part)
+                new._adopt_lasting(self, tile, part)
+                if self._keep:
+                    new._factors[part] = self._factors[tile].part(part)
+        return new
 
-    def _by_dof(self) -> list[Floats]:
-        return [np.zeros(dofs.shape) for dofs in self.skeleton.index.local]
+    def _reserve(self) -> None:
+        tiles = [tile for tile in self.tiling.tiles if tile in self._pending]
+        sizes = [self._lasting_size(t) + self._keep * self._storage_size(t) for t in tiles]
+        advice = "Use low_memory=True, fewer trace segments or a coarser mesh."
+        self._storage = {}
+        require_memory(8 * sum(sizes), "Factoring the local problems", advice)
+        self._storage = dict(zip(tiles, side_by_side(sizes), strict=True))
 
-    def _factors_of(self, number: int) -> F:
-        if number in self._factors:
-            return self._factors[number]
-        tile = self._tiles[number]
-        storage = self._storage[number] if self._keep else np.empty(self._storage_size(tile))
-        factors = self._factor(number, storage)
-        if not self.is_factored:
-            if factors.reaction is not None:
-                self.row_sums[tile.coupling][tile.rows] = factors.reaction.condensed
-            self.diagonals[tile.coupling][tile.rows] = factors.diagonals
-            self.base_dofs[tile.coupling][tile.rows] = factors.diagonals.argmax(axis=1)
-            self.stiffness[tile.coupling][tile.rows] = factors.inspection.stiffness
-            self.anisotropy[tile.coupling][tile.rows] = factors.inspection.anisotropy
-            self.leaks[tile.coupling][tile.rows] = factors.leaks()
-        del factors.inspection
+    def _factors_of(self, tile: Tile, part: Tile | None = None) -> F:
+        """Of a whole tile, or of a part of one that has been factored before."""
+        part = part or tile
+        if tile in self._factors:
+            return self._factors[tile].part(part)
+        size = self._storage_size(part)
+        if tile not in self._pending:
+            return self._factor(part, np.empty(size), None)
+        room = self._storage[tile]
+        storage, lasting = (room[:size], room[size:]) if self._keep else (np.empty(size), room)
+        factors = self._factor(tile, storage, lasting)
+        self._record(factors)
         if self._keep:
-            self._factors[number] = factors
+            self._factors[tile] = factors
+        self._pending.remove(tile)
         return factors
 
-    def condense(self, loads: list[Load]) -> list[Condensed]:
+    def _record(self, factors: F) -> None:
+        tile = factors.tile
+        places = self.tiling.places(tile)
+        reaction = factors.reaction
+        self.tiling.entries(tile, self.row_sums)[:] = reaction.condensed if reaction else 0
+        self.tiling.entries(tile, self.diagonals)[:] = factors.diagonals
+        self.base_dofs[places] = factors.diagonals.argmax(axis=1)
+        self.stiffness[places] = factors.inspection.stiffness
+        self.anisotropy[places] = factors.inspection.anisotropy
+        self.leaks[places] = factors.leaks()
+        del factors.inspection
+
+    def condense(self, loads: Sequence[Load]) -> list[Condensed]:
         """Eliminate the fine unknowns from all loads, in one pass over the factors. Collective."""
         if self.is_factored and not loads:
             return []
-        results = [
-            Condensed(
-                load,
-                vectors=self._by_dof(),
-                bubbles=self._by_element(),
-                sizes=self._by_element(),
-                absorbed=self._by_element(),
-                interiors={},
-            )
-            for load in loads
-        ]
-
-        def work(number: int) -> None:
-            tile = self._tiles[number]
-            factors = self._factors_of(number)
-            for result in results:
-                load = factors.eliminate(result.load)
-                result.vectors[tile.coupling][tile.rows] = load.condensed
-                result.bubbles[tile.coupling][tile.rows] = factors.product(load, load)
-                result.sizes[tile.coupling][tile.rows] = load.size
-                result.absorbed[tile.coupling][tile.rows] = load.absorbed
-                if self._keep or load.interior is None:
-                    result.interiors[number] = load.interior
-
+        results = [Condensed.zero(load, self.skeleton.index) for load in loads]
+        tiles = [tile for tile in self.tiling.tiles if loads or tile in self._pending]
         with shared_errors(self._comm):
-            run_tasks(work, range(len(self._tiles)), "Local problems")
+            if not self.is_factored:
+                self._reserve()
+            run_tasks(lambda tile: self._eliminate(tile, tile, results), tiles, "Local problems")
         self.is_factored = True
+        self._storage = {}
         return results
 
-    def reconstruct(
-        self, condensed: Condensed | None, traces: list[Floats], levels: list[Floats]
-    ) -> list[Floats]:
-        """The nodal values of u less its level, by batch, of shape ``(element, node)``.
+    def revised(self, earlier: Condensed, load: Load, places: Ints) -> Condensed:
+        """Condense a load that, with its operator, is an earlier one but for some elements.
 
-        Args:
-            condensed: The load, if any.
-            traces: By coupling, ρ less its level, of shape ``(element, dof)``.
-            levels: By coupling, a constant for each element.
+        Collective.
         """
-        sizes = {coupling.batch.number: coupling.nodes.size for coupling in self.skeleton.couplings}
-        batches = self.skeleton.partition.batches
-        values = [np.empty((len(batch), sizes[batch.number])) for batch in batches]
+        self.condense([])
+        stretches = self.tiling.stretches(places)
+        result = earlier.copy(load, set(self.tiling.tiles) - {tile for tile, _ in stretches})
 
-        def work(number: int) -> None:
-            tile = self._tiles[number]
-            factors = self._factors_of(number)
-            interior = None
-            if condensed is not None and number in condensed.interiors:
-                interior = condensed.interiors[number]
-            elif condensed is not None:
-                interior = factors.eliminate(condensed.load).interior
-            base = self._bases(tile, traces)
-            rest = traces[tile.coupling][tile.rows] - base[:, None]
-            found = factors.substitute(interior, rest, levels[tile.coupling][tile.rows] + base)
+        def work(stretch: tuple[Tile, slice]) -> None:
+            tile, rows = stretch
+            self._eliminate(tile, tile.part(rows), [result])
+
+        with shared_errors(self._comm):
+            run_tasks(work, stretches, "Local problems")
+        return result
+
+    def _eliminate(self, tile: Tile, part: Tile, results: list[Condensed]) -> None:
+        factors = self._factors_of(tile, part)
+        places = self.tiling.places(part)
+        for block in itertools.batched(results, BLOCK_SIZE):
+            loads = factors.eliminate([result.load for result in block])
+            for result, load in zip(block, loads, strict=True):
+                self.tiling.entries(part, result.vectors)[:] = load.condensed
+                result.bubbles[places] = factors.product(load, load)
+                result.sizes[places] = load.size
+                result.absorbed[places] = load.absorbed
+                if self._keep and part is tile and load.interior is not None:
+                    result.interiors[tile] = load.interior
+
+    def _interiors(
+        self, tile: Tile, rows: slice, factors: F, loads: Sequence[Condensed | None]
+    ) -> list[Floats | None]:
+        """y of each load on some rows of a tile, given the factors of those rows."""
+        found: list[Floats | None] = [None] * len(loads)
+        missing = {}
+        for number, condensed in enumerate(loads):
+            if condensed is None or not condensed.sizes[self.tiling.places(factors.tile)].any():
+                continue
+            if tile in condensed.interiors:
+                found[number] = condensed.interiors[tile][tile.packs(rows)]
+            else:
+                missing[number] = condensed.load
+        for number, load in zip(missing, factors.eliminate(list(missing.values())), strict=True):
+            found[number] = load.interior
+        return found
+
+    def _substitute(self, tile: Tile, rows: slice, solutions: Sequence[Solved]) -> list[Floats]:
+        part = tile.part(rows)
+        factors = self._factors_of(tile, part)
+        places = self.tiling.places(part)
+        traces = [np.take(solved.trace, self.tiling.dofs(part)) for solved in solutions]
+        bases = [self._bases(part, trace) for trace in traces]
+        values = factors.substitute(
+            self._interiors(tile, rows, factors, [solved.condensed for solved in solutions]),
+            [trace - base[:, None] for trace, base in zip(traces, bases, strict=True)],
+            [solved.levels[places] + base for solved, base in zip(solutions, bases, strict=True)],
+        )
+        for found, base in zip(values, bases, strict=True):
             found += base[:, None]
-            values[tile.batch.number][tile.batch.rows] = found
-
-        run_tasks(work, range(len(self._tiles)), "Fine values")
         return values
 
-    def _bases(self, tile: Tile, traces: list[Floats]) -> Floats:
+    def _bases(self, tile: Tile, traces: Floats) -> Floats:
         """Round-off grows with the values, so each element works relative to one of its own."""
-        trace = traces[tile.coupling][tile.rows]
-        return trace[np.arange(len(trace)), self.base_dofs[tile.coupling][tile.rows]]
+        return traces[np.arange(len(traces)), self.base_dofs[self.tiling.places(tile)]]
 
-    def fine_energies(self, fields: list[list[Floats]]) -> Floats:
-        """a(w, w) for each of some functions w, given as nodal values by batch. Collective.
-
-        With r = K 1, this is  Σ r_i w_i² - Σ_{i<j} K_ij (w_i - w_j)²,  in which a constant
-        cannot cause round-off.
-        """
-
-        def work(tile: Tile) -> Floats:
-            K = tile.assemble(self.a.whole)
-            row_sums = self.a.row_sums(tile.batch, tile.nodes)
-            energies = np.zeros(len(fields))
-            for number, field in enumerate(fields):
-                w = field[tile.batch.number][tile.batch.rows]
-                energies[number] = tile.edge_energies(K, w).sum()
-                if row_sums is not None:
-                    energies[number] += (row_sums * w**2).sum()
-            return energies
-
-        total = sum(run_tasks(work, self._tiles, "Energy"), np.zeros(len(fields)))
-        return np.abs(self._comm.allreduce(total))
-
-    def flat_cell_energies(self, field: list[Floats]) -> list[Floats]:
-        """By coupling, Σ α k d² over the cells of each element, for nodal values by batch.
-
-        A cell has the anisotropy α, the stiffness k, and values that spread over d.
-        """
-        energies = self._by_element()
+    def reconstruct(self, solutions: Sequence[Solved]) -> list[list[Floats]]:
+        """For each solution, the nodal values less the level, by batch as ``(element, node)``."""
+        batches = self.skeleton.partition.batches
+        shapes = [(len(b), b.submesh.nodes(self.skeleton.element).size) for b in batches]
+        values = [[np.empty(shape) for shape in shapes] for _ in solutions]
 
         def work(tile: Tile) -> None:
-            flatness = np.empty((len(tile.batch), len(tile.nodes.dofmap)))
-            K = np.empty(tile.packed(tile.graph.num_entries))
-            tile.assemble_checked(self.a.whole, K, flatness=flatness)
-            values = field[tile.batch.number][tile.batch.rows]
-            spreads = np.ptp(np.take(values, tile.nodes.dofmap.T, axis=1), axis=1)
-            energies[tile.coupling][tile.rows] = (flatness * spreads**2).sum(axis=1)
+            found = self._substitute(tile, slice(0, len(tile.batch)), solutions)
+            for by_batch, own in zip(values, found, strict=True):
+                by_batch[tile.batch.number][tile.batch.rows] = own
 
-        run_tasks(work, self._tiles, "Energy")
-        return energies
+        run_tasks(work, self.tiling.tiles, "Fine values")
+        return values
 
-    def diffusion_energy(self, field: list[Floats]) -> float:
-        """The integral of A grad w . grad w, for nodal values by batch. Collective."""
+    def reconstruct_some(self, solved: Solved, places: Ints) -> list[Floats]:
+        """The same for the elements at these places alone, each as an array of its own."""
+        found: dict[int, Floats] = {}
+        for tile, rows in self.tiling.stretches(np.sort(places)):
+            (values,) = self._substitute(tile, rows, [solved])
+            found.update(enumerate(values, self.tiling.places(tile).start + rows.start))
+        return [found[place] for place in places.tolist()]
 
-        def work(number: int) -> float:
-            tile = self._tiles[number]
-            if (K := self._diffusion_matrices.get(number)) is None:
-                K = tile.assemble(self.a.diffusion)
-            if self._keep:
-                self._diffusion_matrices[number] = K
-            return tile.edge_energies(K, field[tile.batch.number][tile.batch.rows]).sum()
-
-        energies = run_tasks(work, range(len(self._tiles)), "Energy")
-        return abs(self._comm.allreduce(sum(energies, 0.0)))
+    def work_on_bubbles(self, load: Condensed, other: Condensed) -> float:
+        """Σ yᵀy' on this rank: the work of one load on the other's local solutions."""
+        total = 0.0
+        for tile, rows in self.tiling.stretches(np.flatnonzero(load.sizes * other.sizes)):
+            factors = self._factors_of(tile, tile.part(rows))
+            mine, theirs = self._interiors(tile, rows, factors, [load, other])
+            assert mine is not None and theirs is not None
+            total += factors.tile.dot(mine, theirs).sum()
+        return total

@@ -3,8 +3,10 @@
 Arrays for the C loops are *packed*: shaped ``(pack, entry, lane)``, with one element in each lane.
 """
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -59,12 +61,29 @@ class Tile:
         self.coupling = number
         self.symbolic = symbolic
         self.graph = symbolic.graph
-        self.rows = rows
+        self.rows = slice(rows.start, rows.start + len(batch))
         self.batch = batch
         self.nodes = coupling.nodes
         self.ports = coupling.ports
         self.num_dofs = coupling.num_dofs
         self.native = library_for(len(batch))
+
+    def part(self, rows: slice) -> Self:
+        """Some whole packs, given by their rows in this tile."""
+        if rows.stop - rows.start == len(self.batch):
+            return self
+        part = copy.copy(self)
+        part.batch = self.batch[rows]
+        part.rows = slice(self.rows.start + rows.start, self.rows.start + rows.stop)
+        return part
+
+    def rows_of(self, part: "Tile") -> slice:
+        """The rows in this tile of one of its parts."""
+        return slice(part.rows.start - self.rows.start, part.rows.stop - self.rows.start)
+
+    def packs(self, rows: slice) -> slice:
+        """The packs that hold some rows of this tile."""
+        return slice(rows.start // self.native.lanes, -(-rows.stop // self.native.lanes))
 
     def packed(self, size: int) -> tuple[int, int, int]:
         """The shape of a packed array with ``size`` entries for each element."""

@@ -10,11 +10,12 @@ from mh2m_dolfinx.local.bilinear import BilinearForm
 from mh2m_dolfinx.local.checks import check_load, trial_space
 from mh2m_dolfinx.local.compiler import Compiler
 from mh2m_dolfinx.local.forms import LocalForm
-from mh2m_dolfinx.local.loads import Load, PointSource, PointSources
+from mh2m_dolfinx.local.loads import PointLoads, PointSource, PointSources
 from mh2m_dolfinx.skeleton.conditions import Condition
 from mh2m_dolfinx.skeleton.faces import faces_of
 from mh2m_dolfinx.skeleton.skeleton import Skeleton, fine_skeleton
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
+from mh2m_dolfinx.support.collective import any_rank
 from mh2m_dolfinx.support.native import load_library
 from mh2m_dolfinx.support.timing import step
 
@@ -62,9 +63,16 @@ class WeakForm:
         check_load(L, self.V, self.partition)
         return self.compile(L)
 
-    def load(self, L: LocalForm) -> Load:
-        """Today's right-hand side."""
-        return Load(L.snapshot(), self._sources.hits, self._sources.rates())
+    def point_loads(self, sources: Sequence[PointSource] | None = None) -> PointLoads | None:
+        """Those of the given point sources, or else of the problem's own, at today's rates."""
+        if not any_rank(self.partition.comm, sources is not None):
+            return self._sources.snapshot()
+        return PointSources(self.partition, self.conditions.element, sources).snapshot()  # type: ignore[arg-type]
+
+    @cached_property
+    def unit_source(self) -> LocalForm:
+        """The integral of v."""
+        return self.compile(self.ufl_a.arguments()[0] * ufl.dx(self.partition.mesh.ufl_domain()))
 
     def fine_skeleton(self) -> Skeleton:
         """The skeleton of the conforming problem on the same fine cells. It is built once."""

@@ -61,11 +61,12 @@ def cell_terms(fields: Fields, batch: Batch) -> CellTerms:
     velocity = np.empty((len(batch), submesh.num_cells, submesh.dim))
     residuals = np.empty((len(batch), nodes.size))
     for rows, part in batch.split(1 + 4 * CELLS_PER_TILE // nodes.dofmap.size):
-        forces = cell_forces(fields, part, CELL_TERMS)
+        u = fields.departure_by_cell(part)
+        forces = cell_forces(fields, part, u, CELL_TERMS)
         F = fields.condensed.load.vectors(part, nodes, CELL_TERMS)
         residuals[rows] = (scatter @ forces.reshape(len(part), -1).T).T - F
         if a.reaction is not None:
-            forces = _forces_of_differences(fields, a.diffusion, part, CELL_TERMS)
+            forces = _forces_of_differences(fields, a.diffusion, part, u, CELL_TERMS)
         corners = np.take(part.vertices()[..., : submesh.dim], submesh.cells, axis=1)
         corners -= corners[:, :, :1].copy()
         integrals = np.einsum("ecv,ecvi->eci", forces @ weights, corners)
@@ -78,21 +79,25 @@ def _volumes(cell_type: basix.CellType, corners: Floats) -> Floats:
     return np.abs(np.linalg.det(jacobians(cell_type, corners[:, :, None], points))) @ weights
 
 
-def cell_forces(fields: Fields, batch: Batch, terms: Terms) -> Floats:
+def cell_forces(fields: Fields, batch: Batch, departure: Floats, terms: Terms) -> Floats:
     """K u = K (u - u_0) + u_0 K 1 in each cell, of shape ``(element, cell, dof)``.
 
     u_0 is the cell's first value, and K 1 comes from the reaction terms alone.
+
+    Args:
+        departure: From :meth:`Fields.departure_by_cell`.
     """
     a = fields.local.a
-    forces = _forces_of_differences(fields, a.whole, batch, terms)
+    forces = _forces_of_differences(fields, a.whole, batch, departure, terms)
     if a.reaction is not None:
         row_sums = _cell_matrices(fields, a.reaction, batch, terms).sum(axis=2)
-        forces += row_sums * fields.u.by_cell(batch)[..., :1]
+        forces += row_sums * (departure[..., :1] + fields.levels_on(batch)[..., None])
     return forces
 
 
-def _forces_of_differences(fields: Fields, form: FormData, batch: Batch, terms: Terms) -> Floats:
-    u = fields.departure.by_cell(batch)
+def _forces_of_differences(
+    fields: Fields, form: FormData, batch: Batch, u: Floats, terms: Terms
+) -> Floats:
     return np.einsum("ecij,ecj->eci", _cell_matrices(fields, form, batch, terms), u - u[..., :1])
 
 

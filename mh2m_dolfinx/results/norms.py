@@ -1,6 +1,5 @@
 """Integrals of a solution over the submeshes."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,19 +9,26 @@ from ufl.algorithms import estimate_total_polynomial_degree
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.checks import check_form
+from mh2m_dolfinx.local.condensed import Condensed
 from mh2m_dolfinx.local.fine_field import FineField, HasField
 from mh2m_dolfinx.local.weak_form import WeakForm
 from mh2m_dolfinx.solvers.fields import Fields
+from mh2m_dolfinx.support.collective import any_rank
 
 NORMS = ("energy", "H1", "L2")
 
 
-def with_zero_mean(weak_form: WeakForm, fields: Fields) -> Fields:
-    """The same solution, shifted so that its integral is zero. Collective."""
-    dx = ufl.dx(weak_form.partition.mesh.ufl_domain())
-    integral = _integral(weak_form, FineField(weak_form.submeshes, fields) * dx)
-    volume = _integral(weak_form, 1 * dx)
-    return replace(fields, level=fields.level - integral / volume)
+def with_zero_mean(fields: Fields, unit: Condensed) -> Fields:
+    """The same solution, shifted so that its integral is zero. Collective.
+
+    With the load of the source 1, the integral is its work on the trace and on the bubbles.
+    """
+    schur = fields.schur
+    weights = schur.index.sum([unit.vectors])
+    integral = schur.dot(weights, fields.trace)
+    if fields.has_bubbles:
+        integral += schur.comm.allreduce(fields.local.work_on_bubbles(unit, fields.condensed))
+    return fields.with_level(-integral / schur.total(weights))
 
 
 def _integral(weak_form: WeakForm, form: ufl.Form) -> float:
@@ -48,11 +54,12 @@ def error_norms(
             raise InputError("The two solutions have different submeshes. Pass the other's u.")
         # Through the matrices of the solve itself, so that no form is compiled.
         difference = [a - b for a, b in zip(fields.u.values, other.values, strict=True)]
-        error, size = np.sqrt(fields.local.fine_energies([difference, other.values])).tolist()
+        error, size = np.sqrt(fields.local.fine.whole([difference, other.values])).tolist()
         return error, size
     else:
         reference = FineField(weak_form.submeshes, reference)
-    if norm == "energy" and fields.local.a.whole.is_stale():
+    a = fields.local.a.whole
+    if norm == "energy" and any_rank(fields.schur.comm, a.renewed().differences(a).any()):
         raise InputError(
             "a has changed since this solve, and its energy norm with it. Solve again."
         )

@@ -1,9 +1,10 @@
-"""The DOLFINx meshes and spaces of the results, which all solutions share.
+"""The DOLFINx meshes, the spaces and the gauges of the results, which all solutions share.
 
 A mesh takes several MPI communicators, and under ``mpirun`` so does a new ``fem.Function``. MPICH
 has only 2,048, but a copy of a function takes none.
 """
 
+from collections import deque
 from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any
@@ -11,13 +12,16 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, mesh
 
+from mh2m_dolfinx.results.gauge import Gauge
+from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.meshes import build_mesh
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.submeshes.reference_cells import lagrange
-from mh2m_dolfinx.support.arrays import flatten
+from mh2m_dolfinx.support.arrays import Ints, flatten
 from mh2m_dolfinx.support.collective import require_indices
 
 BROKEN = "broken_fine_mesh"
+_GAUGES_REMEMBERED = 16
 
 
 class ResultSpaces:
@@ -26,6 +30,7 @@ class ResultSpaces:
     def __init__(self, partition: Partition):
         self._partition = partition
         self._zeros: dict[Hashable, fem.Function] = {}
+        self._gauges: deque[tuple[Hashable, Gauge]] = deque(maxlen=_GAUGES_REMEMBERED)
 
     @cached_property
     def broken_mesh(self) -> mesh.Mesh:
@@ -53,6 +58,16 @@ class ResultSpaces:
         if key not in self._zeros:
             self._zeros[key] = fem.Function(space())
         return self._zeros[key].copy()
+
+    def gauge(self, skeleton: Skeleton, facets: Ints) -> Gauge:
+        """For the flow through these facets. The latest few are remembered."""
+        key = (skeleton, facets.tobytes())
+        numbers = [number for number, (known, _) in enumerate(self._gauges) if known == key]
+        # Ranks with none of the facets cannot tell one set from another.
+        if common := set.intersection(*map(set, self._partition.comm.allgather(numbers))):
+            return self._gauges[min(common)][1]
+        self._gauges.append((key, Gauge(skeleton, facets)))
+        return self._gauges[-1][1]
 
     def on_broken_mesh(self, element: Any) -> fem.Function:
         """A zero function with this element on the broken mesh."""

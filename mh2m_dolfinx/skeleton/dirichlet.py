@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from mh2m_dolfinx.errors import InputError, warn
 from mh2m_dolfinx.skeleton.coarse_facets import FREE, MERGED, CoarseFacets, dof_marks
-from mh2m_dolfinx.skeleton.conditions import Condition, checked, num_dofs
+from mh2m_dolfinx.skeleton.conditions import CheckedCondition, Condition, checked, num_dofs
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.coarse_cells import CellPartition
@@ -26,6 +26,9 @@ class Conditions(ABC):
     """Which condition holds where. As in DOLFINx, a later one overrides an earlier. Collective.
 
     A *mark* is the number of a condition, counting from 1; or ``MERGED``, or ``FREE``.
+
+    Attributes:
+        dofs: Those of all conditions, in rising order.
     """
 
     def __init__(self, partition: Partition, V: fem.FunctionSpace, bcs: Sequence[Condition]):
@@ -41,6 +44,14 @@ class Conditions(ABC):
         for position, condition in enumerate(self.conditions):
             if not any_rank(partition.comm, len(condition.dofs)):
                 warn(f"bcs[{position}] has no dofs, so it has no effect. Check its facets or tag.")
+        self.dofs = np.unique(flatten([condition.dofs for condition in self.conditions], np.int32))
+        self._scratch = np.zeros(num_dofs(V))
+
+    def _nodal_values(self, condition: CheckedCondition) -> Floats:
+        """At the dofs of a condition that has such values."""
+        assert condition.nodal is not None
+        condition.nodal.set(self._scratch)
+        return self._scratch[condition.dofs]
 
     @abstractmethod
     def marks(self, batch: Batch, sites: Sites) -> Ints:
@@ -52,7 +63,7 @@ class Conditions(ABC):
 
     @abstractmethod
     def snapshot(self) -> Floats:
-        """Today's values on the dofs of the forms' space, of shape ``(mark, dof)``. Collective.
+        """Today's values on ``dofs`` and then a zero, of shape ``(mark, dof)``. Collective.
 
         Row ``MERGED`` has those of all conditions together, and serves the marks that have no row.
         """
@@ -77,10 +88,12 @@ class NodalConditions(Conditions):
         return self.marks(batch, nodes.sites) != FREE
 
     def snapshot(self) -> Floats:
-        nodal = np.zeros((1, num_dofs(self.V)))
+        nodal = np.zeros((1, len(self.dofs) + 1))
         for condition in self.conditions:
             if condition.nodal is not None:
-                condition.nodal.set(nodal[MERGED])
+                nodal[MERGED, self.dofs.searchsorted(condition.dofs)] = self._nodal_values(
+                    condition
+                )
         return nodal
 
 
@@ -103,16 +116,16 @@ class FacetConditions(Conditions):
         return np.broadcast_to(False, (len(batch), nodes.size))
 
     def snapshot(self) -> Floats:
-        nodal = np.zeros((1 + len(self.conditions), num_dofs(self.V)))
+        nodal = np.zeros((1 + len(self.conditions), len(self.dofs) + 1))
         x = self.V.tabulate_dof_coordinates() if self._has_merged_facets else None
         with shared_errors(self.partition.comm):
             for mark, condition in enumerate(self.conditions, 1):
-                dofs = condition.dofs
+                at = self.dofs.searchsorted(condition.dofs)
                 if condition.nodal is not None:
-                    condition.nodal.set(nodal[mark])
-                elif x is not None and len(dofs):
-                    nodal[mark, dofs] = condition.at(x[dofs])
-                nodal[MERGED, dofs] = nodal[mark, dofs]
+                    nodal[mark, at] = self._nodal_values(condition)
+                elif x is not None and len(at):
+                    nodal[mark, at] = condition.at(x[condition.dofs])
+                nodal[MERGED, at] = nodal[mark, at]
         return nodal
 
 
@@ -154,13 +167,21 @@ class BoundaryValues:
         self._dofs = flatten(dofs, np.int64)
         self._marks = marks[self._dofs]
         self._asked_marks = self._lookup.exchange.send(self._marks)
+        asked = conditions.dofmap[self._lookup.asked]
+        self._asked_dofs = np.where(
+            np.isin(asked, conditions.dofs), conditions.dofs.searchsorted(asked), -1
+        )
+        self._latest: tuple[Floats, Floats] | None = None
 
     def values(self, snapshot: Floats) -> Floats:
-        """The values on the local trace dofs, zero on the free ones."""
+        """The values on the local trace dofs, zero on the free ones.
+
+        The array is read-only, and the same object for as long as no rank's values change.
+        """
         conditions = self._conditions
         index = self._index
         rows = np.where(self._asked_marks < len(snapshot), self._asked_marks, MERGED)
-        asked = snapshot[rows[:, None], conditions.dofmap[self._lookup.asked]]
+        asked = snapshot[rows[:, None], self._asked_dofs]
         by_parent = self._lookup.exchange.reply(asked)
         # Relative to the nearest dof, so that a constant stays the same to the last digit.
         nearest = by_parent[np.arange(len(by_parent)), self._weights.argmax(axis=1)]
@@ -171,6 +192,12 @@ class BoundaryValues:
                     found[chosen] = condition.at(self._x[chosen])
             if not np.isfinite(found).all():
                 raise InputError("A Dirichlet value is not finite. Check the values in bcs.")
+        latest = self._latest
+        if latest is not None and not any_rank(index.comm, (found != latest[0]).any()):
+            return latest[1]
         values = np.full(index.size, -np.inf)
         values[self._dofs] = found
-        return np.where(self.fixed, index.spread(index.collect(values, np.maximum)), 0.0)
+        values = np.where(self.fixed, index.spread(index.collect(values, np.maximum)), 0.0)
+        values.flags.writeable = False
+        self._latest = found, values
+        return values

@@ -59,7 +59,7 @@ class Frame:
         if self.cell == CellType.interval:
             return scaled
         corners = np.broadcast_to(self.corners, (len(x), *self.corners.shape))
-        return pull_back(self.cell, corners, scaled)
+        return pull_back(corners, scaled)
 
 
 def _hull(points: Floats) -> Floats:

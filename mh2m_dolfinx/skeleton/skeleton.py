@@ -2,12 +2,14 @@
 
 from functools import cached_property
 
+import numpy as np
+
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling, ports_of
 from mh2m_dolfinx.skeleton.dirichlet import BoundaryValues, Conditions
 from mh2m_dolfinx.skeleton.globs import Globs
 from mh2m_dolfinx.skeleton.parts import Parts
-from mh2m_dolfinx.support.arrays import Floats, equal_rows
+from mh2m_dolfinx.support.arrays import Floats, Ints, equal_rows, flatten, inverse_permutation
 from mh2m_dolfinx.support.shared_index import SharedIndex
 
 
@@ -39,6 +41,16 @@ class Skeleton:
     def boundary_values(self, snapshot: Floats) -> Floats:
         """The Dirichlet values on the local dofs, and zero on the free ones. Collective."""
         return self._boundary.values(snapshot)
+
+    @cached_property
+    def elements(self) -> Ints:
+        """This rank's elements coupling by coupling, which is the order of arrays *by element*."""
+        return flatten([self.partition.local_indices(c.batch) for c in self.couplings], np.int64)
+
+    @cached_property
+    def places(self) -> Ints:
+        """The place of each of this rank's elements in that order."""
+        return inverse_permutation(self.elements)
 
     @cached_property
     def parts(self) -> Parts:

@@ -1,36 +1,42 @@
 """MH²M with a trace space that is built from the coefficient."""
 
-from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import scipy.linalg
+import numpy.typing as npt
 from scipy import sparse
 
-from mh2m_dolfinx.local.explicit import ExplicitSolver
+from mh2m_dolfinx.local.explicit import ExplicitSolver, blocks_struct
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.skeleton.spaces import AdaptedTrace
-from mh2m_dolfinx.solvers.constants import Constants, Departure
+from mh2m_dolfinx.solvers.constants import Constants
+from mh2m_dolfinx.solvers.fixed_space import FixedSpaceSolver
+from mh2m_dolfinx.solvers.lifting import Lifting
 from mh2m_dolfinx.solvers.linear_solver import (
-    SMALL_SYSTEM,
+    REUSED_SYSTEM,
     LinearSolver,
     SolverOptions,
     multigrid_for_modes,
 )
-from mh2m_dolfinx.solvers.patches import Patches
-from mh2m_dolfinx.solvers.route import FixedSpaceSolver
+from mh2m_dolfinx.solvers.modes import Modes, glob_modes
+from mh2m_dolfinx.solvers.patches import FIXED, OWN, RIM, Patches
+from mh2m_dolfinx.solvers.route import Earlier
 from mh2m_dolfinx.solvers.schur import SchurComplement
-from mh2m_dolfinx.solvers.subspace import Modes, Subspace
-from mh2m_dolfinx.support.arrays import Floats, Ints, Keys, flatten, numbered
+from mh2m_dolfinx.solvers.shapes import SMALLER, GlobBasis, ShapeFinder
+from mh2m_dolfinx.solvers.subspace import Subspace
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, Keys, flatten, ranges
 from mh2m_dolfinx.support.collective import shared_errors
 from mh2m_dolfinx.support.exchange import Exchange
-from mh2m_dolfinx.support.shared_index import SharedIndex
-from mh2m_dolfinx.support.threads import with_progress
+from mh2m_dolfinx.support.memory import require_memory
+from mh2m_dolfinx.support.native import addresses, library, pattern_struct, row_addresses
+from mh2m_dolfinx.support.numbering import number_keys
+from mh2m_dolfinx.support.threads import run_tasks
 from mh2m_dolfinx.support.timing import step
 
 
 class AdaptedRoute:
-    """The route of ``Trace.adapted``: CG with multigrid on a subspace of the fine skeleton.
+    """The route of ``Trace.adapted``: a Galerkin solve on a subspace of the fine skeleton.
 
     Args:
         skeleton: The fine skeleton.
@@ -45,84 +51,103 @@ class AdaptedRoute:
         self._options = options
 
     @cached_property
+    def _layout(self) -> "_Layout":
+        return _Layout(self.skeleton)
+
+    @cached_property
     def _solver(self) -> LinearSolver:
+        # Such a space is built for many solves, and costs more than factoring its matrix.
         partition = self.skeleton.partition
-        return LinearSolver(
-            partition.comm, multigrid_for_modes(), self._options, SMALL_SYSTEM[partition.dim]
-        )
+        most = REUSED_SYSTEM[partition.dim]
+        return LinearSolver(partition.comm, multigrid_for_modes(), self._options, most, most)
 
-    def set_up(self, schur: SchurComplement[ExplicitSolver]) -> FixedSpaceSolver:
-        with step("global set-up"):
+    def set_up(
+        self, schur: SchurComplement[ExplicitSolver], earlier: Earlier | None
+    ) -> "AdaptedSolver":
+        with step("coarse modes"):
             constants = Constants(schur)
-            space = AdaptedSpace(schur, self._trace)
-            subspace = Subspace(schur, space.modes, constants.springs, self._solver)
-        return FixedSpaceSolver(
-            schur,
-            constants,
-            subspace.system,
-            subspace.solve,
-            lift=space.lift,
-            boundary_fluxes=space.boundary_fluxes,
+            space = AdaptedSpace(schur, self._layout, self._trace, earlier)
+        with step("global set-up"):
+            subspace = Subspace(schur, space.modes(), constants.springs, self._solver, earlier)
+        return AdaptedSolver(schur, constants, space, subspace)
+
+
+class AdaptedSolver(FixedSpaceSolver):
+    """It keeps its spaces, for the next operator to start from."""
+
+    def __init__(
+        self,
+        schur: SchurComplement,
+        constants: Constants,
+        space: "AdaptedSpace",
+        subspace: Subspace,
+    ):
+        lifting = Lifting(schur, constants, space.lift_boundary, space.lift_loads)
+        super().__init__(schur, constants, subspace.system, subspace.solve, lifting=lifting)
+        self.space = space
+        self.subspace = subspace
+
+
+class _Layout:
+    """The patches, and the patterns of E and G in :class:`AdaptedSpace`. Collective."""
+
+    def __init__(self, skeleton: Skeleton):
+        self.skeleton = skeleton
+        self.patches = patches = Patches(skeleton)
+        index = skeleton.index
+        self.dofs = flatten(patches.globs, np.int64)
+        self.sizes = np.array([len(dofs) for dofs in patches.globs], np.int64)
+        sizes = self.sizes[: len(patches)]
+        self.globs = pattern_struct(np.append(0, np.cumsum(sizes)), self.dofs)
+        starts, sources = patches.dofs_between(OWN, FIXED)
+        self.sources = pattern_struct(starts, sources)
+        shape = (len(patches), len(patches.keys))
+        self._users = sparse.csr_array(
+            (np.ones(len(sources), bool), sources, starts), shape
+        ).tocsc()
+        with shared_errors(index.comm):
+            require_memory(8 * int(sizes @ np.diff(starts)), "The adapted trace", SMALLER)
+
+        # Each glob's block of E has its dofs as rows, and its rim as columns.
+        starts, rims = patches.dofs_between(RIM, RIM)
+        lengths = np.repeat(np.diff(starts), sizes)
+        rows = np.repeat(self.dofs[: len(lengths)], lengths)
+        columns = patches.keys[rims[ranges(np.repeat(starts[:-1], sizes), lengths)]]
+        # The ranks that hold a row as a ghost get a copy.
+        copies = index.other_holders()[rows].tocoo()
+        self._copied = copies.row
+        self._exchange = Exchange(index.comm, copies.col)
+        rows = _find(index.keys, self._with_copies(index.keys[rows]))
+        self._order = np.argsort(rows, kind="stable")
+        self._columns = _find(index.keys, self._with_copies(columns))[self._order].astype(np.int32)
+        self.rim_dofs = np.unique(self._columns)
+        self._starts = np.searchsorted(rows[self._order], np.arange(index.size + 1)).astype(
+            np.int32
         )
 
-
-@dataclass(frozen=True)
-class _Triplets:
-    """The entries of a sparse matrix. Its columns may be keys."""
-
-    rows: Ints
-    columns: Keys
-    values: Floats
-
-    def with_ghost_rows(self, index: SharedIndex, holders: sparse.csr_array) -> "_Triplets":
-        """These entries of owned rows, with those of the ghost rows added. Collective."""
-        copies = holders[self.rows].tocoo()
-        exchange = Exchange(index.comm, copies.col)
-        ghost_rows = _find(index.keys, exchange.send(index.keys[self.rows[copies.row]]))
-        return _Triplets(
-            np.concatenate([self.rows, ghost_rows]),
-            np.concatenate([self.columns, exchange.send(self.columns[copies.row])]),
-            np.concatenate([self.values, exchange.send(self.values[copies.row])]),
+    def reached_by(self, data: Floats) -> Bools:
+        """The patches that may have data, of shape ``(count, dof)``."""
+        dofs = np.flatnonzero(data.any(axis=0))
+        if 8 * len(dofs) > data.shape[1]:
+            return np.ones(len(self.patches), bool)
+        starts = self._users.indptr
+        is_reached = np.zeros(len(self.patches), bool)
+        is_reached[self._users.indices[ranges(starts[dofs], starts[dofs + 1] - starts[dofs])]] = (
+            True
         )
+        return is_reached
 
-    def matrix(self, columns: Ints, shape: tuple[int, int]) -> sparse.csr_array:
-        """The matrix, given the number of each entry's column."""
-        return sparse.csr_array((self.values, (self.rows, columns)), shape)
+    def _with_copies(self, entries: npt.NDArray[Any]) -> npt.NDArray[Any]:
+        return np.concatenate([entries, self._exchange.send(entries[self._copied])])
 
-
-class _Blocks:
-    """Collects dense blocks of a sparse matrix."""
-
-    def __init__(self) -> None:
-        self._blocks: list[_Triplets] = []
-
-    def add(self, rows: Ints, columns: Ints, values: Floats) -> None:
-        all_columns = np.tile(columns.astype(np.uint64), len(rows))
-        self._blocks.append(_Triplets(np.repeat(rows, len(columns)), all_columns, values))
-
-    def triplets(self) -> _Triplets:
-        return _Triplets(
-            flatten([block.rows for block in self._blocks], np.int64),
-            flatten([block.columns for block in self._blocks], np.uint64),
-            flatten([block.values for block in self._blocks], np.float64),
-        )
+    def steps(self, blocks: list[Floats]) -> sparse.csr_array:
+        """E on the local dofs, from the block of each patch. Collective."""
+        values = self._with_copies(flatten(blocks, np.float64))[self._order]
+        return sparse.csr_array((values, self._columns, self._starts), (len(self._starts) - 1,) * 2)
 
 
 def _find(keys: Keys, wanted: Keys) -> Ints:
-    order = np.argsort(keys)
-    return order[np.searchsorted(keys[order], wanted)]
-
-
-def _nodal(modes: Floats, diagonal: Floats) -> tuple[Floats, Ints]:
-    """The basis V V[p]⁻¹ of the modes V ``(dof, mode)``, and its dofs p.
-
-    A pivoted QR picks the dofs that hold the most energy, by the diagonal of S.
-    """
-    weighted = np.sqrt(diagonal)[:, None] * modes
-    # Ties between symmetric dofs need no rule, as every choice gives the same space.
-    pivots = scipy.linalg.qr(weighted.T, mode="r", pivoting=True)[1][: modes.shape[1]]
-    nodal = np.linalg.solve(weighted[pivots].T, modes.T).T * np.sqrt(diagonal[pivots])
-    return nodal, pivots
+    return number_keys(np.concatenate([keys, wanted]))[1][len(keys) :]
 
 
 class AdaptedSpace:
@@ -136,72 +161,85 @@ class AdaptedSpace:
     E passes values from vertices to edges and from edges to faces, V holds the globs' own modes,
     η the unknowns, and d the load on the free dofs and the values on the fixed ones. Each unknown
     is the value at one dof, which multigrid needs to find the functions of low energy.
+
+    Args:
+        earlier: Its space serves on the patches in which no element has changed.
     """
 
-    def __init__(self, schur: SchurComplement[ExplicitSolver], trace: AdaptedTrace):
-        self._skeleton = schur.skeleton
-        globs = schur.skeleton.globs
-        index = schur.index
-        patches = Patches(schur.skeleton, schur.local.matrices)
+    def __init__(
+        self,
+        schur: SchurComplement[ExplicitSolver],
+        layout: _Layout,
+        trace: AdaptedTrace,
+        earlier: Earlier | None,
+    ):
+        self._layout = layout
+        self._index = schur.index
+        patches = layout.patches
+        self._copies: list[Floats] = []
+        bases: dict[int, GlobBasis] = {}
+        self._responses = np.zeros(len(patches), np.uint64)
+        is_changed = np.ones(len(schur.skeleton.elements), bool)
+        if earlier is not None and earlier.solver.schur.has_reaction == schur.has_reaction:
+            self._copies = earlier.solver.space._copies
+            bases = dict(enumerate(earlier.solver.space._bases))
+            self._responses[:] = earlier.solver.space._responses
+            is_changed = earlier.is_changed
+        self._copies, stale = patches.matrices(schur.local.matrices, is_changed, self._copies)
+        matrices = np.append(row_addresses(schur.local.matrices), addresses(self._copies))
+        blocks = blocks_struct(matrices, patches.holds.indptr, patches.holds.indices)
         background = patches.lookup.fetch(schur.row_sums) if schur.has_reaction else None
-        self._lookup = patches.lookup
-        diagonal = schur.diagonal
-        E = _Blocks()
-        V = _Blocks()
-        G = _Blocks()
+        finder = ShapeFinder(blocks, trace, background)
+        with shared_errors(schur.comm):
+            found = run_tasks(lambda n: finder.basis(patches[n]), stale.tolist(), "Adapted trace")
+        bases.update(zip(stale.tolist(), found, strict=True))
+        self._bases = [bases[number] for number in range(len(patches))]
+        self._responses[stale] = addresses([basis.response for basis in found])
+        self._steps = layout.steps([basis.steps for basis in self._bases])
 
-        def add_glob(dofs: Ints) -> None:
-            modes = np.ones((1, 1))
-            if len(dofs) > 1:
-                shapes = patches.shapes(patches.numbers[dofs])
-                modes, pivots = _nodal(shapes.select(trace, background), diagonal[dofs])
-                extension = shapes.extension - modes @ shapes.extension[pivots]
-                free = patches.free[shapes.rim]
-                E.add(dofs, patches.keys[shapes.rim[free]], extension[:, free])
-                G.add(dofs, shapes.rim[~free], shapes.extension[:, ~free])
-                G.add(dofs, shapes.inside, shapes.response)
-            name = globs.keys[globs.labels[dofs[:1]]]
-            V.add(dofs, numbered(name, np.arange(modes.shape[1])), modes)
+    def modes(self) -> Modes:
+        """The columns of (I + E + E²) V."""
+        layout = self._layout
+        num_vertices = len(layout.sizes) - len(self._bases)
+        counts = np.array([b.modes.shape[1] for b in self._bases] + [1] * num_vertices, np.int64)
+        values = flatten([*(b.modes for b in self._bases), np.ones(num_vertices)], np.float64)
+        own = glob_modes(layout.skeleton, layout.dofs, layout.sizes, counts, values)
+        total = term = own.values
+        while (term := self._steps @ term).nnz:
+            total = total + term
+        return Modes(total, own.keys)
 
-        with shared_errors(index.comm):
-            owned = globs.owned()
-            for dofs in with_progress(iter(owned), len(owned), "Adapted trace"):
-                add_glob(dofs)
+    def lift_loads(self, loads: list[Floats]) -> list[Floats]:
+        """The local trace of each load on the owned dofs."""
+        free = self._layout.skeleton.free[: self._index.num_owned]
+        return self._lift([load * free for load in loads])
 
-        holders = index.other_holders()
-        steps = E.triplets().with_ghost_rows(index, holders)
-        self._steps = steps.matrix(_find(index.keys, steps.columns), (index.size, index.size))
-        own = V.triplets().with_ghost_rows(index, holders)
-        keys, columns = np.unique(own.columns, return_inverse=True)
-        basis = _passed_on(self._steps, own.matrix(columns, (index.size, len(keys))))
-        self.modes = Modes(basis.tocsr(), keys)
-        given = G.triplets()
-        self._given = given.matrix(
-            given.columns.astype(np.int64), (index.num_owned, len(patches.keys))
+    def lift_boundary(self, boundaries: list[Floats]) -> list[Floats]:
+        """The local trace of each set of Dirichlet values."""
+        inside = self._lift([boundary[: self._index.num_owned] for boundary in boundaries])
+        return [boundary + trace for boundary, trace in zip(boundaries, inside, strict=True)]
+
+    def _lift(self, owned: list[Floats]) -> list[Floats]:
+        """(I + E + E²) G d, for each d."""
+        layout = self._layout
+        data = np.stack([layout.patches.lookup.fetch(d) for d in owned])
+        responses = np.zeros((len(owned), self._index.num_owned))
+        library().add_responses(
+            globs=layout.globs,
+            sources=layout.sources,
+            matrices=self._responses,
+            is_reached=layout.reached_by(data).view(np.uint8),
+            count=len(owned),
+            num_data=data.shape[1],
+            data=data,
+            num_values=responses.shape[1],
+            values=responses,
         )
-
-    def lift(self, problem: Departure) -> Floats:
-        """The local trace that goes with zero for all modes."""
-        index = self._skeleton.index
-        owned = slice(index.num_owned)
-        data = np.where(self._skeleton.free[owned], problem.load, problem.boundary[owned])
-        return problem.boundary + _passed_on(
-            self._steps, index.spread(self._given @ self._lookup.fetch(data))
-        )
-
-    def boundary_fluxes(self, residual: Floats) -> Floats:
-        """A fixed dof's test function is its lift, so this is the transpose of :meth:`lift`."""
-        index = self._skeleton.index
-        local = np.pad(residual, (0, index.size - index.num_owned))
-        returned = self._given.T @ index.collect(_passed_on(self._steps.T, local))
-        return -residual - np.bincount(
-            self._lookup.asked, self._lookup.exchange.send(returned), len(residual)
-        )
-
-
-def _passed_on[T: (Floats, sparse.csr_array)](steps: sparse.csr_array, values: T) -> T:
-    """(I + E + E² + ...) values, for E = ``steps``, some power of which is zero."""
-    total = values
-    while abs(values := steps @ values).sum() > 0:
-        total = total + values
-    return total
+        traces = [self._index.spread(response) for response in responses]
+        for trace in traces:
+            term = trace
+            # Vertices have no response, so in 2D there is nothing to pass on.
+            while term[layout.rim_dofs].any():
+                term = self._steps @ term
+                trace += term
+        return traces

@@ -18,15 +18,13 @@ constant, which makes each element conserve mass.
 """
 
 import numpy as np
-from scipy import sparse
 
 from mh2m_dolfinx.local.implicit import ImplicitSolver
+from mh2m_dolfinx.solvers.modes import glob_modes
 from mh2m_dolfinx.solvers.pencils import Pencils
 from mh2m_dolfinx.solvers.schur import SchurComplement
-from mh2m_dolfinx.solvers.subspace import Modes
-from mh2m_dolfinx.support.arrays import Floats, Ints, Keys, numbered, ranges
+from mh2m_dolfinx.support.arrays import Floats, Ints, Keys
 from mh2m_dolfinx.support.collective import shared_errors
-from mh2m_dolfinx.support.exchange import Lookup
 from mh2m_dolfinx.support.native import Struct, library
 
 # Modes are chosen up to this multiple of μ, so that inverse iteration has a gap to work with.
@@ -43,14 +41,14 @@ class SpectralSplit:
     def __init__(self, schur: SchurComplement, lower_bound: float):
         assert isinstance(schur.local, ImplicitSolver)
         globs = schur.skeleton.globs
-        # In the order of the tiles, not that in which the threads finished them.
-        edges = [part for _, part in sorted(schur.local.glob_edges.items())]
-        pencils = Pencils(schur.skeleton, schur.diagonal, edges)
+        pencils = Pencils(schur.skeleton, schur.diagonal, schur.local.glob_edges)
         self._dofs = pencils.dofs
         with shared_errors(schur.comm):
             self._factor = pencils.stiff_factor()
             counts, values = _low_modes(pencils, lower_bound, globs.seeds[pencils.dofs])
-        self.modes = _as_modes(schur, pencils, counts, values)
+        self.modes = glob_modes(
+            schur.skeleton, pencils.dofs, np.diff(pencils.first_dof), counts, values
+        )
 
     def smooth(self, residual: Floats) -> Floats:
         """Solve with K_g on each owned glob."""
@@ -91,34 +89,3 @@ def _low_modes(pencils: Pencils, lower_bound: float, seeds: Keys) -> tuple[Ints,
             return counts, values
         # A glob with a mode for each dof needs no proof, so this ends.
         counts = np.where(is_proved, counts, np.minimum(2 * counts, sizes))
-
-
-def _as_modes(schur: SchurComplement, pencils: Pencils, counts: Ints, values: Floats) -> Modes:
-    """The modes of all local globs, from those of the owned ones. Collective."""
-    index = schur.index
-    globs = schur.skeleton.globs
-    lengths = np.zeros(index.num_owned, np.int32)
-    lengths[pencils.dofs] = np.repeat(counts, np.diff(pencils.first_dof))
-    starts = np.zeros(index.num_owned, np.int64)
-    starts[pencils.dofs] = np.cumsum(lengths[pencils.dofs]) - lengths[pencils.dofs]
-    owned = values[ranges(starts, lengths)]
-
-    ghosts = Lookup(index.comm, index.num_owned, index.global_indices[index.num_owned :])
-    lengths = index.spread(lengths)
-    entry = np.arange(max(index.comm.allgather(counts.max(initial=0))))
-    asked = np.zeros((len(ghosts.asked), len(entry)))
-    sent = ranges(starts[ghosts.asked], lengths[ghosts.asked])
-    asked[entry < lengths[ghosts.asked, None]] = values[sent]
-    fetched = ghosts.exchange.reply(asked)[entry < lengths[index.num_owned :, None]]
-
-    # The last count is that of the fixed dofs, whose label is -1.
-    all_counts = np.zeros(len(globs.keys) + 1, np.int64)
-    all_counts[globs.labels] = lengths
-    first_mode = np.cumsum(all_counts) - all_counts
-    columns = ranges(first_mode[globs.labels], lengths)
-    rows = np.concatenate([[0], np.cumsum(lengths)])
-    shape = (index.size, first_mode[-1])
-    basis = sparse.csr_array((np.concatenate([owned, fetched]), columns, rows), shape)
-    within = ranges(np.zeros_like(all_counts), all_counts)
-    keys = numbered(np.repeat(globs.keys, all_counts[:-1]), within)
-    return Modes(basis, keys)

@@ -17,10 +17,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.local.solver import Condensed
+from mh2m_dolfinx.local.condensed import Condensed
 from mh2m_dolfinx.skeleton.constraint import flux_too_poor
 from mh2m_dolfinx.solvers.schur import SchurComplement
-from mh2m_dolfinx.support.arrays import Bools, Floats
+from mh2m_dolfinx.support.arrays import Bools, Floats, unflatten
 from mh2m_dolfinx.support.collective import any_rank
 
 # Below this share of the matrix's trace, m keeps fewer than six digits in an assembled matrix.
@@ -70,6 +70,9 @@ class Constants:
         self._refuse_ambiguity(num_fixed)
         self.is_floating = parts.number_of(self._loose & ~self._weak) > 0
         self.has_weak_parts = parts.number_of(self._weak) > 0
+        self._has_held_parts = parts.number_of(self._held) > 0
+        # The latest Dirichlet values, the level that they give, and their departure from it.
+        self._split: tuple[Floats, Floats, Floats] | None = None
         self.springs = self._springs() if self.is_floating or self.has_weak_parts else None
 
     def _refuse_ambiguity(self, num_fixed: Floats) -> None:
@@ -95,7 +98,7 @@ class Constants:
         parts = self._parts
         local = self._schur.local
         partition = local.skeleton.partition
-        diagonals = local.diagonals
+        diagonals = unflatten(local.diagonals, local.skeleton.index.local)
         largest = parts.max([diagonal.max(axis=1) for diagonal in diagonals])
         # Of the elements that tie, the last one gets the spring.
         candidates = []
@@ -106,12 +109,11 @@ class Constants:
             candidates.append(np.where(diagonal.max(axis=1) == largest[part], numbers, -1))
         chosen = np.where(self._loose, parts.max(candidates), np.nan)
         springs = []
-        for diagonal, base_dofs, numbers, part in zip(
-            diagonals, local.base_dofs, candidates, parts.of_elements, strict=True
-        ):
+        for diagonal, numbers, part in zip(diagonals, candidates, parts.of_elements, strict=True):
             rows = np.flatnonzero(numbers == chosen[part])
+            columns = diagonal[rows].argmax(axis=1)
             springs.append(np.zeros(diagonal.shape))
-            springs[-1][rows, base_dofs[rows]] = diagonal[rows, base_dofs[rows]]
+            springs[-1][rows, columns] = diagonal[rows, columns]
         return springs
 
     def departure(self, condensed: Condensed, boundary: Floats) -> Departure:
@@ -125,20 +127,27 @@ class Constants:
         """
         schur = self._schur
         parts = self._parts
-        load = schur.index.sum(condensed.vectors)
-        total = parts.sum(load)
+        load = schur.index.sum([condensed.vectors])
         if self.is_floating:
-            _require_balance(schur.comm.allreduce(float(load.sum())), schur.total(condensed.sizes))
+            _require_balance(schur.total(load), schur.total(condensed.sizes))
+        if self._split is None or self._split[0] is not boundary:
+            level = np.where(self._fixed, self._nearest_to_zero(boundary), 0)[parts.of_dofs]
+            self._split = boundary, level, np.where(schur.skeleton.free, 0.0, boundary - level)
+        _, level, boundary = self._split
+        if self._has_held_parts:
+            level = level + self._held_levels(condensed, load)[parts.of_dofs]
+        if schur.has_reaction:
+            load -= level[: len(load)] * schur.row_sums
+        return Departure(level, self.balanced(load), boundary)
+
+    def _held_levels(self, condensed: Condensed, load: Floats) -> Floats:
+        parts = self._parts
+        total = parts.sum(load)
         # Over a tiny m, the round-off of sources that balance would pass for a level.
-        absorbed = parts.sum_over_elements(condensed.absorbed)
+        absorbed = parts.sum_over_elements([condensed.absorbed])
         is_balanced = np.abs(total + absorbed) < 8 * np.finfo(float).eps * parts.sum(np.abs(load))
         total = np.where(self._weak & is_balanced, -absorbed, total)
-        level = np.where(self._held, total / np.where(self._held, self._weight, 1), 0)
-        level[self._fixed] = self._nearest_to_zero(boundary)[self._fixed]
-        level = level[parts.of_dofs]
-        load -= level[: len(load)] * schur.row_sums
-        boundary = np.where(schur.skeleton.free, 0.0, boundary - level)
-        return Departure(level, self.balanced(load), boundary)
+        return np.where(self._held, total / np.where(self._held, self._weight, 1), 0)
 
     def _nearest_to_zero(self, boundary: Floats) -> Floats:
         def highest(values: Floats) -> Floats:

@@ -19,7 +19,7 @@ from mh2m_dolfinx.solvers.estimate import posed_on
 from mh2m_dolfinx.solvers.fields import Fields
 from mh2m_dolfinx.solvers.linear_solver import SolverOptions
 from mh2m_dolfinx.solvers.polynomial import PolynomialRoute
-from mh2m_dolfinx.solvers.route import Route
+from mh2m_dolfinx.solvers.route import Route, Tolerance
 from mh2m_dolfinx.solvers.tolerance import ToleranceRoute
 from mh2m_dolfinx.support.collective import any_rank
 
@@ -129,27 +129,23 @@ class DefaultCheck:
     def _distance(self, fields: Fields, route: Route) -> float:
         """The relative distance to a route's solution, in the energy or the diffusion norm."""
         condensed, solver = posed_on(route, fields, self._cache)
-        outcome = solver.solve(condensed, fields.dirichlet, _REFERENCE_RTOL)
+        (outcome,) = solver.solve([condensed], fields.dirichlet, Tolerance(_REFERENCE_RTOL))
         if outcome.failure:
             raise ConvergenceError(outcome.failure)
         better = outcome.fields
+        batches = fields.skeleton.partition.batches
+        values = zip(batches, fields.departure.values, better.departure.values, strict=True)
         difference = [
-            (u - other) + (level - other_level)
-            for u, other, level, other_level in zip(
-                fields.departure.values,
-                better.departure.values,
-                fields.batch_levels,
-                better.batch_levels,
-                strict=True,
-            )
+            (u - other) + (fields.levels_on(batch) - better.levels_on(batch))
+            for batch, u, other in values
         ]
         norm = better.norm()
-        distance = float(np.sqrt(fields.local.fine_energies([difference])[0]))
+        distance = float(np.sqrt(fields.local.fine.whole([difference])[0]))
         # A solution at rest differs from another only by round-off.
         noise = 100 * roundoff.roundoff(better, False, np.inf)
         error = roundoff.relative(distance, max(norm, noise))
         if fields.schur.has_reaction:
-            distance = float(np.sqrt(better.local.diffusion_energy(difference)))
+            distance = float(np.sqrt(better.local.fine.diffusion(difference)))
             error = max(error, roundoff.relative(distance, max(better.diffusion_norm(), noise)))
         return min(error, 9.99)
 

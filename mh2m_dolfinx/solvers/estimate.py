@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mh2m_dolfinx.errors import ConvergenceError
-from mh2m_dolfinx.local.solver import Condensed
+from mh2m_dolfinx.local.condensed import Condensed
 from mh2m_dolfinx.solvers import roundoff
 from mh2m_dolfinx.solvers.cache import OperatorCache
 from mh2m_dolfinx.solvers.fields import Fields
 from mh2m_dolfinx.solvers.route import Route
+from mh2m_dolfinx.solvers.start import at_ports, joined, level_steps
 from mh2m_dolfinx.solvers.tolerance import DISPROVED, ToleranceRoute, ToleranceSolver
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.collective import require
@@ -50,23 +51,15 @@ def estimate_error(fields: Fields, cache: OperatorCache, route: ToleranceRoute) 
     skeleton = schur.skeleton
     problem = solver.constants.departure(condensed, skeleton.boundary_values(fields.dirichlet))
 
-    # The values of u at the fine skeleton's dofs, and the step from the level of u' to its own.
-    own = []
-    offsets = []
-    for coupling, dofs in zip(skeleton.couplings, schur.index.local, strict=True):
-        batch = coupling.batch
-        own.append(fields.departure.values[batch.number][batch.rows[:, None], coupling.ports])
-        offsets.append(fields.batch_levels[batch.number][batch.rows, 0] - problem.level[dofs[:, 0]])
+    own = at_ports(fields, schur)
+    offsets = level_steps(fields, schur, problem.level)
 
     def fields_of(trace: Floats) -> Fields:
         return Fields(schur, condensed, fields.dirichlet, problem.level, trace)
 
-    def squared_distances(trace: Floats) -> list[Floats]:
-        differences = [u - trace[dofs] for u, dofs in zip(own, schur.index.local, strict=True)]
-        energies = schur.local.energies(differences, offsets)
-        if fields.has_bubbles:
-            return energies
-        return [e + bubble for e, bubble in zip(energies, condensed.bubbles, strict=True)]
+    def squared_distances(trace: Floats) -> Floats:
+        energies = schur.local.energies(own - trace[schur.index.flat], offsets)
+        return energies if fields.has_bubbles else energies + condensed.bubbles
 
     def goal(trace: Floats) -> float:
         distance = float(np.sqrt(schur.total(squared_distances(trace))))
@@ -74,11 +67,7 @@ def estimate_error(fields: Fields, cache: OperatorCache, route: ToleranceRoute) 
         return max(_SHARPNESS * min(distance, norm), 1e-14 * norm)
 
     with step("iteration"):
-        # Where u jumps, the stiffer side decides.
-        stiffness = schur.local.diagonals
-        weighted = schur.index.sum([d * u for d, u in zip(stiffness, own, strict=True)])
-        mean = schur.index.spread(weighted / schur.diagonal)
-        iteration = solver.iteration(problem.load, np.where(skeleton.free, mean, problem.boundary))
+        iteration = solver.iteration(problem.load, joined(own, schur, problem))
         iteration.improve(goal)
     if iteration.is_disproved:
         raise ConvergenceError(DISPROVED)
@@ -90,12 +79,10 @@ def estimate_error(fields: Fields, cache: OperatorCache, route: ToleranceRoute) 
     uncertainty = iteration.error + solver.roundoff(better, negligible)
     absolute = distance + uncertainty + roundoff.roundoff(fields, False, negligible)
 
-    shares = skeleton.partition.by_element(
-        [coupling.batch for coupling in skeleton.couplings], squares
-    )
+    shares = squares[skeleton.places]
     if distance == 0:
         shares[:] = 1
-    by_element = absolute * np.sqrt(shares / schur.total([shares]))
+    by_element = absolute * np.sqrt(shares / schur.total(shares))
     return ErrorEstimate(
         roundoff.relative(absolute, better.norm() - uncertainty), absolute, by_element
     )

@@ -1,33 +1,42 @@
 """Everything that one solve leaves behind."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from weakref import WeakSet
 
 import numpy as np
 
+from mh2m_dolfinx.local.condensed import Condensed
 from mh2m_dolfinx.local.implicit import ImplicitSolver
-from mh2m_dolfinx.local.solver import Condensed, LocalSolver
+from mh2m_dolfinx.local.solver import LocalSolver, Solved
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.solvers.schur import SchurComplement
+from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
-from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints
+from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.timing import step
 
+# The most fine values that are built for other solutions of a block than the one that was asked.
+_MOST_IN_ADVANCE = 2**25
 
-@dataclass(frozen=True)
+
+@dataclass(eq=False)
 class Fields:
     """The trace ρ = level + trace, and what it takes to get u and λ from it.
 
     None of it changes when the problem is solved again, so results can be read later. It holds no
-    PETSc object, and so no MPI communicator. Methods and properties are collective.
+    PETSc object, and so no MPI communicator. Arrays by element follow ``skeleton.elements``. Norms
+    and the residual are collective.
 
     Attributes:
         dirichlet: The snapshot of the Dirichlet conditions.
         level: On the skeleton's local dofs. It is constant on each connected part.
         trace: The departure from the level, on the local dofs.
-        boundary_fluxes: From the owned residual to the flux against each fixed dof's test function.
+        lift: From values on the fixed dofs to traces that have them and no global unknown.
         has_bubbles: Whether the source's local solutions are part of u.
+        block: Solutions whose fine values are built together, in one pass over the factors.
     """
 
     schur: SchurComplement
@@ -35,8 +44,20 @@ class Fields:
     dirichlet: Floats
     level: Floats
     trace: Floats
-    boundary_fluxes: Callable[[Floats], Floats] = np.negative
+    lift: Callable[[list[Floats]], list[Floats]] = list
     has_bubbles: bool = True
+    block: "WeakSet[Fields]" = field(default_factory=WeakSet)
+    _departure: NodalField | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        self.block.add(self)
+
+    def with_level(self, level: float) -> "Fields":
+        """The same departure from another constant, if a has no reaction term."""
+        other = replace(self, level=np.full(len(self.level), level))
+        other._departure = self._departure
+        self.block.discard(self)
+        return other
 
     @property
     def skeleton(self) -> Skeleton:
@@ -46,31 +67,56 @@ class Fields:
     def local(self) -> LocalSolver:
         return self.schur.local
 
+    @cached_property
+    def levels(self) -> Floats:
+        """The level by element."""
+        index = self.skeleton.index
+        return self.level[index.flat[index.row_starts[:-1]]]
+
+    def levels_on(self, batch: Batch) -> Floats:
+        """The level of a batch or a part of one, of shape ``(element, 1)``."""
+        return self.levels[self._places(batch), None]
+
+    def _places(self, batch: Batch) -> Ints:
+        return self.skeleton.places[self.skeleton.partition.local_indices(batch)]
+
     @property
-    def traces(self) -> list[Floats]:
-        """By coupling, the departure on each element, of shape ``(element, dof)``."""
-        return self.skeleton.index.at_occurrences(self.trace)
+    def _solved(self) -> Solved:
+        return Solved(self.condensed if self.has_bubbles else None, self.trace, self.levels)
 
-    @cached_property
-    def levels(self) -> list[Floats]:
-        """By coupling, the level of each element."""
-        return [self.level[dofs[:, 0]] for dofs in self.skeleton.index.local]
-
-    @cached_property
-    def batch_levels(self) -> list[Floats]:
-        """By batch, the level of each element, of shape ``(element, 1)``."""
-        levels = [np.empty((len(batch), 1)) for batch in self.skeleton.partition.batches]
-        for coupling, level in zip(self.skeleton.couplings, self.levels, strict=True):
-            levels[coupling.batch.number][coupling.batch.rows, 0] = level
-        return levels
-
-    @cached_property
+    @property
     def departure(self) -> NodalField:
         """u less its level. Differences of u are accurate only when they are taken from this."""
-        with step("fine values"):
-            condensed = self.condensed if self.has_bubbles else None
-            values = self.local.reconstruct(condensed, self.traces, self.levels)
-        return NodalField(self.skeleton.partition, self.skeleton.element, values)
+        if self._departure is None:
+            skeleton = self.skeleton
+            size = sum(len(c.batch) * c.nodes.size for c in skeleton.couplings)
+            others = [f for f in self.block if f is not self and f._departure is None]
+            together = [self, *others[: _MOST_IN_ADVANCE // max(size, 1)]]
+            with step("fine values"):
+                found = self.local.reconstruct([fields._solved for fields in together])
+            for fields, values in zip(together, found, strict=True):
+                fields._departure = NodalField(skeleton.partition, skeleton.element, values)
+        assert self._departure is not None
+        return self._departure
+
+    def whole(self) -> "Fields":
+        """Itself with all fine values built, for one who will ask for them part by part."""
+        _ = self.departure
+        return self
+
+    def departure_in(self, elements: Ints) -> list[Floats]:
+        """The same at the nodes of some of this rank's elements. A few are built by themselves."""
+        partition = self.skeleton.partition
+        if self._departure is None and 2 * len(elements) <= partition.size:
+            return self.local.reconstruct_some(self._solved, self.skeleton.places[elements])
+        numbers, rows = (array[elements].tolist() for array in partition.homes)
+        values = self.departure.values
+        return [values[number][row] for number, row in zip(numbers, rows, strict=True)]
+
+    def departure_by_cell(self, batch: Batch) -> Floats:
+        """The same on a part of a batch, of shape ``(element, cell, dof)``."""
+        values = self.departure_in(self.skeleton.partition.local_indices(batch))
+        return np.take(values, batch.submesh.nodes(self.skeleton.element).dofmap, axis=1)
 
     @cached_property
     def u(self) -> NodalField:
@@ -78,19 +124,18 @@ class Fields:
         departure = self.departure
         if not self.level.any():
             return departure
-        values = [w + c for w, c in zip(departure.values, self.batch_levels, strict=True)]
+        pairs = zip(departure.values, departure.partition.batches, strict=True)
+        values = [w + self.levels_on(batch) for w, batch in pairs]
         return NodalField(departure.partition, departure.element, values)
 
     @cached_property
-    def energies(self) -> list[Floats]:
-        """By coupling, a(u, u) on each element. The bubbles are orthogonal to the rest."""
+    def energies(self) -> Floats:
+        """a(u, u) by element. The bubbles are orthogonal to the rest."""
         if isinstance(self.local, ImplicitSolver):
             # Its energies would take the fine values anyway.
             return self.local.energies_of_values(self.departure.values, self.levels)
-        energies = self.local.energies(self.traces, self.levels)
-        if not self.has_bubbles:
-            return energies
-        return [e + bubble for e, bubble in zip(energies, self.condensed.bubbles, strict=True)]
+        energies = self.local.energies(gather(self.trace, self.skeleton.index.flat), self.levels)
+        return energies + self.condensed.bubbles if self.has_bubbles else energies
 
     def norm(self) -> float:
         """The energy norm of u."""
@@ -100,13 +145,20 @@ class Fields:
         """The norm of the diffusion term alone, to which no offset or penalty adds."""
         if not self.schur.has_reaction:
             return self.norm()
-        return float(np.sqrt(self.local.diffusion_energy(self.departure.values)))
+        return float(np.sqrt(self.local.fine.diffusion(self.departure.values)))
 
-    def residual(self) -> Floats:
-        """g - S ρ on the owned dofs. On a fixed dof, this is the outflow."""
+    def residual(self, is_wanted: Bools) -> Floats:
+        """g - S ρ on the owned dofs. On a fixed dof, this is the outflow.
+
+        Args:
+            is_wanted: The local dofs on which it must be right. Only their elements are visited.
+        """
         schur = self.schur
-        load = schur.index.sum(self.condensed.vectors)
-        return load - self.level[: len(load)] * schur.row_sums - schur.apply(self.trace)
+        index = schur.index
+        is_visited = np.repeat(index.by_row(is_wanted, np.logical_or), np.diff(index.row_starts))
+        forces = self.local.multiply((gather(self.trace, index.flat) * is_visited)[None], False)
+        load = index.sum([self.condensed.vectors])
+        return load - self.level[: len(load)] * schur.row_sums - index.sum([forces])
 
     def _nodal_field(self) -> NodalField:
         return self.u

@@ -7,16 +7,21 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from petsc4py import PETSc
 
 from mh2m_dolfinx.errors import ConvergenceError, InputError, warn
+from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.collective import any_rank
 
 _REASONS = PETSc.KSP.ConvergedReason
 _COARSE = "coarse_"
 # By dimension, the most trace unknowns for which a factorisation is clearly faster than multigrid.
 SMALL_SYSTEM = {2: 100_000, 3: 0}
-# For those, METIS takes longer than it saves over AMF.
+# The same for a matrix that is solved with many times, and how many those are.
+REUSED_SYSTEM = {2: 500_000, 3: 50_000}
+_MANY_SOLVES = 8
+# For small ones, METIS takes longer than it saves over AMF.
 QUICK_ORDERING = {"mat_mumps_icntl_7": 2}
 # GAMG estimates eigenvalues with a few steps of CG. The rows of a penalty can mislead that, and on
 # a tiny matrix it can break down. These settings are slower, but need no estimate.
@@ -103,8 +108,12 @@ class LinearSolver:
     The user's options beat those in PETSc's database, which beat the defaults.
 
     Args:
-        most_for_direct: Up to this size a factorisation is the preconditioner, unless it fails, or
-            the user sets any option or asks for the KSP.
+        most_for_direct: Up to this size the matrix is factored, unless that fails, or the user
+            sets any option or asks for the KSP.
+        most_if_reused: The same, once there have been many solves with one matrix.
+
+    Attributes:
+        is_direct: Whether the matrix has been factored for one of those two reasons.
     """
 
     def __init__(
@@ -113,6 +122,7 @@ class LinearSolver:
         defaults: dict[str, Any],
         user: SolverOptions,
         most_for_direct: int = 0,
+        most_if_reused: int = 0,
     ):
         # petsc4py puts off destroying parallel objects until someone asks for this.
         PETSc.garbage_cleanup(comm)
@@ -124,8 +134,12 @@ class LinearSolver:
         self.ksp.setOptionsPrefix(user.prefix)
         in_database = [key for key in PETSc.Options().getAll() if key.startswith(user.prefix)]
         is_left_to_us = not any_rank(comm, user.options or in_database)
-        self._most_for_direct = most_for_direct * (is_left_to_us and has_parallel_factorisation())
-        self._is_direct = False
+        self._may_factor = is_left_to_us and has_parallel_factorisation()
+        self._most_for_direct = most_for_direct
+        self._most_if_reused = most_if_reused
+        self._size = 0
+        self._num_solves = 0
+        self.is_direct = False
 
     def exposed(self) -> PETSc.KSP:
         """The KSP with its documented defaults, for the user to adjust."""
@@ -142,12 +156,32 @@ class LinearSolver:
         A.setOptionsPrefix(self.ksp.getOptionsPrefix())
         self.ksp.reset()
         self.ksp.setOperators(A)
-        is_direct = 0 < A.getSize()[0] <= self._most_for_direct
-        self._is_configured &= is_direct == self._is_direct
-        self._is_direct = is_direct
+        self._size = A.getSize()[0]
 
     def set_up(self) -> None:
-        """Build the preconditioner for the matrix's present values."""
+        """Build the preconditioner for the matrix's present values.
+
+        If the last values served many solves, these are likely to do so too.
+        """
+        self._choose()
+        self._num_solves = 0
+        self._configure()
+
+    def expect(self, num_solves: int) -> None:
+        """Factor the matrix, if with these solves to come that pays."""
+        self._num_solves += num_solves
+        if self._size and not self.is_direct and self._choose():
+            self._configure()
+
+    def _choose(self) -> bool:
+        """Between a factorisation and the defaults. Returns whether that is a change."""
+        most = self._most_if_reused if self._num_solves >= _MANY_SOLVES else self._most_for_direct
+        was_direct = self.is_direct
+        self.is_direct = self._may_factor and 0 < self._size <= most
+        self._is_configured &= self.is_direct == was_direct
+        return self.is_direct != was_direct
+
+    def _configure(self) -> None:
         prefix = self.ksp.getOptionsPrefix()
         with self._options_in_database():
             try:
@@ -168,19 +202,25 @@ class LinearSolver:
                 for key in self._user.options
                 if not any_rank(self._comm, PETSc.Options().used(prefix + key))
             ]
+        if self.is_direct and not self._is_definite():
+            self._give_up_direct()
         was_configured = self._is_configured
         self._is_configured = True
         if unused and not was_configured:
             warn(f"PETSc did not use the petsc_options {unused}. Check their spelling.")
 
+    def _is_definite(self) -> bool:
+        """Whether MUMPS has finished, and met no negative pivot."""
+        pc = self.ksp.getPC()
+        has_failed = any_rank(self._comm, pc.getFailedReason())
+        return not has_failed and not pc.getFactorMatrix().getMumpsInfog(12)
+
     def _give_up_direct(self) -> bool:
         """Use the defaults from now on. Returns whether that is a change."""
-        self._most_for_direct = 0
-        if not self._is_direct:
+        self._may_factor = False
+        if not self._choose():
             return False
-        self._is_direct = False
-        self._is_configured = False
-        self.set_up()
+        self._configure()
         return True
 
     def _fall_back(self) -> bool:
@@ -207,8 +247,9 @@ class LinearSolver:
         database = PETSc.Options(self.ksp.getOptionsPrefix())
         options = {key: value for key, value in self._defaults.items() if key not in database}
         options |= self._user.options
-        if self._is_direct:
-            options |= direct_options(self._comm) | QUICK_ORDERING | {"ksp_type": "cg"}
+        if self.is_direct:
+            options |= direct_options(self._comm)
+            options |= QUICK_ORDERING if self._size <= self._most_for_direct else {}
         previous = {key: database.getString(key) for key in options if key in database}
         try:
             for key, value in options.items():
@@ -219,6 +260,20 @@ class LinearSolver:
                 del database[key]
             for key, value in previous.items():
                 database[key] = value or None
+
+    def solve_block(self, loads: Floats) -> Floats:
+        """A⁻¹ loads, for this rank's rows and several columns, if ``is_direct``."""
+        shape = ((len(loads), self._size), (PETSc.DECIDE, loads.shape[1]))
+        B, X = (PETSc.Mat().createDense(shape, comm=self._comm).setUp() for _ in range(2))
+        try:
+            B.getDenseArray()[:] = loads
+            B.assemble()
+            X.assemble()
+            self.ksp.matSolve(B, X)
+            return np.array(X.getDenseArray(readonly=True))
+        finally:
+            B.destroy()
+            X.destroy()
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float | None = None) -> int:
         """Solve A x = b, and return the number of iterations.

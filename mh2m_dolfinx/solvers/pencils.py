@@ -34,16 +34,16 @@ class Pencils:
 
     def __init__(self, skeleton: Skeleton, diagonal: Floats, parts: list[GlobEdges]):
         index = skeleton.index
-        edges = _owned_edges(index, parts)
+        ends, stiff, loose = _owned_edges(index, parts)
         labels = skeleton.globs.labels[: index.num_owned]
-        self.dofs = _banded_order(labels, edges.dofs)
+        self.dofs = _banded_order(labels, ends)
         self.first_dof = np.concatenate([[0], np.cumsum(np.bincount(labels[self.dofs]))])
 
         size = len(self.dofs)
         place = np.empty(index.num_owned, np.int64)
         place[self.dofs] = np.arange(size)
-        first = np.take(place, edges.dofs[:, 0])
-        second = np.take(place, edges.dofs[:, 1])
+        first = np.take(place, ends[:, 0])
+        second = np.take(place, ends[:, 1])
         columns = np.minimum(first, second)
         rows = np.maximum(first, second)
         last_rows = np.arange(size)
@@ -52,10 +52,10 @@ class Pencils:
         self._starts = np.concatenate([[0], np.cumsum(heights)])
 
         at = np.take(self._starts, columns) + rows - columns
-        self.stiff = _sums(at, edges.stiff, self._starts[-1])
+        self.stiff = _sums(at, stiff, self._starts[-1])
         self.stiff[self._starts[:-1]] = (1 + _SHIFT) * diagonal[self.dofs]
-        self.loose = _sums(at, edges.loose, self._starts[-1])
-        off_diagonal = _sums(rows, edges.loose, size) + _sums(columns, edges.loose, size)
+        self.loose = _sums(at, loose, self._starts[-1])
+        off_diagonal = _sums(rows, loose, size) + _sums(columns, loose, size)
         self.loose[self._starts[:-1]] = -off_diagonal
 
     def skyline(self, values: Floats) -> Struct:
@@ -74,19 +74,19 @@ def _sums(places: Ints, values: Floats, size: int) -> Floats:
     return np.bincount(places, values, size).astype(np.float64, copy=False)
 
 
-def _owned_edges(index: SharedIndex, parts: list[GlobEdges]) -> GlobEdges:
-    """The edges of the owned globs, from the elements of all ranks. Collective."""
+def _owned_edges(index: SharedIndex, parts: list[GlobEdges]) -> tuple[Ints, Floats, Floats]:
+    """The ends and the entries of the owned globs' edges, from all ranks. Collective."""
     dofs = flatten([part.dofs for part in parts], np.int32).reshape(-1, 2)
     stiff = flatten([part.stiff for part in parts], np.float64)
     loose = flatten([part.loose for part in parts], np.float64)
     if index.comm.size == 1:
-        return GlobEdges(dofs, stiff, loose)
+        return dofs, stiff, loose
     stays = dofs[:, 0] < index.num_owned
     leaving = np.flatnonzero(~stays)
     exchange = Exchange(index.comm, index.owners[dofs[leaving, 0]])
     arrived = exchange.send(index.global_indices[dofs[leaving]])
     arrived -= first_index(index.comm, index.num_owned)
-    return GlobEdges(
+    return (
         np.concatenate([np.compress(stays, dofs, axis=0), arrived], dtype=np.int32),
         np.concatenate([stiff[stays], exchange.send(stiff[leaving])]),
         np.concatenate([loose[stays], exchange.send(loose[leaving])]),

@@ -10,13 +10,15 @@ import numpy as np
 from mh2m_dolfinx.local.explicit import ExplicitSolver
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.solvers.constants import Constants
+from mh2m_dolfinx.solvers.fixed_space import FixedSpaceSolver
 from mh2m_dolfinx.solvers.linear_solver import (
+    REUSED_SYSTEM,
     SMALL_SYSTEM,
     LinearSolver,
     SolverOptions,
     multigrid_options,
 )
-from mh2m_dolfinx.solvers.route import FixedSpaceSolver
+from mh2m_dolfinx.solvers.route import Earlier
 from mh2m_dolfinx.solvers.schur import SchurComplement
 from mh2m_dolfinx.solvers.trace_system import TraceSystem
 from mh2m_dolfinx.support.timing import step
@@ -54,12 +56,15 @@ class PolynomialRoute:
         # Each element couples all its dofs. The threshold cuts only what a high contrast has
         # made weak: with the usual 0.02, aggregates stay tiny and the coarse levels fill in.
         defaults = multigrid_options(0.005 / index.comm.allreduce(widest, MPI.MAX))
+        dim = self.skeleton.partition.dim
         solver = LinearSolver(
-            index.comm, defaults, self._options, SMALL_SYSTEM[self.skeleton.partition.dim]
+            index.comm, defaults, self._options, SMALL_SYSTEM[dim], REUSED_SYSTEM[dim]
         )
         return TraceSystem(index, self.skeleton.free, solver, np.ones(index.size))
 
-    def set_up(self, schur: SchurComplement[ExplicitSolver]) -> FixedSpaceSolver:
+    def set_up(
+        self, schur: SchurComplement[ExplicitSolver], earlier: Earlier | None
+    ) -> FixedSpaceSolver:
         with step("global set-up"):
             constants = Constants(schur)
             system = self._system

@@ -7,6 +7,7 @@ from mh2m_dolfinx.solvers.coarse_space import SpectralSplit
 from mh2m_dolfinx.solvers.constants import Constants
 from mh2m_dolfinx.solvers.galerkin import GalerkinSolver
 from mh2m_dolfinx.solvers.linear_solver import SolverOptions
+from mh2m_dolfinx.solvers.route import Earlier
 from mh2m_dolfinx.solvers.schur import SchurComplement
 from mh2m_dolfinx.solvers.subspace import Subspace
 from mh2m_dolfinx.support.arrays import Floats
@@ -30,7 +31,9 @@ class TwoLevelPreconditioner:
         is_iterative: Whether the coarse solve is.
     """
 
-    def __init__(self, schur: SchurComplement, options: SolverOptions):
+    def __init__(
+        self, schur: SchurComplement, options: SolverOptions, earlier: Earlier | None = None
+    ):
         skeleton = schur.skeleton
         self.schur = schur
         self.constants = Constants(schur)
@@ -41,7 +44,9 @@ class TwoLevelPreconditioner:
             self._split = SpectralSplit(schur, lower_bound)
         with step("coarse system"):
             solver = coarse_solver(skeleton.partition, len(self._split.modes.keys), options)
-            self.subspace = Subspace(schur, self._split.modes, self.constants.springs, solver)
+            self.subspace = Subspace(
+                schur, self._split.modes, self.constants.springs, solver, earlier
+            )
             self.coarse = GalerkinSolver(schur, self.constants, self.subspace.solve)
             self.is_iterative = solver.ksp.getType() != "preonly"
             self.coarse.calibrate(1e-4 if self.is_iterative else 1e-7)

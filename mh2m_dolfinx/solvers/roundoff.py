@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from mh2m_dolfinx.solvers.fields import Fields
+from mh2m_dolfinx.solvers.schur import SchurComplement
 from mh2m_dolfinx.support.arrays import Floats, flatten
 from mh2m_dolfinx.support.collective import any_rank
 
@@ -35,9 +36,9 @@ def local_roundoff(fields: Fields) -> float:
         2 ε sqrt(k) |ρ|   rounding the nodal values
     """
     local = fields.local
-    leak = flatten(local.leaks, np.float64)
-    stiffness = flatten(local.stiffness, np.float64)
-    energy = flatten(fields.energies, np.float64)
+    leak = local.leaks
+    stiffness = local.stiffness
+    energy = fields.energies
     lowest, highest = _ranges(fields)
     spread = highest - lowest
     is_lost = ~(leak < _LOST)
@@ -49,7 +50,7 @@ def local_roundoff(fields: Fields) -> float:
     error = np.where(is_lost, 0, 2 * leak) * np.sqrt(energy)
     error += np.sqrt(np.where(is_lost, 1, leak) * _EPSILON * stiffness) * spread
     error += 2 * _EPSILON * np.sqrt(stiffness) * np.maximum(highest, -lowest)
-    return float(np.sqrt(fields.schur.total([error**2])))
+    return float(np.sqrt(fields.schur.total(error**2)))
 
 
 def flat_cell_roundoff(fields: Fields, negligible: float) -> float:
@@ -61,11 +62,11 @@ def flat_cell_roundoff(fields: Fields, negligible: float) -> float:
     taken only if each element's worst α gives more than ``negligible``.
     """
     local = fields.local
-    energies = flatten(local.anisotropy, np.float64) ** 2 * flatten(fields.energies, np.float64)
-    error = 16 * _EPSILON * np.sqrt(fields.schur.total([energies]))
+    energies = local.anisotropy**2 * fields.energies
+    error = 16 * _EPSILON * np.sqrt(fields.schur.total(energies))
     if error > negligible:
-        by_cells = flatten(local.flat_cell_energies(fields.departure.values), np.float64)
-        error = 16 * _EPSILON * np.sqrt(fields.schur.total([np.minimum(energies, by_cells)]))
+        by_cells = local.fine.of_flat_cells(fields.departure.values)
+        error = 16 * _EPSILON * np.sqrt(fields.schur.total(np.minimum(energies, by_cells)))
     return float(error)
 
 
@@ -75,17 +76,38 @@ def _ranges(fields: Fields) -> tuple[Floats, Floats]:
     return index.by_row(fields.trace, np.minimum), index.by_row(fields.trace, np.maximum)
 
 
-def global_roundoff(fields: Fields) -> float:
+def global_roundoff(schur: SchurComplement, trace: Floats) -> float:
     """The most that round-off in an assembled global matrix can cause. Collective.
 
     It adds springs of about ε times the diagonal, and they hold at most the energy of the whole
     range of the trace.
     """
-    comm = fields.schur.comm
-    highest = comm.allreduce(float(fields.trace.max(initial=0)), MPI.MAX)
-    lowest = comm.allreduce(float(fields.trace.min(initial=0)), MPI.MIN)
-    stiffness = fields.schur.total(fields.local.stiffness)
-    return float(np.sqrt(_EPSILON * stiffness) * (highest - lowest))
+    return float(np.sqrt(_EPSILON * schur.total(schur.local.stiffness)) * _spread(schur, trace))
+
+
+def _spread(schur: SchurComplement, trace: Floats) -> float:
+    """The range of the values and zero. Collective."""
+    highest = schur.comm.allreduce(float(trace.max(initial=0)), MPI.MAX)
+    return highest - schur.comm.allreduce(float(trace.min(initial=0)), MPI.MIN)
+
+
+def crude_roundoff(fields: Fields, norm: float) -> float:
+    """At least :func:`roundoff` of an unspoilt matrix, from the norm and extremes. Collective."""
+    schur = fields.schur
+    local = fields.local
+    worst = [local.leaks, local.anisotropy, np.abs(fields.levels)]
+    leak, anisotropy, level = np.max(
+        schur.comm.allgather([w.max(initial=0) for w in worst]), axis=0
+    )
+    if not leak < _LOST:
+        return np.inf
+    root_stiffness = np.sqrt(schur.total(local.stiffness))
+    root_reaction = np.sqrt(schur.total(np.abs(local.row_sums))) if schur.has_reaction else 0.0
+    error = (2 * leak + 16 * _EPSILON * anisotropy) * norm
+    error += (
+        (np.sqrt(leak * _EPSILON) + 2 * _EPSILON) * root_stiffness * _spread(schur, fields.trace)
+    )
+    return float(error + _EPSILON * level * (2 * root_stiffness + 8 * root_reaction))
 
 
 def offset_roundoff(fields: Fields, negligible: float) -> float:
@@ -99,17 +121,17 @@ def offset_roundoff(fields: Fields, negligible: float) -> float:
     if not any_rank(schur.comm, fields.level.any()):
         return 0.0
 
-    def scaled(weights: list[Floats]) -> float:
-        squares = [w * level**2 for w, level in zip(weights, fields.levels, strict=True)]
-        return _EPSILON * float(np.sqrt(schur.total(squares)))
+    def scaled(weights: Floats) -> float:
+        return _EPSILON * float(np.sqrt(schur.total(weights * fields.levels**2)))
 
     # The load g - level * s has round-off too.
-    from_load = 8 * scaled([np.abs(s).sum(axis=1) for s in local.row_sums])
+    from_load = 8 * scaled(np.add.reduceat(np.abs(local.row_sums), schur.index.row_starts[:-1]))
     from_values = scaled(local.stiffness)
     if from_values > negligible:
-        parts = zip(fields.u.values, fields.batch_levels, fields.departure.values, strict=True)
+        levels = map(fields.levels_on, fields.skeleton.partition.batches)
+        parts = zip(fields.u.values, levels, fields.departure.values, strict=True)
         rounding = [(u - level) - departure for u, level, departure in parts]
-        from_values = 1.5 * float(np.sqrt(local.fine_energies([rounding])[0]))
+        from_values = 1.5 * float(np.sqrt(local.fine.whole([rounding])[0]))
     return from_load + from_values
 
 
@@ -122,7 +144,7 @@ def roundoff(fields: Fields, is_spoilt: bool, negligible: float) -> float:
     """
     error = local_roundoff(fields) + offset_roundoff(fields, negligible)
     error += flat_cell_roundoff(fields, negligible)
-    return error + global_roundoff(fields) if is_spoilt else error
+    return error + global_roundoff(fields.schur, fields.trace) if is_spoilt else error
 
 
 def has_lost_fluxes(fields: Fields) -> bool:
@@ -132,7 +154,7 @@ def has_lost_fluxes(fields: Fields) -> bool:
     and flows there mean nothing.
     """
     squares = fields.skeleton.index.by_row(fields.trace**2, np.maximum)
-    noise = _EPSILON * fields.schur.total([flatten(fields.local.stiffness, np.float64) * squares])
+    noise = _EPSILON * fields.schur.total(fields.local.stiffness * squares)
     return noise > 1e3 * fields.norm() ** 2
 
 

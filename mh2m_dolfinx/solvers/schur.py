@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mh2m_dolfinx.local.solver import LocalSolver
-from mh2m_dolfinx.support.arrays import Floats, flatten
+from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.collective import any_rank
 from mh2m_dolfinx.support.gather import gather
 
@@ -25,13 +25,13 @@ class SchurComplement[Local: LocalSolver[Any]]:
         self.skeleton = local.skeleton
         self.index = local.skeleton.index
         self.comm = self.index.comm
-        self.has_reaction = any_rank(self.comm, flatten(local.row_sums, np.float64).any())
-        self.row_sums = self.index.sum(local.row_sums)
+        self.has_reaction = any_rank(self.comm, local.row_sums.any())
+        self.row_sums = self.index.sum([local.row_sums])
 
     @cached_property
     def diagonal(self) -> Floats:
         """The diagonal of S or an upper bound, on the owned dofs."""
-        return self.index.sum(self.local.diagonals)
+        return self.index.sum([self.local.diagonals])
 
     def dot(self, load: Floats, trace: Floats) -> float:
         """The work of a load on a trace."""
@@ -41,9 +41,16 @@ class SchurComplement[Local: LocalSolver[Any]]:
         """The load S x, on free and fixed dofs alike. See :meth:`LocalSolver.multiply`."""
         if not any_rank(self.comm, trace.any()):
             return np.zeros(self.index.num_owned)
-        products = self.local.multiply(gather(trace, self.index.flat), is_rough)
+        products = self.local.multiply(gather(trace, self.index.flat)[None], is_rough)
         return self.index.sum([products])
 
-    def total(self, by_element: list[Floats]) -> float:
-        """The sum over the elements of all ranks."""
-        return self.comm.allreduce(float(flatten(by_element, np.float64).sum()))
+    def apply_to_all(self, traces: list[Floats]) -> list[Floats]:
+        """The same for several traces, in one pass over the elements."""
+        if len(traces) == 1:
+            return [self.apply(traces[0])]
+        entries = np.stack([gather(trace, self.index.flat) for trace in traces])
+        return [self.index.sum([products]) for products in self.local.multiply(entries, False)]
+
+    def total(self, values: Floats) -> float:
+        """The sum over all ranks."""
+        return self.comm.allreduce(float(values.sum()))

@@ -1,31 +1,22 @@
 """The fine skeleton's system, restricted to a few modes: MH²M with that trace space."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from mh2m_dolfinx.local.solver import Projection
 from mh2m_dolfinx.solvers.linear_solver import LinearSolver
+from mh2m_dolfinx.solvers.modes import Modes
+from mh2m_dolfinx.solvers.route import Earlier
 from mh2m_dolfinx.solvers.schur import SchurComplement
 from mh2m_dolfinx.solvers.trace_system import TraceSystem
-from mh2m_dolfinx.support.arrays import Floats, Ints, Keys, flatten, positions_by_label
+from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, positions_by_label, ranges
 from mh2m_dolfinx.support.collective import require_indices
 from mh2m_dolfinx.support.gather import gather
+from mh2m_dolfinx.support.native import contiguous, library, sparse_struct
 from mh2m_dolfinx.support.shared_index import SharedIndex
-
-
-@dataclass(frozen=True)
-class Modes:
-    """Functions on the skeleton, each one at a dof where the others are zero.
-
-    Attributes:
-        values: A row for each local dof, and a column for each mode that is non-zero there.
-        keys: The name of each column, the same on all ranks.
-    """
-
-    values: sparse.csr_array
-    keys: Keys
 
 
 class Subspace:
@@ -33,6 +24,7 @@ class Subspace:
 
     Args:
         springs: As in :class:`Constants`.
+        earlier: Its solver has a ``subspace``, whose matrices serve where nothing has changed.
     """
 
     def __init__(
@@ -41,6 +33,7 @@ class Subspace:
         modes: Modes,
         springs: list[Floats] | None,
         solver: LinearSolver,
+        earlier: Earlier | None = None,
     ):
         fine = schur.index
         P = modes.values
@@ -55,9 +48,19 @@ class Subspace:
         order = np.argsort(counts, kind="stable")
         first_entry = np.empty_like(counts)
         first_entry[order] = np.cumsum(counts[order] ** 2) - counts[order] ** 2
-        projection = Projection(P, touching, first_entry, np.empty((counts**2).sum()))
-        schur.local.project(projection)
+        self._projection = projection = Projection(
+            P, touching, first_entry, np.empty((counts**2).sum())
+        )
+        self._fingerprints = modes.fingerprints()
+        is_new = np.ones(len(counts), bool)
+        if earlier is not None:
+            old = earlier.solver.subspace
+            is_new = fine.by_row(self._fingerprints != old._fingerprints, np.logical_or)
+            is_new |= earlier.is_changed | (counts != np.diff(old._projection.touching.indptr))
+            _copy_entries(old._projection, projection, np.flatnonzero(~is_new))
+        schur.local.project(projection, np.flatnonzero(is_new))
         if springs is not None:
+            projection = replace(projection, entries=projection.entries.copy())
             _add_springs(projection, fine.local, springs)
         columns = []
         matrices = []
@@ -69,27 +72,38 @@ class Subspace:
 
         self._index = index = SharedIndex(schur.comm, [modes.keys[c] for c in columns])
         scales = _scales(index, matrices, solver)
-        for matrix, own in zip(matrices, index.at_occurrences(scales), strict=True):
-            matrix *= own[:, :, None] * own[:, None, :]
         place = np.zeros(len(modes.keys), np.int32)
         place[flatten(columns, np.int64)] = flatten(index.local, np.int32)
         renumbered = (P.data, gather(place, P.indices), P.indptr)
         self._basis = sparse.csr_array(renumbered, (fine.size, index.size))
-        self._restriction = self._basis.T
+        self._struct = sparse_struct(self._basis)
         self._scales = scales
         self.system = TraceSystem(index, np.ones(index.size, bool), solver, 1 / scales)
-        self.system.assemble(matrices)
+        self.system.assemble(matrices, scales=scales)
 
     def solve(self, load: Floats, rtol: float | None = None) -> Floats:
-        """P (PᵀSP)⁻¹ Pᵀ load, for a load on the owned dofs.
+        """P (PᵀSP)⁻¹ Pᵀ load, for a load on the owned dofs. See :meth:`TraceSystem.solve`.
 
         Args:
             rtol: For an iterative solver, in place of its own.
         """
-        padded = np.zeros(self._basis.shape[0])
-        padded[: len(load)] = load
-        restricted = self._index.collect(self._scales * (self._restriction @ padded))
-        return self._basis @ (self._scales * self.system.solve(restricted, rtol))
+        scales = self._scales if load.ndim == 1 else self._scales[:, None]
+        restricted = np.zeros((self._index.size, *load.shape[1:]))
+        library().add_transposed_product(
+            matrix=self._struct,
+            num_rows=len(load),
+            width=math.prod(load.shape[1:]),
+            x=contiguous(load, np.float64),
+            y=restricted,
+        )
+        restricted = self._index.collect(scales * restricted)
+        return self._basis @ (scales * self.system.solve(restricted, rtol))
+
+
+def _copy_entries(source: Projection, target: Projection, places: Ints) -> None:
+    sizes = np.diff(target.touching.indptr)[places].astype(np.int64) ** 2
+    entries = source.entries[ranges(source.first_entry[places], sizes)]
+    target.entries[ranges(target.first_entry[places], sizes)] = entries
 
 
 def _scales(index: SharedIndex, matrices: list[Floats], solver: LinearSolver) -> Floats:

@@ -1,24 +1,26 @@
 """The route of ``solve(rtol=...)``: iterate on the fine skeleton until a bound meets rtol."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from mh2m_dolfinx.errors import whole_number
+from mh2m_dolfinx.local.condensed import Condensed
 from mh2m_dolfinx.local.implicit import ImplicitSolver
-from mh2m_dolfinx.local.solver import Condensed
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.solvers import roundoff
 from mh2m_dolfinx.solvers.fields import Fields
 from mh2m_dolfinx.solvers.iteration import Iteration
 from mh2m_dolfinx.solvers.linear_solver import SolverOptions
 from mh2m_dolfinx.solvers.preconditioner import TwoLevelPreconditioner
-from mh2m_dolfinx.solvers.route import Outcome
+from mh2m_dolfinx.solvers.route import Earlier, Outcome, Tolerance
 from mh2m_dolfinx.solvers.schur import SchurComplement
+from mh2m_dolfinx.solvers.start import distance, first_guess
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.timing import step
 
+_MORE_STEPS = "Ask for a larger rtol, or raise ksp_max_it in petsc_options."
 DISPROVED = (
     "The error bound could not be proved: CG met an eigenvalue that the coarse space should have "
     "excluded. Either a is not positive on some coarse element, as with too small a Nitsche "
@@ -44,11 +46,11 @@ class ToleranceRoute:
     def skeleton(self) -> Skeleton:
         return self._build_skeleton()
 
-    def set_up(self, schur: SchurComplement) -> "ToleranceSolver":
+    def set_up(self, schur: SchurComplement, earlier: Earlier | None) -> "ToleranceSolver":
         max_steps = whole_number(
             int(self._options.options.get("ksp_max_it", 2000)), "ksp_max_it", 0
         )
-        return ToleranceSolver(TwoLevelPreconditioner(schur, self._options), max_steps)
+        return ToleranceSolver(TwoLevelPreconditioner(schur, self._options, earlier), max_steps)
 
 
 class ToleranceSolver:
@@ -59,7 +61,8 @@ class ToleranceSolver:
         self._max_steps = max_steps
         self.schur = preconditioner.schur
         self.constants = preconditioner.constants
-        self.system = preconditioner.subspace.system
+        self.subspace = preconditioner.subspace
+        self.system = self.subspace.system
 
     def iteration(self, load: Floats, start: Floats) -> Iteration:
         """An iteration for S x = load that has taken no step yet."""
@@ -69,42 +72,69 @@ class ToleranceSolver:
         """The absolute error that round-off adds to an iterate's."""
         return roundoff.roundoff(fields, self._preconditioner.coarse.is_spoilt, negligible)
 
-    def solve(self, condensed: Condensed, dirichlet: Floats, rtol: float | None) -> Outcome:
+    def solve(
+        self, loads: Sequence[Condensed], dirichlet: Floats, tolerance: Tolerance | None
+    ) -> Iterator[Outcome]:
+        assert tolerance is not None
+        for load in loads:
+            with step("iteration"):
+                outcome = self._solve(load, dirichlet, tolerance)
+            yield outcome
+
+    def _solve(self, condensed: Condensed, dirichlet: Floats, tolerance: Tolerance) -> Outcome:
         """Stop when the error e has  |e| ≤ rtol |u|_D,  where |e| is its whole energy norm.
 
         |u|_D is the norm of the diffusion term alone. So rtol holds in both norms, and no offset,
-        mass term or penalty can loosen the test.
+        mass term or penalty can loosen the test. With a start, also  |e| ≤ rtol |u - start|.
         """
-        assert rtol is not None
-        boundary = self.schur.skeleton.boundary_values(dirichlet)
-        problem = self.constants.departure(condensed, boundary)
+        schur = self.schur
+        start = tolerance.start
+        problem = self.constants.departure(condensed, schur.skeleton.boundary_values(dirichlet))
         # The exact solution's norm is at least the iterate's less the error.
-        share = 0.99 * rtol / (1 + rtol)
+        share = 0.99 * tolerance.rtol / (1 + tolerance.rtol)
         latest: Fields | None = None
+        by_change = np.inf
 
         def fields_of(trace: Floats) -> Fields:
             """The last goal is usually that of the result, whose energies are then known."""
-            nonlocal latest
-            if latest is None or self.schur.comm.allreduce(int((latest.trace != trace).any())):
-                latest = Fields(self.schur, condensed, dirichlet, problem.level, trace)
+            nonlocal latest, by_change
+            if latest is None or schur.comm.allreduce(int((latest.trace != trace).any())):
+                latest = Fields(schur, condensed, dirichlet, problem.level, trace)
+                if start is not None:
+                    by_change = max(
+                        share * distance(latest, start), roundoff.local_roundoff(latest)
+                    )
             return latest
 
         def goal(trace: Floats) -> float:
-            return max(share, 1e-15) * fields_of(trace).diffusion_norm()
+            norm = fields_of(trace).diffusion_norm()
+            return min(max(share, 1e-15) * norm, by_change)
 
-        with step("iteration"):
+        if start is None:
             iteration = self.iteration(problem.load, problem.boundary)
-            bubbles = self.schur.total(condensed.bubbles)
+            bubbles = schur.total(condensed.bubbles)
             iteration.improve(goal, lambda energy: share * np.sqrt(energy + bubbles))
+        else:
+            iteration = self.iteration(problem.load, first_guess(start, schur, problem))
+            iteration.improve(goal)
+        fields = fields_of(iteration.trace)
+        allowed = min(share * fields.norm(), by_change)
+        noise = self.roundoff(fields, 0.01 * allowed)
+        if noise < allowed < noise + iteration.error < np.inf:
+            iteration.improve(lambda trace: min(goal(trace), allowed - noise))
             fields = fields_of(iteration.trace)
-            allowed = share * fields.norm()
-            noise = self.roundoff(fields, 0.01 * allowed)
-            if noise < allowed < noise + iteration.error < np.inf:
-                iteration.improve(lambda trace: min(goal(trace), allowed - noise))
-                fields = fields_of(iteration.trace)
-            error = iteration.error + noise
-            bound = roundoff.relative(error, fields.norm() - error)
-            failure = _failure(fields, iteration, noise, bound, rtol)
+        error = iteration.error + noise
+        bound = roundoff.relative(error, fields.norm() - error)
+        failure = _failure(fields, iteration, noise, bound, tolerance.rtol)
+        if (
+            not failure
+            and iteration.steps >= self._max_steps
+            and iteration.error > max(by_change, noise)
+        ):
+            failure = (
+                f"rtol={tolerance.rtol:g} was not reached for the change from start, after "
+                f"{iteration.steps} iterations. {_MORE_STEPS}"
+            )
         return Outcome(fields, iteration.steps, bound, failure)
 
 
@@ -126,5 +156,5 @@ def _failure(
     size = f"is at most {reached:.3g}" if reached < np.inf else "may be as large as the solution"
     return (
         f"rtol={rtol:g} was not reached: after {iteration.steps} iterations the relative energy "
-        f"error {size}. Ask for a larger rtol, or raise ksp_max_it in petsc_options."
+        f"error {size}. {_MORE_STEPS}"
     )

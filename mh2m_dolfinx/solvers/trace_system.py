@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from mh2m_dolfinx.solvers.linear_solver import LinearSolver
-from mh2m_dolfinx.support.arrays import Bools, Floats, Ints
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, unflatten
 from mh2m_dolfinx.support.collective import first_index, require_indices
 from mh2m_dolfinx.support.shared_index import SharedIndex
 
@@ -44,23 +44,30 @@ class TraceSystem:
 
         numbers = np.full(index.num_owned, -1)
         numbers[self._owned] = first_index(comm, size) + np.arange(size)
-        self._dofs = index.at_occurrences(index.spread(numbers.astype(PETSc.IntType)))
+        self._dofs = index.spread(numbers.astype(PETSc.IntType))[index.flat]
         nonzeros = tuple(lengths.T.astype(PETSc.IntType, order="C")) if size else (0, 0)
         self.A = PETSc.Mat().createAIJ(((size, None), (size, None)), nnz=nonzeros, comm=comm)
         self._x, self._b = self.A.createVecs()
         self._constant = None if constant is None else constant[self._owned]
         solver.attach(self.A)
 
-    def assemble(self, matrices: list[Floats], diagonals: list[Floats] | None = None) -> None:
+    def assemble(
+        self,
+        matrices: list[Floats],
+        diagonals: list[Floats] | None = None,
+        scales: Floats | None = None,
+    ) -> None:
         """Take new element matrices, and set up the solver.
 
         Args:
-            matrices: For each array of ``index.local``, of shape ``(element, dof, dof)``.
+            matrices: Arrays ``(element, dof, dof)``, which follow the rows of ``index.local``.
             diagonals: What to add to their diagonals, of shape ``(element, dof)``.
+            scales: A factor for the row and the column of each local dof.
         """
         add = PETSc.InsertMode.ADD_VALUES
         self.A.zeroEntries()
-        for dofs, blocks in zip(self._dofs, matrices, strict=True):
+        places = unflatten(self._dofs, [blocks[:, 0] for blocks in matrices])
+        for dofs, blocks in zip(places, matrices, strict=True):
             self.A.setValuesRCV(dofs, dofs, blocks.reshape(len(dofs), -1), add)
         self.A.assemble()
         if not self.size:
@@ -68,6 +75,9 @@ class TraceSystem:
         if diagonals is not None:
             self._x.array[:] = self.index.sum(diagonals)[self._owned]
             self.A.setDiagonal(self._x, add)
+        if scales is not None:
+            self._x.array[:] = scales[self._owned]
+            self.A.diagonalScale(self._x, self._x)
         if self._constant is not None:
             self.A.setOption(PETSc.Mat.Option.SPD, True)
             vector = self._x.duplicate()
@@ -79,7 +89,15 @@ class TraceSystem:
         self.solver.set_up()
 
     def solve(self, load: Floats, rtol: float | None = None) -> Floats:
-        """The solution on all local dofs, zero on fixed ones, for a load on the owned dofs."""
+        """The solution on all local dofs, zero on fixed ones, for a load on the owned dofs.
+
+        If the matrix is factored, the load can have a column for each of several.
+        """
+        if load.ndim == 2:
+            values = np.zeros(load.shape)
+            values[self._owned] = self.solver.solve_block(load[self._owned])
+            self.iterations = 1
+            return self.index.spread(values)
         values = np.zeros(self.index.num_owned)
         load = load[self._owned]
         largest = self.index.comm.allreduce(np.abs(load).max(initial=0), MPI.MAX)

@@ -1,13 +1,14 @@
 """The paper's partition T_H of the domain: this rank's coarse elements, as the solver sees them."""
 
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import numpy.typing as npt
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.submeshes.batch import Batch
@@ -16,7 +17,11 @@ from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, unflatten
 from mh2m_dolfinx.support.collective import first_index, lasting, require
 from mh2m_dolfinx.support.exchange import Lookup
+from mh2m_dolfinx.support.fingerprint import fingerprint
 from mh2m_dolfinx.support.gather import gather
+from mh2m_dolfinx.support.native import load_library
+
+_SPACES_REMEMBERED = 4
 
 type Restriction = Callable[[Batch, Floats], Floats]
 """From a function's dofs ``(element, parent, dof, component)`` to those in each fine cell."""
@@ -52,8 +57,10 @@ class Partition(ABC):
         self._vertex_of_node = np.argsort(node_of_vertex(parent)).tolist()
         self.size = sum(map(len, batches))
         self.first = first_index(self.comm, self.size)
-        self._x = parent.geometry.x.copy()
+        load_library(self.comm)
+        self._geometry = fingerprint(parent.geometry.x)
         self.bounding_box = bounding_box(parent)
+        self._parent_dofs: deque[tuple[Any, list[Ints]]] = deque(maxlen=_SPACES_REMEMBERED)
 
     @abstractmethod
     def restriction(self, element: Any) -> Restriction | None:
@@ -76,17 +83,35 @@ class Partition(ABC):
         """Collective."""
         require(
             self.comm,
-            np.array_equal(self._x, self.mesh.geometry.x),
+            fingerprint(self.mesh.geometry.x) == self._geometry,
             f"The mesh has moved since {self.maker}() was called. Call it again, and build a new "
             "problem.",
         )
 
+    @cached_property
+    def homes(self) -> tuple[Ints, Ints]:
+        """The batch of each of this rank's elements, and its row there."""
+        numbers = np.empty(self.size, np.int64)
+        rows = np.empty(self.size, np.int64)
+        for batch, indices in zip(self.batches, self.indices, strict=True):
+            numbers[indices] = batch.number
+            rows[indices] = batch.rows
+        return numbers, rows
+
+    @cached_property
+    def boxes(self) -> Floats:
+        """The lowest and the highest anchor coordinates of each element: ``(element, 2, 3)``."""
+        boxes = np.empty((self.size, 2, 3))
+        for batch, indices in zip(self.batches, self.indices, strict=True):
+            for axis, x in enumerate(np.moveaxis(batch.anchor_x, 2, 0)):
+                boxes[indices, 0, axis] = x.min(axis=1)
+                boxes[indices, 1, axis] = x.max(axis=1)
+        return boxes
+
     def element(self, index: int) -> Batch:
         """A batch of one element."""
-        for batch, indices in zip(self.batches, self.indices, strict=True):
-            if len(rows := np.flatnonzero(indices == index)):
-                return batch[rows]
-        raise IndexError(index)
+        number, row = (int(array[index]) for array in self.homes)
+        return self.batches[number][row : row + 1]
 
     def local_indices(self, batch: Batch) -> Ints:
         """The index on this rank of each element of a batch, or of a part of one."""
@@ -113,6 +138,29 @@ class Partition(ABC):
         places = np.subtract(parents, first, out=np.empty(len(parents), np.int32), casting="unsafe")
         places[remote] = end - first + np.arange(len(remote))
         return lookup, places
+
+    def parent_dofs(self, V: fem.FunctionSpace) -> list[Ints]:
+        """By batch, places ``(element, parent, dof)`` in :meth:`dof_values`. Collective."""
+        _, places = self._parent_places
+        for known, dofs in self._parent_dofs:
+            if known is V._cpp_object:
+                return dofs
+        owned = V.dofmap.list[: num_owned_cells(self.mesh)]
+        if num_remote := np.count_nonzero(places >= len(owned)):
+            size = V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
+            remote = np.arange(size, size + num_remote * owned.shape[1], dtype=np.int32)
+            owned = np.vstack([owned, remote.reshape(num_remote, -1)])
+        dofs = unflatten(gather(owned, places), [batch.parents for batch in self.batches])
+        self._parent_dofs.append((V._cpp_object, dofs))
+        return dofs
+
+    def dof_values(self, function: fem.Function) -> Floats:
+        """A copy ``(dof, component)`` of the local dofs, then of remote parents'. Collective."""
+        lookup, _ = self._parent_places
+        dofmap = function.function_space.dofmap
+        values = function.x.array.reshape(-1, dofmap.bs)
+        remote = lookup.exchange.reply(values[dofmap.list[lookup.asked]])
+        return np.concatenate([values, remote.reshape(-1, dofmap.bs)], dtype=np.float64)
 
     def from_parents(self, owned: npt.NDArray[Any]) -> list[npt.NDArray[Any]]:
         """Rows by owned cell of the user's mesh, as ``(element, parent)`` by batch. Collective."""

@@ -10,6 +10,7 @@ from basix import CellType
 from basix.finite_element import FiniteElement
 
 from mh2m_dolfinx.support.arrays import Floats, Ints, point_keys
+from mh2m_dolfinx.support.native import contiguous, library
 
 SIMPLICES = (CellType.interval, CellType.triangle, CellType.tetrahedron)
 
@@ -123,18 +124,19 @@ def _orders(dim: int) -> list[tuple[int, ...]]:
     return list(itertools.permutations(range(dim)))
 
 
-def pull_back(cell: CellType, vertices: Floats, points: Floats) -> Floats:
+def pull_back(vertices: Floats, points: Floats) -> Floats:
     """The reference coordinates of each point in its own cell, by Newton's method.
 
     Args:
         vertices: Shape ``(point, vertex, tdim)``.
     """
-    reference = np.tile(midpoint(cell), (len(points), 1))
-    for _ in range(1 if cell in SIMPLICES else 12):
-        miss = points - np.einsum("pv,pvi->pi", vertex_weights(cell, reference), vertices)
-        # Far outside a distorted cell the map can fold, so its inverse need not exist.
-        step = (np.linalg.pinv(jacobians(cell, vertices, reference)) @ miss[..., None])[..., 0]
-        reference = np.clip(reference + step, -1, 2)
-        if np.abs(step).max(initial=0) < 1e-9:
-            break
+    reference = np.empty(points.shape)
+    library().pull_back(
+        count=len(points),
+        dim=points.shape[1],
+        num_vertices=vertices.shape[1],
+        vertices=contiguous(vertices, np.float64),
+        points=contiguous(points, np.float64),
+        reference=reference,
+    )
     return reference

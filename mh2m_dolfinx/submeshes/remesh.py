@@ -97,7 +97,7 @@ class Remeshing(CellPartition):
         dim = self.dim
         x = batch.cell_positions(np.asarray(element.points))[..., :dim].reshape(len(batch), -1, dim)
         corners = np.repeat(batch.anchor_x[..., :dim], x.shape[1], axis=0)
-        in_parent = pull_back(element.cell_type, corners, x.reshape(-1, dim))
+        in_parent = pull_back(corners, x.reshape(-1, dim))
         return tabulate(element, in_parent.reshape(x.shape))
 
 

@@ -33,6 +33,8 @@ typedef wide lanes;
 #define FOR_RANGE(i, begin, end) for (int64_t i = (begin); i < (end); i++)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
+/* The array of doubles at an address from Python. */
+#define AT(address) ((double *)(uintptr_t)(address))
 #define INLINE static inline __attribute__((always_inline))
 
 /* A number in every lane, or a vector as it is. */

@@ -30,3 +30,10 @@ def _holds_masks(values: list[Any] | tuple[Any, ...]) -> bool:
     return bool(kinds & {list, tuple}) and any(
         _holds_masks(part) for part in values if isinstance(part, list | tuple)
     )
+
+
+def filled(values: Any, fill: float) -> npt.NDArray[np.float64]:
+    """The values as doubles, with ``fill`` in place of the masked ones."""
+    if type(values) is np.ndarray:
+        return values.astype(np.float64)
+    return np.ma.filled(with_mask(values).astype(np.float64), fill)

@@ -18,6 +18,10 @@ typedef struct {
 
 int64_t number_keys(int64_t count, const uint64_t *keys, int32_t *numbers, uint64_t *distinct);
 
+/* support/fingerprint.c */
+
+int64_t fingerprint(int64_t count, const uint64_t *words, uint64_t *states);
+
 /* support/gather.c */
 
 int64_t gather_rows(int64_t row_bytes, int64_t num_rows, const uint8_t *rows, int64_t index_bytes,
@@ -43,6 +47,17 @@ int64_t find_neighbours(int64_t num_cells, int64_t cell_size, const int32_t *cel
                         int64_t num_vertices, int32_t *neighbours);
 int64_t find_pieces(int64_t num_cells, int64_t num_facets, const int32_t *neighbours,
                     const int32_t *labels, int32_t *pieces);
+
+/* submeshes/pull_back.c */
+
+int64_t pull_back(int64_t count, int64_t dim, int64_t num_vertices, const double *vertices,
+                  const double *points, double *reference);
+
+/* submeshes/locate.c */
+
+int64_t find_in_boxes(int64_t num_shapes, int64_t num_corners, const int32_t *shapes,
+                      const double *x, int64_t num_points, const double *points, int64_t capacity,
+                      int64_t *pairs);
 
 /* submeshes/agglomerate.c */
 
@@ -134,15 +149,28 @@ int64_t find_band(const SymbolicFactor *symbolic, int64_t capacity);
 
 int64_t factor(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *matrices,
                lanes *factors, double *complements, uint8_t *is_singular);
+
+/* local/substitution.c. Arrays of uint64_t hold addresses. */
+
 int64_t eliminate(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *factors,
-                  const double *loads, lanes *interior, double *condensed);
+                  int64_t num_loads, const uint64_t *loads, const uint64_t *interiors,
+                  const uint64_t *condensed);
 int64_t substitute(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *factors,
-                   const lanes *interior, const double *known, double *values);
+                   int64_t num_loads, const uint64_t *interiors, const uint64_t *known,
+                   const uint64_t *values);
 
-/* local/differences.c */
+/* local/explicit.c */
 
-int64_t multiply_differences(int64_t num_elements, int64_t n, const double *matrices,
+typedef struct {
+  const uint64_t *matrices; /* the address of each element's S */
+  const Sparse *dofs;       /* a row for each element */
+} Blocks;
+
+int64_t multiply_differences(const Blocks *blocks, const double *row_sums, int64_t num_traces,
                              const double *traces, double *products);
+int64_t project_blocks(const Blocks *blocks, int64_t count, const int64_t *chosen,
+                       const Sparse *modes, const Sparse *touching, const int64_t *first_entry,
+                       double *projected);
 
 /* local/implicit.c and local/projection.c */
 
@@ -163,7 +191,8 @@ int64_t implicit_substitute(const ImplicitSchur *schur, const lanes *interior, c
 int64_t implicit_multiply(int64_t num_tiles, const ImplicitSchur *tiles, const int64_t *offsets,
                           int64_t is_refined, const double *traces, double *products);
 int64_t list_glob_edges(const ImplicitSchur *schur, const int32_t *dofs, const int32_t *labels,
-                        const double *least_energies, int32_t *ends, double *stiff, double *loose);
+                        const double *least_energies, int32_t *ends, double *stiff, double *loose,
+                        int64_t *starts);
 int64_t implicit_project(const ImplicitSchur *schur, const int32_t *dofs, const Sparse *modes,
                          const int32_t *first_mode, const int32_t *element_modes,
                          const int64_t *first_entry, double *projected);
@@ -189,3 +218,35 @@ typedef struct {
 int64_t count_modes(const GlobPencils *pencils, int64_t *counts);
 int64_t find_modes(const GlobPencils *pencils, const uint64_t *seeds, const int64_t *counts,
                    const int64_t *first_value, double *modes, uint8_t *is_proved);
+
+/* solvers/fronts.c */
+
+enum { NOT_POSITIVE = -2 };
+
+typedef struct {
+  uintptr_t dgemm, dsyrk, dtrsm, dpotrf;
+} Blas;
+
+typedef struct {
+  const Blocks *blocks;
+  int64_t num_elements;
+  const int32_t *elements;
+  /* The unknowns with the kept ones first, then the observed dofs. All but the unknowns are zero.
+   */
+  int64_t num_kept, size, num_observed;
+  const int32_t *dofs;
+} Patch;
+
+int64_t condense_patch(const Patch *patch, const Blas *blas, double shift, int64_t capacity,
+                       double *work, double *complement, double *extension);
+
+/* solvers/subspace.c */
+
+int64_t add_transposed_product(const Sparse *matrix, int64_t num_rows, int64_t width,
+                               const double *x, double *y);
+
+/* solvers/adapted.c */
+
+int64_t add_responses(const Sparse *globs, const Sparse *sources, const uint64_t *matrices, const uint8_t *is_reached,
+                      int64_t count, int64_t num_data, const double *data, int64_t num_values,
+                      double *values);

@@ -3,7 +3,7 @@
 import functools
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 import numpy.typing as npt
 from scipy import sparse
 
+from mh2m_dolfinx.support.arrays import Floats, Keys, flatten
 from mh2m_dolfinx.support.collective import shared_errors
 from mh2m_dolfinx.support.native_build import PACKAGE, built_library
 
@@ -132,6 +133,19 @@ def _converter(name: str, kind: Any) -> Callable[[Any], Any]:
 def contiguous(array: npt.ArrayLike, dtype: npt.DTypeLike = np.int64) -> npt.NDArray[Any]:
     """The array as C expects it."""
     return np.ascontiguousarray(array, dtype)
+
+
+def addresses(arrays: Sequence[Floats | None]) -> Keys:
+    """Pointers to arrays of doubles, which the caller must keep alive. ``None`` is a null one."""
+    if not all(a is None or (a.dtype == np.float64 and a.flags.c_contiguous) for a in arrays):
+        raise TypeError("C takes only C-ordered arrays of doubles by their addresses.")
+    return np.array([0 if a is None else a.ctypes.data for a in arrays], np.uint64)
+
+
+def row_addresses(arrays: Sequence[Floats]) -> Keys:
+    """The same for each ``array[i]`` of each array."""
+    steps = [np.arange(len(a), dtype=np.uint64) * np.uint64(a[:1].nbytes) for a in arrays]
+    return flatten([a + s for a, s in zip(addresses(arrays), steps, strict=True)], np.uint64)
 
 
 def sparse_struct(matrix: sparse.csr_array) -> Struct:

@@ -102,18 +102,19 @@ class SharedIndex:
         return unflatten(gather(values, self.flat), self.local)
 
     @cached_property
-    def _row_starts(self) -> Ints:
+    def row_starts(self) -> Ints:
+        """Where each row of the given two-dimensional arrays starts in ``flat``, and the end."""
         counts, lengths = np.array([at.shape for at in self.local], int).reshape(-1, 2).T
         return np.concatenate([[0], np.cumsum(np.repeat(lengths, counts))], dtype=np.int32)
 
     def by_row(self, values: npt.NDArray[Any], op: np.ufunc) -> npt.NDArray[Any]:
         """``op`` over the keys of each row of the given two-dimensional arrays. Not collective."""
-        return op.reduceat(gather(values, self.flat), self._row_starts[:-1])
+        return op.reduceat(gather(values, self.flat), self.row_starts[:-1])
 
     def incidence(self) -> sparse.csr_array:
         """Which local keys each of those rows holds. Not collective."""
-        entries = (np.ones(len(self.flat), bool), self.flat, self._row_starts)
-        return sparse.csr_array(entries, (len(self._row_starts) - 1, self.size), copy=True)
+        entries = (np.ones(len(self.flat), bool), self.flat, self.row_starts)
+        return sparse.csr_array(entries, (len(self.row_starts) - 1, self.size), copy=True)
 
     def other_holders(self) -> sparse.csr_array:
         """A matrix of local keys by ranks, non-zero where another rank holds the key."""

@@ -6,8 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from contextlib import contextmanager
 
 from mpi4py import MPI
 
@@ -31,9 +30,19 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def serial_blas() -> AbstractContextManager[Any]:
+@contextmanager
+def serial_blas() -> Iterator[None]:
     """Keep BLAS to one thread: the matrices are small, and the cores are taken."""
-    return _controller().limit(limits=1)
+    # The controller's own limit() takes as long as a small solve's whole step.
+    counts = {library: library.num_threads for library in _controller().lib_controllers}
+    threaded = {library: count for library, count in counts.items() if count not in (1, None)}
+    try:
+        for library in threaded:
+            library.set_num_threads(1)
+        yield
+    finally:
+        for library, count in threaded.items():
+            library.set_num_threads(count)
 
 
 def run_tasks[T, R](function: Callable[[T], R], tasks: Sequence[T], label: str) -> list[R]:

@@ -48,10 +48,10 @@ def test_products_energies_and_projections(cell, keep):
     expected = explicit.apply(x)
     for is_rough in (False, True):
         assert largest(implicit.apply(x, is_rough) - expected) < 1e-11 * largest(expected)
-    traces = skeleton.index.at_occurrences(x)
-    levels = [np.full(len(trace), 3.0) for trace in traces]
-    for found, wanted in zip(*(s.local.energies(traces, levels) for s in both), strict=True):
-        assert found == pytest.approx(wanted, rel=1e-10)
+    found, wanted = (
+        s.local.energies(x[skeleton.index.flat], np.full(len(submeshes), 3.0)) for s in both
+    )
+    assert found == pytest.approx(wanted, rel=1e-10)
 
     modes = SpectralSplit(implicit, 0.05).modes
     matrices = []
@@ -74,7 +74,7 @@ def test_bands_and_sparse_factors_agree(cell, degree, monkeypatch):
         monkeypatch.setattr(symbolic, "_MOST_BAND_HEIGHT", height)
         submeshes = agglomerate(domain, graph_labels(domain, len(V.dofmap.list) // 3))
         solution = MultiscaleProblem(a, L, bcs=bcs, submeshes=submeshes).solve(rtol=1e-10)
-        tiles = solution._fields.local._tiles
+        tiles = solution._fields.local.tiling.tiles
         assert {tile.symbolic.struct.pointer[0].is_band for tile in tiles} == {height > 0}
         assert largest(solution.to_function().x.array - exact) < 1e-9
 

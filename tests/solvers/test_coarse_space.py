@@ -53,7 +53,9 @@ def test_other_solvers_of_the_coarse_level_keep_the_bound(monkeypatch, choice):
     for rtol in (0.1, 1e-5):
         solution = problem.solve(rtol=rtol)
         assert solution.error(case.fine) <= solution.error_bound <= rtol
-    solver = problem._set_up(problem._tolerance, [])[0].system.solver.ksp
+    solver = problem._cache.global_solver(
+        problem._tolerance, problem._local_solver(problem._tolerance)
+    ).system.solver.ksp
     assert solver.getType() == ("preonly" if choice == "no MUMPS" else "cg")
     assert solution.flow(case.outlet) == pytest.approx(-solution.flow(case.inlet), rel=1e-6)
 

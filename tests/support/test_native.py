@@ -24,17 +24,20 @@ def test_a_failed_c_compile_is_raised_on_every_rank(monkeypatch, tmp_path):
 
 
 def test_arguments_are_checked_by_name_and_type():
-    S, x, y = np.ones((1, 2, 2)), np.array([[1.0, 4.0]]), np.empty((1, 2))
-    good = {"products": y, "traces": x, "matrices": S, "n": 2, "num_elements": 1}
-    native.library().multiply_differences(**good)
-    assert y.tolist() == [[3, -3]]
-    for bad in (
-        {"traces": x.astype(np.float32)},
-        {"matrices": np.ones((1, 2, 4))[..., ::2]},
-        {"m": 2},
-    ):
+    sums = np.zeros(2)
+    good = {
+        "sums": sums,
+        "values": np.array([1.0, 4.0]),
+        "places": np.ones(2, np.int32),
+        "count": 2,
+    }
+    native.library().scatter_add(**good)
+    assert sums.tolist() == [0, 5]
+    for bad in ({"values": np.ones(2, np.float32)}, {"values": np.ones(4)[::2]}, {"m": 2}):
         with pytest.raises(TypeError, match=r"must be a C-ordered array of double|takes"):
-            native.library().multiply_differences(**good | bad)
+            native.library().scatter_add(**good | bad)
+    with pytest.raises(TypeError, match="C-ordered"):
+        native.addresses([np.ones(4)[::2]])
     with pytest.raises(TypeError, match="Sparse takes"):
         native.Struct("Sparse", {"num_rows": 0})
 

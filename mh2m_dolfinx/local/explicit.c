@@ -1,0 +1,66 @@
+/* Products with the dense matrices S of the elements. */
+#include "lanes.h"
+
+/* y_i = s_i x_i + the sum over j of S_ij (x_j - x_i), which loses no digits to a constant. */
+static void multiply(int64_t n, const double *restrict S, const double *restrict s,
+                     const double *restrict x, double *restrict y) {
+  int64_t is_zero = 1, j = 0;
+  FOR(i, n) is_zero &= x[i] == 0;
+  FOR(i, n) y[i] = 0;
+  if (is_zero)
+    return;
+  for (; j + 4 <= n; j += 4)
+    FOR(i, n) {
+      double sum = y[i];
+      FOR(k, 4) sum += S[(j + k) * n + i] * (x[j + k] - x[i]);
+      y[i] = sum;
+    }
+  for (; j < n; j++)
+    FOR(i, n) y[i] += S[j * n + i] * (x[j] - x[i]);
+  FOR(i, s ? n : 0) y[i] += s[i] * x[i];
+}
+
+/* row_sums, and each row of traces and products, have the dofs of all elements end to end. */
+int64_t multiply_differences(const Blocks *blocks, const double *row_sums, int64_t num_traces,
+                             const double *traces, double *products) {
+  const int32_t *starts = blocks->dofs->starts;
+  int64_t size = starts[blocks->dofs->num_rows];
+  FOR(e, blocks->dofs->num_rows)
+    FOR(k, num_traces)
+      multiply(starts[e + 1] - starts[e], AT(blocks->matrices[e]),
+               row_sums ? row_sums + starts[e] : NULL, traces + k * size + starts[e],
+               products + k * size + starts[e]);
+  return 0;
+}
+
+/* rows[place of mode m] += P[dof, m] source[i], for each dof i of an element and its modes m. */
+static void add_rows(const Sparse *modes, const int32_t *own_modes, int64_t n, const int32_t *dofs,
+                     const double *restrict source, int64_t width, double *restrict rows) {
+  FOR(i, n) {
+    int64_t place = 0;
+    FOR_RANGE(k, modes->starts[dofs[i]], modes->starts[dofs[i] + 1]) {
+      while (own_modes[place] < modes->columns[k]) place++;
+      FOR(j, width) rows[place * width + j] += modes->values[k] * source[i * width + j];
+    }
+  }
+}
+
+/* P' S P of the chosen elements. Row e of `touching` has the sorted modes of element e, and its
+ * matrix starts at first_entry[e]. */
+int64_t project_blocks(const Blocks *blocks, int64_t count, const int64_t *chosen,
+                       const Sparse *modes, const Sparse *touching, const int64_t *first_entry,
+                       double *projected) {
+  FOR(c, count) {
+    int64_t e = chosen[c], n = blocks->dofs->starts[e + 1] - blocks->dofs->starts[e];
+    int64_t m = touching->starts[e + 1] - touching->starts[e];
+    const int32_t *dofs = blocks->dofs->columns + blocks->dofs->starts[e];
+    const int32_t *own_modes = touching->columns + touching->starts[e];
+    SCRATCH(double, PtS, 2 * m * n);
+    double *SP = PtS + m * n, *out = memset(projected + first_entry[e], 0, m * m * sizeof(double));
+    add_rows(modes, own_modes, n, dofs, AT(blocks->matrices[e]), n, PtS);
+    FOR(i, n)
+      FOR(j, m) SP[i * m + j] = PtS[j * n + i];
+    add_rows(modes, own_modes, n, dofs, SP, m, out);
+  }
+  return 0;
+}
