@@ -1,14 +1,15 @@
 /* Products with the dense matrices S of the elements. */
 #include "lanes.h"
 
-/* y_i = s_i x_i + the sum over j of S_ij (x_j - x_i), which loses no digits to a constant. */
-static void multiply(int64_t n, const double *restrict S, const double *restrict s,
-                     const double *restrict x, double *restrict y) {
+/* y_i = s_i x_i + the sum over j of S_ij (x_j - x_i), which loses no digits to a constant.
+ * Returns whether x is anywhere other than zero. */
+static int multiply(int64_t n, const double *restrict S, const double *restrict s,
+                    const double *restrict x, double *restrict y) {
   int64_t is_zero = 1, j = 0;
   FOR(i, n) is_zero &= x[i] == 0;
   FOR(i, n) y[i] = 0;
   if (is_zero)
-    return;
+    return 0;
   for (; j + 4 <= n; j += 4)
     FOR(i, n) {
       double sum = y[i];
@@ -18,18 +19,35 @@ static void multiply(int64_t n, const double *restrict S, const double *restrict
   for (; j < n; j++)
     FOR(i, n) y[i] += S[j * n + i] * (x[j] - x[i]);
   FOR(i, s ? n : 0) y[i] += s[i] * x[i];
+  return 1;
 }
 
-/* row_sums, and each row of traces and products, have the dofs of all elements end to end. */
-int64_t multiply_differences(const Blocks *blocks, const double *row_sums, int64_t num_traces,
-                             const double *traces, double *products) {
+/* row_sums, traces and products have the dofs of all elements end to end. */
+int64_t multiply_differences(const Blocks *blocks, const double *row_sums, const double *traces,
+                             double *products) {
   const int32_t *starts = blocks->dofs->starts;
-  int64_t size = starts[blocks->dofs->num_rows];
   FOR(e, blocks->dofs->num_rows)
-    FOR(k, num_traces)
-      multiply(starts[e + 1] - starts[e], AT(blocks->matrices[e]),
-               row_sums ? row_sums + starts[e] : NULL, traces + k * size + starts[e],
-               products + k * size + starts[e]);
+    multiply(starts[e + 1] - starts[e], AT(blocks->matrices[e]),
+             row_sums ? row_sums + starts[e] : NULL, traces + starts[e], products + starts[e]);
+  return 0;
+}
+
+/* The same from traces on the skeleton's dofs, added to loads there. Both are (num_traces, size).
+ */
+int64_t apply_blocks(const Blocks *blocks, const double *row_sums, int64_t num_traces, int64_t size,
+                     const double *traces, double *loads) {
+  const int32_t *starts = blocks->dofs->starts;
+  int64_t widest = 0;
+  FOR(e, blocks->dofs->num_rows) widest = MAX(widest, starts[e + 1] - starts[e]);
+  SCRATCH(double, x, 2 * widest);
+  FOR(e, blocks->dofs->num_rows)
+    FOR(k, num_traces) {
+      const int32_t *dofs = blocks->dofs->columns + starts[e];
+      int64_t n = starts[e + 1] - starts[e];
+      FOR(i, n) x[i] = traces[k * size + dofs[i]];
+      if (multiply(n, AT(blocks->matrices[e]), row_sums + starts[e], x, x + widest))
+        FOR(i, n) loads[k * size + dofs[i]] += x[widest + i];
+    }
   return 0;
 }
 

@@ -67,6 +67,22 @@ class ExplicitFactors(Factors):
             values=addresses(values),
         )
 
+    def substitute_at(
+        self, interior: Floats | None, trace: Floats, level: Floats, nodes: Ints
+    ) -> Floats:
+        values = np.empty((len(trace), len(nodes)))
+        self.tile.native.substitute_at(
+            symbolic=self.tile.symbolic.struct,
+            num_elements=len(trace),
+            factors=self._cholesky,
+            interior=self._less_reaction(interior, level),
+            known=trace,
+            num_wanted=len(nodes),
+            wanted=contiguous(nodes),
+            values=values,
+        )
+        return values
+
 
 class ExplicitSolver(LocalSolver[ExplicitFactors]):
     """With the row sums s, each product is  (S x)_i = s_i x_i + Σ_j S_ij (x_j - x_i)."""
@@ -121,14 +137,22 @@ class ExplicitSolver(LocalSolver[ExplicitFactors]):
     def multiply(self, traces: Floats, is_rough: bool) -> Floats:
         return self._products(traces, self.row_sums)
 
+    def apply(self, traces: Floats, is_rough: bool) -> Floats:
+        loads = np.zeros(traces.shape)
+        library().apply_blocks(
+            blocks=self._blocks,
+            row_sums=self.row_sums,
+            num_traces=len(traces),
+            size=traces.shape[1],
+            traces=traces,
+            loads=loads,
+        )
+        return loads
+
     def _products(self, traces: Floats, row_sums: Floats | None) -> Floats:
         products = np.empty(traces.shape)
         library().multiply_differences(
-            blocks=self._blocks,
-            row_sums=row_sums,
-            num_traces=len(traces),
-            traces=traces,
-            products=products,
+            blocks=self._blocks, row_sums=row_sums, traces=traces, products=products
         )
         return products
 
@@ -136,7 +160,7 @@ class ExplicitSolver(LocalSolver[ExplicitFactors]):
         starts = self.skeleton.index.row_starts
         counts = np.diff(starts)
         # The exchange sums to zero, so any constant can be taken from its partner.
-        (exchange,) = self._products(traces[None], None)
+        exchange = self._products(traces, None)
         terms = exchange * (traces - np.repeat(traces[starts[:-1]], counts))
         terms += self.row_sums * (traces + np.repeat(levels, counts)) ** 2
         return np.abs(np.add.reduceat(terms, starts[:-1]))

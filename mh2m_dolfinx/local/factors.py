@@ -20,7 +20,7 @@ import numpy as np
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.loads import Load
 from mh2m_dolfinx.local.tile import Inspection, Tile
-from mh2m_dolfinx.support.arrays import Bools, Floats
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints
 from mh2m_dolfinx.support.native import contiguous
 
 
@@ -174,14 +174,22 @@ class Factors(ABC):
             traces: Each ρ - c, of shape ``(element, dof)``.
             levels: Each c, by element.
         """
-        loads = list(interiors)
-        if self.reaction is not None and (taken := self.reaction.interior) is not None:
-            for number, (y, level) in enumerate(zip(interiors, levels, strict=True)):
-                by_lane = np.resize(level, (len(taken), 1, taken.shape[2]))
-                loads[number] = (0 if y is None else y) - by_lane * taken
+        loads = list(map(self._less_reaction, interiors, levels))
         values = [np.empty((len(self.tile.batch), self.tile.nodes.size)) for _ in loads]
         self._backward(loads, [contiguous(trace, np.float64) for trace in traces], values)
         return values
+
+    def substitute_at(
+        self, interior: Floats | None, trace: Floats, level: Floats, nodes: Ints
+    ) -> Floats:
+        """The same for one solution, at some nodes alone."""
+        return self.substitute([interior], [trace], [level])[0][:, nodes]
+
+    def _less_reaction(self, interior: Floats | None, level: Floats) -> Floats | None:
+        if self.reaction is None or (taken := self.reaction.interior) is None:
+            return interior
+        by_lane = np.resize(level, (len(taken), 1, taken.shape[2]))
+        return (0 if interior is None else interior) - by_lane * taken
 
     def leaks(self) -> Floats:
         """For each element, by how much its factors miss the constant 1.

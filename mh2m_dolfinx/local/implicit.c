@@ -63,14 +63,6 @@ INLINE void exchange(const ImplicitSchur *schur, const lanes *K, int64_t begin, 
   }
 }
 
-static int is_zero(const lanes *x, int64_t count) {
-  FOR(i, count)
-    FOR(l, LANES)
-      if (LANE(x[i], l) != 0)
-        return 0;
-  return 1;
-}
-
 /* products = S traces, both of shape (element, port), as the forces on the ports of the extension
  * u. With the row sums r and the value c at the base dof, w = u - c is found first. Then
  *

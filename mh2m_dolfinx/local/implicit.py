@@ -217,21 +217,20 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
             tiles = self.tiling.tiles[run.start : run.stop]
             entries = slice(self._offsets[run.start], self._offsets[run.stop])
             if (struct := self._run_structs.get(run)) is None:
-                if not traces[:, entries].any():
-                    products[:, entries] = 0
+                if not traces[entries].any():
+                    products[entries] = 0
                     return
                 struct = Struct("ImplicitSchur", *(self._factors_of(t).fields for t in tiles))
             if self._keep:
                 self._run_structs[run] = struct
-            for trace, product in zip(traces, products, strict=True):
-                tiles[0].native.implicit_multiply(
-                    num_tiles=len(run),
-                    tiles=struct,
-                    offsets=self._offsets[run.start :],
-                    is_refined=not is_rough,
-                    traces=trace,
-                    products=product,
-                )
+            tiles[0].native.implicit_multiply(
+                num_tiles=len(run),
+                tiles=struct,
+                offsets=self._offsets[run.start :],
+                is_refined=not is_rough,
+                traces=traces,
+                products=products,
+            )
 
         run_tasks(work, self._runs, "Local problems")
         return products

@@ -69,56 +69,64 @@ INLINE void upper_band(const double *restrict panel, int64_t height, double *res
   }
 }
 
+INLINE void lower_panel(const SymbolicFactor *symbolic, int64_t s, const lanes *L, lanes *y) {
+  const lanes *panel = L + symbolic->first_value[s];
+  const int32_t *rows = PANEL_ROWS(s);
+  lanes *own = y + symbolic->first_column[s];
+  int64_t width = PANEL_WIDTH(s), height = PANEL_HEIGHT(s), i;
+  if (IS_BAND(s))
+    return lower_band((const double *)panel, height, (double *)own);
+  if (width == 1) {
+    lanes value = own[0] *= panel[0];
+    for (i = 1; i < height; i++) y[rows[i]] -= panel[i] * value;
+    return;
+  }
+  for (i = 0; i < width; i++) {
+    lanes sum = own[i];
+    FOR(k, i) sum -= panel[i * width + k] * own[k];
+    own[i] = sum * panel[i * width + i];
+  }
+  for (; i + SOLVE_ROWS <= height; i += SOLVE_ROWS)
+    push_rows(SOLVE_ROWS, width, panel + i * width, rows + i, own, y);
+  for (; i < height; i++) push_rows(1, width, panel + i * width, rows + i, own, y);
+}
+
+INLINE void upper_panel(const SymbolicFactor *symbolic, int64_t s, const lanes *L, lanes *y) {
+  const lanes *panel = L + symbolic->first_value[s];
+  const int32_t *rows = PANEL_ROWS(s);
+  lanes *own = y + symbolic->first_column[s];
+  int64_t width = PANEL_WIDTH(s), i = PANEL_HEIGHT(s);
+  if (IS_BAND(s))
+    return upper_band((const double *)panel, i, (double *)own);
+  if (width == 1) {
+    lanes sum = own[0];
+    while (--i) sum -= panel[i] * y[rows[i]];
+    own[0] = sum * panel[0];
+    return;
+  }
+  for (; i - SOLVE_ROWS >= width; i -= SOLVE_ROWS)
+    pull_rows(SOLVE_ROWS, width, panel + (i - SOLVE_ROWS) * width, rows + i - SOLVE_ROWS, y, own);
+  for (; i > width; i--) pull_rows(1, width, panel + (i - 1) * width, rows + i - 1, y, own);
+  while (i--) {
+    lanes value = own[i] *= panel[i * width + i];
+    FOR(k, i) own[k] -= panel[i * width + k] * value;
+  }
+}
+
 /* y = L⁻¹ y on the eliminated unknowns. The kept ones lose W times that. */
 static inline void solve_lower(const SymbolicFactor *symbolic, const lanes *L, lanes *y) {
-  FOR(s, symbolic->num_factored) {
-    const lanes *panel = L + symbolic->first_value[s];
-    const int32_t *rows = PANEL_ROWS(s);
-    lanes *own = y + symbolic->first_column[s];
-    int64_t width = PANEL_WIDTH(s), height = PANEL_HEIGHT(s), i;
-    if (IS_BAND(s)) {
-      lower_band((const double *)panel, height, (double *)own);
-      continue;
-    }
-    if (width == 1) {
-      lanes value = own[0] *= panel[0];
-      for (i = 1; i < height; i++) y[rows[i]] -= panel[i] * value;
-      continue;
-    }
-    for (i = 0; i < width; i++) {
-      lanes sum = own[i];
-      FOR(k, i) sum -= panel[i * width + k] * own[k];
-      own[i] = sum * panel[i * width + i];
-    }
-    for (; i + SOLVE_ROWS <= height; i += SOLVE_ROWS)
-      push_rows(SOLVE_ROWS, width, panel + i * width, rows + i, own, y);
-    for (; i < height; i++) push_rows(1, width, panel + i * width, rows + i, own, y);
-  }
+  FOR(s, symbolic->num_factored) lower_panel(symbolic, s, L, y);
 }
 
 /* The transpose of solve_lower. */
 static inline void solve_upper(const SymbolicFactor *symbolic, const lanes *L, lanes *y) {
-  for (int64_t s = symbolic->num_factored - 1; s >= 0; s--) {
-    const lanes *panel = L + symbolic->first_value[s];
-    const int32_t *rows = PANEL_ROWS(s);
-    lanes *own = y + symbolic->first_column[s];
-    int64_t width = PANEL_WIDTH(s), i = PANEL_HEIGHT(s);
-    if (IS_BAND(s)) {
-      upper_band((const double *)panel, i, (double *)own);
-      continue;
-    }
-    if (width == 1) {
-      lanes sum = own[0];
-      while (--i) sum -= panel[i] * y[rows[i]];
-      own[0] = sum * panel[0];
-      continue;
-    }
-    for (; i - SOLVE_ROWS >= width; i -= SOLVE_ROWS)
-      pull_rows(SOLVE_ROWS, width, panel + (i - SOLVE_ROWS) * width, rows + i - SOLVE_ROWS, y, own);
-    for (; i > width; i--) pull_rows(1, width, panel + (i - 1) * width, rows + i - 1, y, own);
-    while (i--) {
-      lanes value = own[i] *= panel[i * width + i];
-      FOR(k, i) own[k] -= panel[i * width + k] * value;
-    }
-  }
+  for (int64_t s = symbolic->num_factored - 1; s >= 0; s--) upper_panel(symbolic, s, L, y);
+}
+
+static inline int is_zero(const lanes *x, int64_t count) {
+  FOR(i, count)
+    FOR(l, LANES)
+      if (LANE(x[i], l) != 0)
+        return 0;
+  return 1;
 }

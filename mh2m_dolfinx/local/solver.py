@@ -19,6 +19,7 @@ from mh2m_dolfinx.local.tiling import Tiling
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, side_by_side
 from mh2m_dolfinx.support.collective import shared_errors
+from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.memory import require_memory
 from mh2m_dolfinx.support.threads import run_tasks
 
@@ -116,7 +117,7 @@ class LocalSolver[F: Factors](ABC):
 
     @abstractmethod
     def multiply(self, traces: Floats, is_rough: bool) -> Floats:
-        """S x for each element and each row of ``traces``, which has all elements end to end.
+        """S x for each element, with the traces x of all elements end to end.
 
         A stiff region on which x is nearly constant causes no round-off, at any contrast. Elements
         on which x is zero cost nothing.
@@ -124,6 +125,12 @@ class LocalSolver[F: Factors](ABC):
         Args:
             is_rough: Allow such round-off, if that is faster.
         """
+
+    def apply(self, traces: Floats, is_rough: bool) -> Floats:
+        """The sum of those products over this rank's elements. Both are ``(trace, local dof)``."""
+        index = self.skeleton.index
+        products = (self.multiply(gather(trace, index.flat), is_rough) for trace in traces)
+        return np.array([index.local_sum([product]) for product in products])
 
     @abstractmethod
     def energies(self, traces: Floats, levels: Floats) -> Floats:
@@ -241,8 +248,9 @@ class LocalSolver[F: Factors](ABC):
                 found[number] = condensed.interiors[tile][tile.packs(rows)]
             else:
                 missing[number] = condensed.load
-        for number, load in zip(missing, factors.eliminate(list(missing.values())), strict=True):
-            found[number] = load.interior
+        if missing:
+            for number, load in zip(missing, factors.eliminate([*missing.values()]), strict=True):
+                found[number] = load.interior
         return found
 
     def _substitute(self, tile: Tile, rows: slice, solutions: Sequence[Solved]) -> list[Floats]:
@@ -278,13 +286,33 @@ class LocalSolver[F: Factors](ABC):
         run_tasks(work, self.tiling.tiles, "Fine values")
         return values
 
-    def reconstruct_some(self, solved: Solved, places: Ints) -> list[Floats]:
-        """The same for the elements at these places alone, each as an array of its own."""
+    def reconstruct_some(self, solved: Solved, places: Ints) -> Floats:
+        """The same for some elements of one batch alone."""
         found: dict[int, Floats] = {}
         for tile, rows in self.tiling.stretches(np.sort(places)):
             (values,) = self._substitute(tile, rows, [solved])
             found.update(enumerate(values, self.tiling.places(tile).start + rows.start))
-        return [found[place] for place in places.tolist()]
+        return np.array([found[place] for place in places.tolist()])
+
+    def reconstruct_at(self, solved: Solved, places: Ints, nodes: Ints) -> Floats:
+        """The same at a row of nodes for each place. An element may come several times."""
+        found = np.empty(nodes.shape)
+        for tile, rows in self.tiling.stretches(np.sort(places)):
+            part = tile.part(rows)
+            own = self.tiling.places(part)
+            factors = self._factors_of(tile, part)
+            (interior,) = self._interiors(tile, rows, factors, [solved.condensed])
+            trace = solved.trace[self.tiling.dofs(part)]
+            base = self._bases(part, trace)
+            (asks,) = np.nonzero((own.start <= places) & (places < own.stop))
+            level = solved.levels[own] + base
+            values = factors.substitute_at(
+                interior, trace - base[:, None], level, nodes[asks].ravel()
+            )
+            values += base[:, None]
+            by_ask = values.reshape(len(values), len(asks), -1)
+            found[asks] = by_ask[places[asks] - own.start, np.arange(len(asks))]
+        return found
 
     def work_on_bubbles(self, load: Condensed, other: Condensed) -> float:
         """Σ yᵀy' on this rank: the work of one load on the other's local solutions."""

@@ -81,6 +81,27 @@ static void upper_group(const SymbolicFactor *symbolic, const lanes *L, lanes *y
   }
 }
 
+/* As solve_lower. A point source reaches only the panels above it in the elimination tree. */
+static void lower_sparse(const SymbolicFactor *symbolic, const lanes *L, lanes *y) {
+  FOR(s, symbolic->num_factored)
+    if (!is_zero(y + symbolic->first_column[s], PANEL_WIDTH(s)))
+      lower_panel(symbolic, s, L, y);
+}
+
+/* Likewise the values at some nodes need only the panels above them. Flags those. */
+static int64_t find_needed(const SymbolicFactor *symbolic, int64_t num_wanted,
+                           const int64_t *wanted, uint8_t *is_needed) {
+  const Sparse *T = symbolic->basis;
+  SCRATCH(uint8_t, is_reached, symbolic->size);
+  FOR(i, num_wanted)
+    FOR_RANGE(k, T->starts[wanted[i]], T->starts[wanted[i] + 1]) is_reached[T->columns[k]] = 1;
+  FOR(s, symbolic->num_factored) {
+    FOR(k, PANEL_WIDTH(s)) is_needed[s] |= is_reached[symbolic->first_column[s] + k];
+    FOR(i, is_needed[s] ? PANEL_HEIGHT(s) : 0) is_reached[PANEL_ROWS(s)[i]] = 1;
+  }
+  return 0;
+}
+
 /* The loads from `first` on go in a whole group, or else one by one. */
 static inline int64_t group_size(int64_t first, int64_t num_loads) {
   return first + GROUP <= num_loads ? GROUP : 1;
@@ -102,7 +123,7 @@ int64_t eliminate(const SymbolicFactor *symbolic, int64_t num_elements, const la
         pack_rows(AT(loads[first + g]), num_nodes, NULL, pack, num_elements, single);
         multiply(symbolic->basis_transposed, single, 1, y + g, count);
       }
-      (count == 1 ? solve_lower : lower_group)(symbolic, factors + pack * FACTOR_SIZE, y);
+      (count == 1 ? lower_sparse : lower_group)(symbolic, factors + pack * FACTOR_SIZE, y);
       FOR(g, count) {
         lanes *interior = (lanes *)AT(interiors[first + g]) + pack * n;
         FOR(i, n) interior[i] = y[i * count + g];
@@ -136,5 +157,35 @@ int64_t substitute(const SymbolicFactor *symbolic, int64_t num_elements, const l
         unpack_rows(single, num_nodes, NULL, pack, num_elements, AT(values[first + g]));
       }
     }
+  return 0;
+}
+
+/* The same for one load, and only at some nodes: values has the shape (element, wanted). */
+int64_t substitute_at(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *factors,
+                      const lanes *interior, const double *known, int64_t num_wanted,
+                      const int64_t *wanted, double *values) {
+  const Sparse *T = symbolic->basis;
+  int64_t n = symbolic->num_eliminated;
+  SCRATCH(lanes, y, symbolic->size);
+  SCRATCH(lanes, found, num_wanted);
+  SCRATCH(uint8_t, is_needed, symbolic->num_factored);
+  if (find_needed(symbolic, num_wanted, wanted, is_needed))
+    return OUT_OF_MEMORY;
+  FOR(pack, num_packs(num_elements)) {
+    pack_rows(known, symbolic->size - n, NULL, pack, num_elements, y + n);
+    for (int64_t s = symbolic->num_factored - 1; s >= 0; s--) {
+      if (!is_needed[s])
+        continue;
+      FOR_RANGE(i, symbolic->first_column[s], symbolic->first_column[s + 1])
+        y[i] = interior ? interior[pack * n + i] : (lanes){0};
+      upper_panel(symbolic, s, factors + pack * FACTOR_SIZE, y);
+    }
+    FOR(i, num_wanted) {
+      found[i] = (lanes){0};
+      FOR_RANGE(k, T->starts[wanted[i]], T->starts[wanted[i] + 1])
+        found[i] += T->values[k] * y[T->columns[k]];
+    }
+    unpack_rows(found, num_wanted, NULL, pack, num_elements, values);
+  }
   return 0;
 }

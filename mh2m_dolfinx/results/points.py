@@ -7,18 +7,14 @@ import numpy.typing as npt
 
 from mh2m_dolfinx.solvers.fields import Fields
 from mh2m_dolfinx.submeshes.locate import locate
-from mh2m_dolfinx.support.arrays import Floats, flatten
+from mh2m_dolfinx.support.arrays import Floats
 
 
 def values_at(fields: Fields, points: npt.ArrayLike) -> Floats:
     """At points that all ranks give, averaged where elements meet. Collective."""
     skeleton = fields.skeleton
     hits = locate(skeleton.partition, skeleton.element, points)
-    elements, numbers = np.unique(hits.elements, return_inverse=True)
-    nodal = fields.departure_in(elements)
-    starts = np.cumsum([0, *map(len, nodal)])
-    near = flatten(nodal, np.float64)[starts[numbers, None] + hits.nodes]
-    near += fields.levels[skeleton.places[hits.elements], None]
+    near = fields.u_at(hits.elements, hits.nodes)
     sums = np.bincount(hits.points, (near * hits.weights).sum(axis=1), hits.count).astype(float)
     skeleton.partition.comm.Allreduce(MPI.IN_PLACE, sums)
     return sums

@@ -4,9 +4,9 @@
 /* Glob g has the dofs in row g of `globs`, the data in row g of `sources`, and the matrix
  * (source, dof) at matrices[g]. Adds to values (count, num_values) for data (count, num_data).
  * The data of globs that are not reached are zero. */
-int64_t add_responses(const Sparse *globs, const Sparse *sources, const uint64_t *matrices, const uint8_t *is_reached,
-                      int64_t count, int64_t num_data, const double *data, int64_t num_values,
-                      double *values) {
+int64_t add_responses(const Sparse *globs, const Sparse *sources, const uint64_t *matrices,
+                      const uint8_t *is_reached, int64_t count, int64_t num_data,
+                      const double *data, int64_t num_values, double *values) {
   int64_t widest = 0;
   FOR(g, globs->num_rows) widest = MAX(widest, globs->starts[g + 1] - globs->starts[g]);
   SCRATCH(double, room, widest);

@@ -14,7 +14,7 @@ from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.solvers.schur import SchurComplement
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
-from mh2m_dolfinx.support.arrays import Bools, Floats, Ints
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, positions_by_label
 from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.timing import step
 
@@ -104,19 +104,26 @@ class Fields:
         _ = self.departure
         return self
 
-    def departure_in(self, elements: Ints) -> list[Floats]:
-        """The same at the nodes of some of this rank's elements. A few are built by themselves."""
-        partition = self.skeleton.partition
-        if self._departure is None and 2 * len(elements) <= partition.size:
-            return self.local.reconstruct_some(self._solved, self.skeleton.places[elements])
-        numbers, rows = (array[elements].tolist() for array in partition.homes)
-        values = self.departure.values
-        return [values[number][row] for number, row in zip(numbers, rows, strict=True)]
-
     def departure_by_cell(self, batch: Batch) -> Floats:
-        """The same on a part of a batch, of shape ``(element, cell, dof)``."""
-        values = self.departure_in(self.skeleton.partition.local_indices(batch))
+        """The same on a part of a batch, as ``(element, cell, dof)``. Only that part is built."""
+        if self._departure is not None:
+            return self._departure.by_cell(batch)
+        values = self.local.reconstruct_some(self._solved, self._places(batch))
         return np.take(values, batch.submesh.nodes(self.skeleton.element).dofmap, axis=1)
+
+    def u_at(self, elements: Ints, nodes: Ints) -> Floats:
+        """u at a row of nodes for each of some elements. A few are built by themselves."""
+        partition = self.skeleton.partition
+        places = self.skeleton.places[elements]
+        if self._departure is None and len(elements) <= partition.size:
+            return (
+                self.local.reconstruct_at(self._solved, places, nodes) + self.levels[places, None]
+            )
+        numbers, rows = (array[elements] for array in partition.homes)
+        found = np.empty(nodes.shape)
+        for own in positions_by_label(numbers):
+            found[own] = self.departure.values[numbers[own[0]]][rows[own, None], nodes[own]]
+        return found + self.levels[places, None]
 
     @cached_property
     def u(self) -> NodalField:
@@ -156,7 +163,7 @@ class Fields:
         schur = self.schur
         index = schur.index
         is_visited = np.repeat(index.by_row(is_wanted, np.logical_or), np.diff(index.row_starts))
-        forces = self.local.multiply((gather(self.trace, index.flat) * is_visited)[None], False)
+        forces = self.local.multiply(gather(self.trace, index.flat) * is_visited, False)
         load = index.sum([self.condensed.vectors])
         return load - self.level[: len(load)] * schur.row_sums - index.sum([forces])
 

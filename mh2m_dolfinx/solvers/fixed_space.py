@@ -76,7 +76,9 @@ class FixedSpaceSolver:
                     block,
                 )
                 is_safe = not self._galerkin.is_spoilt and matrix_error <= 0.3 * norm
-                is_safe = is_safe and roundoff.crude_roundoff(fields, norm) <= 0.05 * norm
+                is_safe = (
+                    is_safe and roundoff.crude_roundoff(fields, norm, matrix_error) <= 0.05 * norm
+                )
                 outcomes.append(
                     Outcome(fields, iterations, failure=None if is_safe else self._failure(fields))
                 )

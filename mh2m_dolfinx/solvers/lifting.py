@@ -49,25 +49,27 @@ class _Response:
         return list(map(Lifted, traces, self._schur.apply_to_all(traces)))
 
     def __call__(self, data: Floats) -> Lifted:
-        if self._known is not None:
-            known, answer = self._known
-            if data is known:
-                return answer
-            if self._is_slight(change := data - known, data):
-                return answer.plus(*self.afresh([change]))
+        if self._known is not None and data is self._known[0]:
+            return self._known[1]
+        if self._known is not None and (change := self._slight_change(data)) is not None:
+            return self._known[1].plus(*self.afresh([change]))
         (answer,) = self.afresh([data])
         self._known = data, answer
         return answer
 
-    def _is_slight(self, change: Floats, data: Floats) -> bool:
+    def _slight_change(self, data: Floats) -> Floats | None:
+        """The change from the known data, if that is less work and as accurate."""
+        assert self._known is not None
         comm = self._schur.comm
-        if comm.allreduce(2 * np.count_nonzero(change != 0) - np.count_nonzero(data != 0)) >= 0:
-            return False
+        known = self._known[0]
+        if comm.allreduce(2 * np.count_nonzero(data != known) - np.count_nonzero(data != 0)) >= 0:
+            return None
+        change = data - known
         moved, held = (
             max(comm.allgather(np.abs(values * self._weights).max(initial=0)))
             for values in (change, data)
         )
-        return moved <= _MOST_CANCELLATION * held
+        return change if moved <= _MOST_CANCELLATION * held else None
 
 
 class Lifting:

@@ -82,32 +82,25 @@ def global_roundoff(schur: SchurComplement, trace: Floats) -> float:
     It adds springs of about ε times the diagonal, and they hold at most the energy of the whole
     range of the trace.
     """
-    return float(np.sqrt(_EPSILON * schur.total(schur.local.stiffness)) * _spread(schur, trace))
+    extremes = np.array([trace.max(initial=0), -trace.min(initial=0)])
+    schur.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+    return float(np.sqrt(_EPSILON * schur.stiffness) * extremes.sum())
 
 
-def _spread(schur: SchurComplement, trace: Floats) -> float:
-    """The range of the values and zero. Collective."""
-    highest = schur.comm.allreduce(float(trace.max(initial=0)), MPI.MAX)
-    return highest - schur.comm.allreduce(float(trace.min(initial=0)), MPI.MIN)
+def crude_roundoff(fields: Fields, norm: float, of_matrix: float) -> float:
+    """At least :func:`roundoff` with an unspoilt matrix, at next to no cost. Collective.
 
-
-def crude_roundoff(fields: Fields, norm: float) -> float:
-    """At least :func:`roundoff` of an unspoilt matrix, from the norm and extremes. Collective."""
+    Args:
+        of_matrix: The result of :func:`global_roundoff`.
+    """
     schur = fields.schur
-    local = fields.local
-    worst = [local.leaks, local.anisotropy, np.abs(fields.levels)]
-    leak, anisotropy, level = np.max(
-        schur.comm.allgather([w.max(initial=0) for w in worst]), axis=0
-    )
+    leak, anisotropy = schur.worst
     if not leak < _LOST:
         return np.inf
-    root_stiffness = np.sqrt(schur.total(local.stiffness))
-    root_reaction = np.sqrt(schur.total(np.abs(local.row_sums))) if schur.has_reaction else 0.0
+    level = schur.comm.allreduce(float(np.abs(fields.levels).max(initial=0)), MPI.MAX)
     error = (2 * leak + 16 * _EPSILON * anisotropy) * norm
-    error += (
-        (np.sqrt(leak * _EPSILON) + 2 * _EPSILON) * root_stiffness * _spread(schur, fields.trace)
-    )
-    return float(error + _EPSILON * level * (2 * root_stiffness + 8 * root_reaction))
+    error += (np.sqrt(leak) + 2 * np.sqrt(_EPSILON)) * of_matrix
+    return error + _EPSILON * level * (2 * np.sqrt(schur.stiffness) + 8 * np.sqrt(schur.reaction))
 
 
 def offset_roundoff(fields: Fields, negligible: float) -> float:

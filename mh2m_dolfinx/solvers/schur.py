@@ -8,7 +8,6 @@ import numpy as np
 from mh2m_dolfinx.local.solver import LocalSolver
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.collective import any_rank
-from mh2m_dolfinx.support.gather import gather
 
 
 class SchurComplement[Local: LocalSolver[Any]]:
@@ -41,15 +40,27 @@ class SchurComplement[Local: LocalSolver[Any]]:
         """The load S x, on free and fixed dofs alike. See :meth:`LocalSolver.multiply`."""
         if not any_rank(self.comm, trace.any()):
             return np.zeros(self.index.num_owned)
-        products = self.local.multiply(gather(trace, self.index.flat)[None], is_rough)
-        return self.index.sum([products])
+        return self.index.collect(self.local.apply(trace[None], is_rough)[0])
 
     def apply_to_all(self, traces: list[Floats]) -> list[Floats]:
         """The same for several traces, in one pass over the elements."""
-        if len(traces) == 1:
-            return [self.apply(traces[0])]
-        entries = np.stack([gather(trace, self.index.flat) for trace in traces])
-        return [self.index.sum([products]) for products in self.local.multiply(entries, False)]
+        return [self.index.collect(load) for load in self.local.apply(np.array(traces), False)]
+
+    @cached_property
+    def stiffness(self) -> float:
+        """That of all elements together."""
+        return self.total(self.local.stiffness)
+
+    @cached_property
+    def reaction(self) -> float:
+        """Σ |s| over all elements."""
+        return self.total(np.abs(self.local.row_sums))
+
+    @cached_property
+    def worst(self) -> Floats:
+        """The largest leak and the largest anisotropy of any element."""
+        own = [values.max(initial=0) for values in (self.local.leaks, self.local.anisotropy)]
+        return np.max(self.comm.allgather(own), axis=0)
 
     def total(self, values: Floats) -> float:
         """The sum over all ranks."""

@@ -13,13 +13,11 @@ from basix.finite_element import FiniteElement
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.submeshes.batch import format_point
 from mh2m_dolfinx.submeshes.partition import Partition
-from mh2m_dolfinx.submeshes.reference_cells import lagrange, pull_back, tabulate, vertex_weights
+from mh2m_dolfinx.submeshes.reference_cells import lagrange, pull_back, tabulate
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten
 from mh2m_dolfinx.support.collective import require, shared_errors
 from mh2m_dolfinx.support.masks import filled
 from mh2m_dolfinx.support.native import contiguous, library
-
-_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -49,10 +47,8 @@ def locate(partition: Partition, element: FiniteElement, points: Any) -> Hits:
     given = x.tobytes()
     require(comm, given == comm.bcast(given), "Give the same points on every rank.")
     found, elements, nodes, vertices = _candidates(partition, element, x)
-    reference = pull_back(vertices, x[found])
-    weights = vertex_weights(partition.cell_type, reference)
-    miss = np.abs(np.einsum("pv,pvi->pi", weights, vertices) - x[found])
-    inside = (weights > -_TOLERANCE).all(1) & (miss <= 1e-6 * np.ptp(vertices, axis=1)).all(1)
+    inside = np.empty(len(found), bool)
+    reference = pull_back(vertices, x[found], inside)
     # One cell for each pair of an element and a point is enough, as the function is continuous.
     pairs = (elements * len(x) + found)[inside]
     kept = np.flatnonzero(inside)[np.unique(pairs, return_index=True)[1]]

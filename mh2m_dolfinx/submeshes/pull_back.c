@@ -35,9 +35,30 @@ static void solve(int64_t dim, double rows[3][4]) {
   }
 }
 
-/* Newton's method for each of the points (point, dim) in its own vertices (point, vertex, dim). */
+/* Whether r lies in the reference cell, and the vertices x take it to the point. */
+static int holds(int64_t dim, int64_t num_vertices, const double *x, const double *point,
+                 const double *r) {
+  double miss[3], low[3] = {0}, high[3] = {0}, slope[3];
+  int is_inside = 1;
+  FOR(i, dim) miss[i] = point[i] - x[i];
+  FOR(v, num_vertices) {
+    double weight = weight_of(v, dim, num_vertices == dim + 1, r, slope);
+    is_inside &= weight > -1e-8;
+    FOR(i, dim) {
+      double offset = x[v * dim + i] - x[i];
+      miss[i] -= weight * offset;
+      low[i] = fmin(low[i], offset);
+      high[i] = fmax(high[i], offset);
+    }
+  }
+  FOR(i, dim) is_inside &= fabs(miss[i]) <= 1e-6 * (high[i] - low[i]);
+  return is_inside;
+}
+
+/* Newton's method for each of the points (point, dim) in its own vertices (point, vertex, dim).
+ * Unless it is NULL, is_inside gets whether the cell holds the point. */
 int64_t pull_back(int64_t count, int64_t dim, int64_t num_vertices, const double *vertices,
-                  const double *points, double *reference) {
+                  const double *points, double *reference, uint8_t *is_inside) {
   int is_simplex = num_vertices == dim + 1;
   FOR(p, count) {
     const double *x = vertices + p * num_vertices * dim;
@@ -62,6 +83,8 @@ int64_t pull_back(int64_t count, int64_t dim, int64_t num_vertices, const double
       }
     }
     FOR(j, dim) reference[p * dim + j] = r[j];
+    if (is_inside)
+      is_inside[p] = holds(dim, num_vertices, x, points + p * dim, r);
   }
   return 0;
 }

@@ -9,7 +9,7 @@ import numpy as np
 from basix import CellType
 from basix.finite_element import FiniteElement
 
-from mh2m_dolfinx.support.arrays import Floats, Ints, point_keys
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, point_keys
 from mh2m_dolfinx.support.native import contiguous, library
 
 SIMPLICES = (CellType.interval, CellType.triangle, CellType.tetrahedron)
@@ -124,11 +124,12 @@ def _orders(dim: int) -> list[tuple[int, ...]]:
     return list(itertools.permutations(range(dim)))
 
 
-def pull_back(vertices: Floats, points: Floats) -> Floats:
+def pull_back(vertices: Floats, points: Floats, is_inside: Bools | None = None) -> Floats:
     """The reference coordinates of each point in its own cell, by Newton's method.
 
     Args:
         vertices: Shape ``(point, vertex, tdim)``.
+        is_inside: Gets whether each cell holds its point.
     """
     reference = np.empty(points.shape)
     library().pull_back(
@@ -138,5 +139,6 @@ def pull_back(vertices: Floats, points: Floats) -> Floats:
         vertices=contiguous(vertices, np.float64),
         points=contiguous(points, np.float64),
         reference=reference,
+        is_inside=None if is_inside is None else is_inside.view(np.uint8),
     )
     return reference

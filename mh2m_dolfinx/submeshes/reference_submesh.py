@@ -154,6 +154,9 @@ class ReferenceSubmesh:
 
     def nodes(self, element: FiniteElement) -> Nodes:
         """The nodes of a continuous Lagrange element."""
+        for known in self._nodes.values():
+            if known.element is element:
+                return known
         key = (element.degree, element.lagrange_variant, tuple(element.dof_ordering))
         if key not in self._nodes:
             self._nodes[key] = self._find_nodes(element)

@@ -30,6 +30,9 @@ def lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
 @contextmanager
 def shared_errors(comm: MPI.Intracomm) -> Iterator[None]:
     """Raise on every rank what the block raises on any. The block must not communicate."""
+    if comm.size == 1:
+        yield
+        return
     error = None
     try:
         yield

@@ -51,7 +51,7 @@ int64_t find_pieces(int64_t num_cells, int64_t num_facets, const int32_t *neighb
 /* submeshes/pull_back.c */
 
 int64_t pull_back(int64_t count, int64_t dim, int64_t num_vertices, const double *vertices,
-                  const double *points, double *reference);
+                  const double *points, double *reference, uint8_t *is_inside);
 
 /* submeshes/locate.c */
 
@@ -158,6 +158,9 @@ int64_t eliminate(const SymbolicFactor *symbolic, int64_t num_elements, const la
 int64_t substitute(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *factors,
                    int64_t num_loads, const uint64_t *interiors, const uint64_t *known,
                    const uint64_t *values);
+int64_t substitute_at(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *factors,
+                      const lanes *interior, const double *known, int64_t num_wanted,
+                      const int64_t *wanted, double *values);
 
 /* local/explicit.c */
 
@@ -166,8 +169,10 @@ typedef struct {
   const Sparse *dofs;       /* a row for each element */
 } Blocks;
 
-int64_t multiply_differences(const Blocks *blocks, const double *row_sums, int64_t num_traces,
-                             const double *traces, double *products);
+int64_t multiply_differences(const Blocks *blocks, const double *row_sums, const double *traces,
+                             double *products);
+int64_t apply_blocks(const Blocks *blocks, const double *row_sums, int64_t num_traces, int64_t size,
+                     const double *traces, double *loads);
 int64_t project_blocks(const Blocks *blocks, int64_t count, const int64_t *chosen,
                        const Sparse *modes, const Sparse *touching, const int64_t *first_entry,
                        double *projected);
@@ -247,6 +252,6 @@ int64_t add_transposed_product(const Sparse *matrix, int64_t num_rows, int64_t w
 
 /* solvers/adapted.c */
 
-int64_t add_responses(const Sparse *globs, const Sparse *sources, const uint64_t *matrices, const uint8_t *is_reached,
-                      int64_t count, int64_t num_data, const double *data, int64_t num_values,
-                      double *values);
+int64_t add_responses(const Sparse *globs, const Sparse *sources, const uint64_t *matrices,
+                      const uint8_t *is_reached, int64_t count, int64_t num_data,
+                      const double *data, int64_t num_values, double *values);

@@ -77,12 +77,16 @@ class SharedIndex:
 
     def sum(self, values: list[Floats]) -> Floats:
         """For each owned key, the sum of the values over all its occurrences."""
+        return self.collect(self.local_sum(values))
+
+    def local_sum(self, values: list[Floats]) -> Floats:
+        """For each local key, the sum over this rank's occurrences. Not collective."""
         sums = np.zeros(self.size)
         entries = contiguous(
             values[0] if len(values) == 1 else flatten(values, np.float64), np.float64
         )
         library().scatter_add(count=entries.size, places=self.flat, values=entries, sums=sums)
-        return self.collect(sums)
+        return sums
 
     def reduce(self, values: list[Any], op: np.ufunc, start: np.generic) -> npt.NDArray[Any]:
         """For each local key, ``op`` over ``start`` and the values at all its occurrences."""
