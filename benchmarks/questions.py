@@ -78,6 +78,7 @@ class OnFineMesh:
     """The forms of a plain DOLFINx script, which `agglomerate` takes as they are."""
 
     name = "`agglomerate`, `Function`"
+    rtol = None
 
     def __init__(self, rock):
         self.rock = rock
@@ -114,10 +115,18 @@ class OnFineMesh:
         return f * self.v * ufl.dx(degree=2)
 
 
+class ToTolerance(OnFineMesh):
+    """The same with no adapted trace."""
+
+    name = "The same with `rtol=0.01`"
+    rtol = 0.01
+
+
 class OnCoarseMesh:
     """The same problem with no fine mesh."""
 
     name = "`subdivide`, `FineField`"
+    rtol = None
 
     def __init__(self, rock):
         self.rock = rock
@@ -145,9 +154,11 @@ class OnCoarseMesh:
 
 
 def build(posed):
-    options = {"bcs": posed.bcs, "submeshes": posed.submeshes(), "trace": Trace.adapted()}
+    """In 3D the default threshold leaves an error just above 1 %."""
+    trace = Trace.adapted() if posed.rock.dim == 2 else Trace.adapted(threshold=0.005)
+    options = {"bcs": posed.bcs, "submeshes": posed.submeshes(), "trace": trace}
     problem = MultiscaleProblem(posed.a, ufl.Form([]), **options)
-    assert problem.num_global_dofs
+    posed.size = problem.solve(rtol=posed.rtol).num_global_dofs
     return problem
 
 
@@ -256,9 +267,10 @@ def wells(plain, problems, turns):
         for posed, problem in problems.items():
             # A study asks many in a row, so the peer's turn must not leave our caches cold.
             for points in plain.rock.random_points(random, 6).reshape(3, 2, -1):
-                problem.solve(point_sources=[(points[0], 1.0), (points[1], -1.0)]).eval(points)
+                others = [(points[0], 1.0), (points[1], -1.0)]
+                problem.solve(rtol=posed.rtol, point_sources=others).eval(points)
             with record.timing(posed.name):
-                solution = problem.solve(point_sources=pair)
+                solution = problem.solve(rtol=posed.rtol, point_sources=pair)
                 solution.eval(gauges)
             record.errors[posed.name].append(plain.error(solution, plain.x.array))
     return record
@@ -296,7 +308,7 @@ def cell_changes(plain, problems, turns):
     for posed in (plain.posed, *problems):
         posed.drop.value = 1.0
     for posed, problem in problems.items():
-        problem.solve().flow(posed.outlet)
+        problem.solve(rtol=posed.rtol).flow(posed.outlet)
     multigrid = solver(plain.A, SETTINGS["GAMG, threshold 0.02"])
     closely = solver(plain.A, SETTINGS["GAMG, threshold 0.02"] | {"ksp_rtol": 1e-10})
     for ksp in (multigrid, closely):
@@ -321,13 +333,12 @@ def cell_changes(plain, problems, turns):
             change = posed.changer(cell)
             with record.timing(posed.name):
                 change(10.0)
-                solution = problem.solve()
+                solution = problem.solve(rtol=posed.rtol)
                 outflow = solution.flow(posed.outlet)
             assert abs(outflow / flow - 1) < 0.01
             record.errors[posed.name].append(plain.error(solution, exact.array, flow))
-        steps = seconds_to_error(
-            multigrid, plain.b, plain.x, exact, record.errors[posed.name][-1] * flow**0.5
-        )
+        error = max(errors[-1] for errors in record.errors.values())
+        steps = seconds_to_error(multigrid, plain.b, plain.x, exact, error * flow**0.5)
         record.seconds["peer"].append(record.seconds["assembly"][-1] + steps)
     return record
 
@@ -354,8 +365,7 @@ def compare(rock, kinds, turns, is_whole):
     plain = Plain(rock)
     ways = [kind(rock) for kind in kinds]
     built, problems = building(plain, ways, turns if is_whole else 1)
-    sizes = {problem.num_global_dofs for problem in problems.values()}
-    print(f"{len(plain.dofs):,} fine unknowns, {max(sizes):,} global ones")
+    print(f"{len(plain.dofs):,} fine unknowns, {ways[0].size:,} global ones")
     print("| Work | Posed with | MH²M | Peer | Ratio | Worst error | Questions to repay |")
     report("Building", built, ways)
     # The peer of the changed cell needs no factors.
@@ -398,5 +408,10 @@ if __name__ == "__main__":
         growth(turns)
     else:
         print("A block of 60³ cells of SPE10, in elements of 10³")
-        compare(spe10_rock(np.s_[:, 80:140, :60], 1, 10), (OnFineMesh,), turns, False)
+        compare(
+            spe10_rock(np.s_[:, 80:140, :60], 1, 10),
+            (OnFineMesh, ToTolerance),
+            min(turns, 3),
+            False,
+        )
     print(f"Both sides together peak at {peak_megabytes():,.0f} MB.")

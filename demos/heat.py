@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from mh2m_dolfinx import FineBC, FineField, MultiscaleProblem, Trace, subdivide
+from mh2m_dolfinx import FineBC, FineField, MultiscaleProblem, subdivide
 
 comm = MPI.COMM_WORLD
 n, steps = (4, 5) if "--small" in sys.argv else (16, 50)
@@ -31,15 +31,16 @@ L = previous * v * ufl.dx
 boundary = mesh.locate_entities_boundary(coarse, 1, lambda x: np.full(x.shape[1], True))
 bc = FineBC(0.0, facets=boundary)
 
-problem = MultiscaleProblem(a, L, bcs=[bc], submeshes=submeshes, trace=Trace.adapted())
+problem = MultiscaleProblem(a, L, bcs=[bc], submeshes=submeshes)
+solution = None
 for step in range(1, steps + 1):
-    solution = problem.solve()
+    # With a start, the error is at most 1 % of this step's change, so small steps do not drift.
+    solution = problem.solve(rtol=0.01, start=solution)
     previous.assign(solution)
     (centre,) = solution.eval([[0.5, 0.5]])
     if comm.rank == 0 and step % (steps // 5) == 0:
         print(f"t = {step * float(dt):.2f}, at the centre u = {centre:.5f}")
 
 solution.write("output/heat.bp")
-estimate = solution.estimate()
 if comm.rank == 0:
-    print(f"Energy error of the last step: {estimate.relative:.4f}")
+    print(f"Energy error of the last step: {solution.error_bound:.4f}")

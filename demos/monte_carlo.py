@@ -21,13 +21,14 @@ A = 2 + 1.8 * ufl.sin(5 * n * x[0]) * ufl.cos(5 * n * x[1])
 a = A * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2)
 boundary = mesh.locate_entities_boundary(coarse, 1, lambda x: np.full(x.shape[1], True))
 bc = FineBC(0.0, facets=boundary)
-problem = MultiscaleProblem(a, v * ufl.dx, bcs=[bc], submeshes=submeshes, trace=Trace(1, 4))
+problem = MultiscaleProblem(a, v * ufl.dx, bcs=[bc], submeshes=submeshes, trace=Trace.adapted())
 
 # The same seed on every rank. Each source is uniform on [0, 2] in each cell of an 8 x 8 grid.
 random = np.random.default_rng(0)
 samples = []
 for _ in range(blocks):
-    sources = [FineField(submeshes, random.uniform(0, 2, (8, 8))) * v * ufl.dx for _ in range(10)]
+    sources = [FineField(submeshes, random.uniform(0, 2, (8, 8))) * v * ufl.dx for _ in range(16)]
+    # Only the elements at this point get their fine values.
     samples += [solution.eval([[0.5, 0.5]])[0] for solution in problem.solve_many(sources)]
 
 # The problem is linear, so the mean source gives the exact mean.

@@ -81,7 +81,7 @@ class Flow:
             self.a,
             self.L,
             bcs=self.bcs,
-            petsc_options_prefix="mh2m_reference_",
+            petsc_options_prefix="reference_of_mh2m_",
             petsc_options=options,
         )
         u = problem.solve()

@@ -141,20 +141,32 @@ static void substitute_front(const Blas *blas, const Front *front, const int32_t
     memcpy(X + (int64_t)by_rank[front->ranks[i]] * kept, room + i * kept, kept * sizeof(double));
 }
 
+#define IS_OBSERVED(u) ((u) >= patch->size && (u) < patch->size + patch->num_observed)
+
 /* The rows of X for the observed dofs: the forces S X there. */
-static void observe(const Patch *patch, const Entries *entries, double *X) {
-  int64_t kept = patch->num_kept;
-  FOR_RANGE(u, patch->size, patch->size + patch->num_observed) {
-    double *restrict force = memset(X + u * kept, 0, kept * sizeof(double));
-    FOR_ENTRIES(k, u) {
-      int64_t e = entries->element[k], first = entries->first[e], n = entries->first[e + 1] - first;
-      const double *row = AT(patch->blocks->matrices[patch->elements[e]]) + (k - first) * n;
-      FOR(j, n) {
-        int64_t other = entries->unknown[first + j];
-        FOR(i, other < patch->size ? kept : 0) force[i] += row[j] * X[other * kept + i];
-      }
-    }
+static int64_t observe(const Patch *patch, const Entries *entries, const Blas *blas, double *X) {
+  int kept = patch->num_kept;
+  memset(X + patch->size * kept, 0, patch->num_observed * kept * sizeof(double));
+  FOR(e, patch->num_observed ? patch->num_elements : 0) {
+    const int32_t *unknowns = entries->unknown + entries->first[e];
+    const double *S = AT(patch->blocks->matrices[patch->elements[e]]);
+    int n = entries->first[e + 1] - entries->first[e], count = 0;
+    FOR(i, n) count += IS_OBSERVED(unknowns[i]);
+    if (!count)
+      continue;
+    SCRATCH(double, values, (int64_t)n * kept + (int64_t)count * (n + kept));
+    double *rows = values + (int64_t)n * kept, *forces = rows + (int64_t)count * n, one = 1;
+    for (int64_t i = 0, row = 0; i < n; i++)
+      if (unknowns[i] < patch->size)
+        memcpy(values + i * kept, X + (int64_t)unknowns[i] * kept, kept * sizeof(double));
+      else if (IS_OBSERVED(unknowns[i]))
+        memcpy(rows + n * row++, S + i * n, n * sizeof(double));
+    ((gemm *)blas->dgemm)("N", "N", &kept, &count, &n, &one, values, &kept, rows, &n, &one, forces,
+                          &kept);
+    FOR(i, n)
+      FOR(k, IS_OBSERVED(unknowns[i]) ? kept : 0) X[(int64_t)unknowns[i] * kept + k] += *forces++;
   }
+  return 0;
 }
 
 static int64_t condense(const Patch *patch, const Entries *entries, const Blas *blas, double shift,
@@ -215,8 +227,7 @@ static int64_t condense(const Patch *patch, const Entries *entries, const Blas *
   FOR(k, kept * kept) extension[k] = k % (kept + 1) == 0;
   for (int64_t node = num_nodes - 1; node >= 0; node--)
     substitute_front(blas, fronts + node, by_rank, kept, extension, work + needed);
-  observe(patch, entries, extension);
-  return 0;
+  return observe(patch, entries, blas, extension);
 }
 
 /* Writes the complement (kept, kept), with each diagonal entry raised by the share `shift`.

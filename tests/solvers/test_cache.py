@@ -1,13 +1,19 @@
 """What is redone when the data change, and what is not."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
-from dolfinx import fem
+import ufl
+from dolfinx import fem, mesh
 from helpers import (
+    COMM,
     TIGHT,
     boundary_facets,
+    dirichlet,
     forms,
     largest,
+    side,
     unit_mesh,
 )
 from problems import interpolated
@@ -16,8 +22,13 @@ from mh2m_dolfinx import (
     FineField,
     Flux,
     MultiscaleProblem,
+    Trace,
     subdivide,
 )
+from mh2m_dolfinx.local.explicit import ExplicitFactors
+from mh2m_dolfinx.local.factors import Factors
+from mh2m_dolfinx.solvers.shapes import ShapeFinder
+from mh2m_dolfinx.support.native import library
 
 pytestmark = pytest.mark.parallel
 
@@ -50,3 +61,91 @@ def test_new_data_reuse_the_factors_and_a_new_coefficient_is_never_stale(factori
     assert largest(unread.nodal_values() - first) < 1e-14
     assert unread.flow(boundary_facets(coarse)) == pytest.approx(1.0)
     assert 0.01 < unread.estimate().relative < 1
+
+
+@pytest.fixture
+def work(monkeypatch, factorisations):
+    """Gives the elements and patches that all ranks have worked on since it was last asked."""
+    counts = Counter()
+
+    def counted(owner, method, name, amount):
+        original = getattr(owner, method)
+
+        def counting(self, *arguments):
+            counts[name] += amount(self, *arguments)
+            return original(self, *arguments)
+
+        monkeypatch.setattr(owner, method, counting)
+
+    counted(Factors, "eliminate", "loads", lambda self, loads: len(loads) * len(self.tile.batch))
+    for method in ("substitute", "substitute_at"):
+        counted(ExplicitFactors, method, "values", lambda self, *_: len(self.tile.batch))
+    counted(ShapeFinder, "basis", "patches", lambda *_: 1)
+
+    def since():
+        counts["factors"] = sum(factorisations)
+        total = COMM.allreduce(counts + Counter())
+        counts.clear()
+        factorisations.clear()
+        return total
+
+    return since
+
+
+def test_the_work_follows_what_has_changed(work):
+    """Of 256 elements. Their factors go in packs."""
+    pack = library().lanes
+    coarse = unit_mesh("quadrilateral", 16)
+    submeshes = subdivide(coarse, 4)
+    rock, source = np.ones((2, 16, 16))
+    k, f = FineField(submeshes, rock), FineField(submeshes, source)
+    V, a, L = forms(coarse, A=k, f=f)
+    inflow = fem.Constant(coarse, 0.0)
+    corner = boundary_facets(coarse, lambda x: (x[0] > 0.99) & (x[1] < 0.07))
+    ds = ufl.ds(subdomain_data=mesh.meshtags(coarse, 1, corner, np.full_like(corner, 7)))
+    L += inflow * a.arguments()[0] * ds(7)
+    outlet = side(coarse, 0, 0)
+    bcs = [dirichlet(V, facets=outlet)]
+    problem = MultiscaleProblem(a, L, bcs=bcs, submeshes=submeshes, trace=Trace.adapted())
+    problem.solve()
+    assert work()["factors"] == 256
+
+    k.assign(rock)
+    solution = problem.solve()
+    assert not work()
+    solution.eval([[0.3, 0.3]])
+    assert work()["values"] <= pack
+    assert solution.flow(outlet) == pytest.approx(1)
+    assert work()["values"] <= 16 * pack
+
+    rock[5, 9] = 100
+    k.assign(rock)
+    problem.solve()
+    found = work()
+    assert (found["patches"], found["factors"] <= pack, found["loads"] <= pack) == (12, True, True)
+
+    source[2, 2] = 257
+    for change in (lambda: f.assign(source), lambda: setattr(inflow, "value", 16.0)):
+        change()
+        problem.solve()
+        assert (found := work()).keys() == {"loads"} and found["loads"] <= pack
+    solution = problem.solve(point_sources=[((0.7, 0.2), 1.0)])
+    assert (found := work()).keys() == {"loads"} and found["loads"] <= pack
+    assert solution.flow(outlet) == pytest.approx(4)
+
+    problem.solve(rtol=0.1)
+    work()
+    rock[11, 3] = 0.01
+    k.assign(rock)
+    problem.solve(rtol=0.1)
+    assert work()["factors"] <= pack
+
+
+def test_a_huge_source_leaves_no_trace_in_the_next_solve():
+    coarse = unit_mesh("triangle", 6)
+    V, a, L = forms(coarse)
+    options = {"bcs": [dirichlet(V)], "submeshes": subdivide(coarse, 4), "trace": Trace.adapted()}
+    problem = MultiscaleProblem(a, L, **options)
+    problem.solve(point_sources=[((0.4, 0.45), 1e15)])
+    expected = MultiscaleProblem(a, L, **options).solve().nodal_values()
+    assert largest(problem.solve().nodal_values() - expected) < 1e-14

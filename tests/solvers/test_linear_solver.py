@@ -1,8 +1,12 @@
 """PETSc's options and solver are the user's to set, and failures are raised."""
 
 import pytest
+from dolfinx import fem
 from helpers import (
+    dirichlet,
+    forms,
     largest,
+    unit_mesh,
 )
 from petsc4py import PETSc
 from problems import poisson, small_problem
@@ -10,7 +14,9 @@ from problems import poisson, small_problem
 from mh2m_dolfinx import (
     ConvergenceError,
     InputError,
+    MultiscaleProblem,
     Trace,
+    subdivide,
 )
 
 pytestmark = pytest.mark.parallel
@@ -74,3 +80,19 @@ def test_a_small_system_is_factored_until_the_user_asks_for_the_solver(trace):
     multigrid = problem.solve()
     assert multigrid.iterations > 2
     assert 2 * multigrid.nodal_values() == pytest.approx(direct.nodal_values(), abs=1e-10)
+
+
+def test_a_3d_system_is_factored_once_it_has_served_many_solves():
+    coarse = unit_mesh("hexahedron", 6)
+    V, a, L = forms(coarse, A=(A := fem.Constant(coarse, 1.0)))
+    problem = MultiscaleProblem(
+        a, L, bcs=[dirichlet(V)], submeshes=subdivide(coarse, 2), trace=Trace(1, 2)
+    )
+    solutions = [problem.solve() for _ in range(9)]
+    assert solutions[0].iterations > 2 and solutions[-1].iterations == 1
+    assert largest(solutions[0].nodal_values() - solutions[-1].nodal_values()) < 1e-12
+    for value in (2.0, 4.0):
+        A.value = value
+        solution = problem.solve()
+        assert largest(value * solution.nodal_values() - solutions[0].nodal_values()) < 1e-12
+    assert solution.iterations > 2

@@ -1,0 +1,43 @@
+"""The multifrontal solves on a patch, against dense algebra."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from problems import Case
+
+from mh2m_dolfinx import Trace
+
+
+@pytest.mark.parametrize("case", [{"dim": 3}, {"jagged": True}], ids=str)
+def test_bases_follow_the_formula(case):
+    problem = Case(**case).problem(trace=Trace.adapted(modes=2))
+    local = problem.solve()._fields.local
+    space = problem._cache.global_solver(problem._route, local).space
+    patches = problem._route._layout.patches
+    matrices = [S for tile in local.matrices for S in tile]
+    for number in range(0, len(patches), 5):
+        patch, basis = patches[number], space._bases[number]
+        N = np.zeros((len(patches.keys),) * 2)
+        for element in patch.elements:
+            dofs = patches.holds.indices[slice(*patches.holds.indptr[element : element + 2])]
+            N[np.ix_(dofs, dofs)] += matrices[element]
+        n = len(patch.own)
+        rim = np.concatenate([patch.rim, patch.fixed])
+        off_rim = np.concatenate([patch.own, patch.inner, patch.outer])
+        inside = np.concatenate([patch.own, patch.rim, patch.inner])
+        green = np.linalg.inv(N[np.ix_(off_rim, off_rim)])[:n]
+        E = -green @ N[np.ix_(off_rim, rim)]
+        Z = np.hstack([np.eye(n), -E[:, : len(patch.rim)], np.zeros((n, len(patch.inner)))])
+        response = np.linalg.solve(N[np.ix_(inside, inside)], Z.T)
+        assert basis.response[: len(inside)] == pytest.approx(
+            response, abs=1e-9 * abs(response).max()
+        )
+
+        H = green[:, :n] - Z @ response
+        squares, V = scipy.linalg.eigh(H, N[np.ix_(patch.own, patch.own)], type=2)
+        if n > 2 and squares[-2] > max(1e-6, 1.1 * squares[-3]):
+            assert scipy.linalg.subspace_angles(V[:, -2:], basis.modes).max() < 1e-4
+        # The steps differ from E only by modes.
+        steps = np.hstack([basis.steps, basis.response[len(inside) :].T])
+        rest = steps - E - basis.modes @ np.linalg.lstsq(basis.modes, steps - E)[0]
+        assert abs(rest).max() < 1e-9
