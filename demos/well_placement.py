@@ -61,17 +61,20 @@ if comm.rank == 0:
     figure = Figure(figsize=(13, 3.3), layout="constrained")
     maps = {
         "Conductivity": conductivity,
-        "Drawdown at the well, by its place": at_well.reshape(places),
-        "Drawdown at the wetland, by the well's place": at_wetland.reshape(places),
+        "Drawdown at the well": at_well.reshape(places),
+        "Drawdown at the wetland": at_wetland.reshape(places),
     }
     for axes, (title, values) in zip(figure.subplots(1, 3), maps.items(), strict=True):
         extent = (0, size[0], 0, size[1])
-        figure.colorbar(axes.imshow(values.T, origin="lower", extent=extent, norm=LogNorm()))
+        figure.colorbar(
+            axes.imshow(values.T, origin="lower", extent=extent, norm=LogNorm()), shrink=0.7
+        )
         axes.plot(*wetland, "o", color="white", markeredgecolor="black", label="wetland")
         axes.plot(
             *candidates[best], "r*", markersize=14, markeredgecolor="white", label="best place"
         )
         axes.set_title(title)
+    figure.suptitle("What a well at each place would do")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/well_placement.png")
