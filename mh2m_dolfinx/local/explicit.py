@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -39,9 +38,6 @@ class ExplicitFactors(Factors):
         row_sums = 0 if self.reaction is None else self.reaction.condensed
         self.diagonals = np.einsum("eii->ei", matrices)
         self.diagonals -= matrices.sum(axis=2) - row_sums
-
-    def _keep_only(self, rows: slice, packs: slice) -> None:
-        self._cholesky = self._cholesky[packs]
 
     def _forward(self, F: list[Floats], results: list[Eliminated]) -> None:
         self.tile.native.eliminate(
@@ -87,10 +83,6 @@ class ExplicitFactors(Factors):
 class ExplicitSolver(LocalSolver[ExplicitFactors]):
     """With the row sums s, each product is  (S x)_i = s_i x_i + Σ_j S_ij (x_j - x_i)."""
 
-    def __init__(self, skeleton: Skeleton, tiles: list[Tile], a: Operator, keep_factors: bool):
-        super().__init__(skeleton, tiles, a, keep_factors)
-        self._matrices: dict[Tile, Floats] = {}
-
     @staticmethod
     def plan(skeleton: Skeleton) -> list[Tile]:
         tiles = []
@@ -114,20 +106,21 @@ class ExplicitSolver(LocalSolver[ExplicitFactors]):
     def _lasting_size(self, tile: Tile) -> int:
         return len(tile.batch) * tile.num_dofs**2
 
-    def _factor(self, tile: Tile, storage: Floats, lasting: Floats | None) -> ExplicitFactors:
+    def _factor(
+        self, tile: Tile, storage: Floats, room: Floats | None
+    ) -> tuple[ExplicitFactors, Floats]:
         shape = (len(tile.batch), tile.num_dofs, tile.num_dofs)
-        if lasting is None:
-            return ExplicitFactors(tile, self.a, storage, np.empty(shape))
-        self._matrices[tile] = lasting.reshape(shape)
-        return ExplicitFactors(tile, self.a, storage, self._matrices[tile])
+        matrices = np.empty(shape) if room is None else room.reshape(shape)
+        return ExplicitFactors(tile, self.a, storage, matrices), matrices
 
-    def _adopt_lasting(self, other: Self, tile: Tile, part: Tile) -> None:
-        self._matrices[part] = other._matrices[tile][tile.rows_of(part)]
+    @staticmethod
+    def _joined(parts: list[Floats]) -> Floats:
+        return np.concatenate(parts)
 
     @cached_property
     def matrices(self) -> list[Floats]:
         """By tile, S of shape ``(element, dof, dof)``."""
-        return [self._matrices[tile] for tile in self.tiling.tiles]
+        return [self._lasting[tile] for tile in self.tiling.tiles]
 
     @cached_property
     def _blocks(self) -> Struct:

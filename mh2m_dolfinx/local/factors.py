@@ -13,7 +13,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -56,6 +56,10 @@ class Factors(ABC):
         inspection: What assembly has found, until the solver has read it.
     """
 
+    # The names of the arrays that have a row for each element, and for each pack.
+    _by_row: ClassVar[tuple[str, ...]] = ("diagonals",)
+    _by_pack: ClassVar[tuple[str, ...]] = ("_cholesky",)
+
     tile: Tile
     reaction: Eliminated | None = None
     diagonals: Floats
@@ -71,9 +75,8 @@ class Factors(ABC):
     ) -> None:
         """Write the nodal values T (z, ρ), with z = L⁻ᵀ(y - Wᵀρ), for some y and ρ."""
 
-    @abstractmethod
-    def _keep_only(self, rows: slice, packs: slice) -> None:
-        """Replace the subclass's arrays by views of some packs."""
+    def _arrays_changed(self) -> None:  # noqa: B027
+        """Renew what a subclass has derived from them."""
 
     def part(self, tile: Tile) -> Self:
         """The factors of a part of the tile. They share their memory with these."""
@@ -83,10 +86,27 @@ class Factors(ABC):
         packs = self.tile.packs(rows)
         part = copy.copy(self)
         part.tile = tile
-        part.diagonals = self.diagonals[rows]
+        for names, index in ((self._by_row, rows), (self._by_pack, packs)):
+            for name in names:
+                array = getattr(self, name)
+                setattr(part, name, None if array is None else array[index])
         part.reaction = self.reaction and self.reaction.part(rows, packs)
-        part._keep_only(rows, packs)
+        part._arrays_changed()
         return part
+
+    @classmethod
+    def joined(cls, tile: Tile, parts: list[Self]) -> Self:
+        """The factors of a tile, copied from those of its parts."""
+        whole = copy.copy(parts[0])
+        whole.tile = tile
+        for name in (*cls._by_row, *cls._by_pack):
+            arrays = [getattr(part, name) for part in parts]
+            setattr(whole, name, None if arrays[0] is None else np.concatenate(arrays))
+        if any(part.reaction for part in parts):
+            loads = [vars(part.reaction or part._zero_load()).values() for part in parts]
+            whole.reaction = Eliminated(*map(np.concatenate, zip(*loads, strict=True)))
+        whole._arrays_changed()
+        return whole
 
     def _factor(self, K: Floats, cholesky: Floats, complements: Floats | None) -> None:
         tile = self.tile
@@ -138,6 +158,10 @@ class Factors(ABC):
         interior = np.empty(self.tile.packed(self.tile.symbolic.num_eliminated))
         condensed = np.empty((len(size), self.tile.num_dofs))
         return Eliminated(interior, condensed, size, np.zeros(len(size)))
+
+    def _zero_load(self) -> Eliminated:
+        room = self._room_for(np.zeros(len(self.tile.batch)))
+        return Eliminated(*map(np.zeros_like, vars(room).values()))
 
     def product(self, left: Eliminated, right: Eliminated) -> Floats:
         """For each element, yᵀy' of two loads: the work of one on the other's bubble."""

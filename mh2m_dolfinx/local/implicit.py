@@ -8,7 +8,6 @@ factor instead.
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -47,7 +46,7 @@ class GlobEdges:
     loose: Floats
     starts: Ints
 
-    def part(self, rows: slice) -> "GlobEdges":
+    def __getitem__(self, rows: slice) -> "GlobEdges":
         """Those of some elements."""
         starts = self.starts[rows.start : rows.stop + 1]
         own = slice(starts[0], starts[-1])
@@ -80,6 +79,9 @@ class ImplicitFactors(Factors):
         globs: As for :meth:`Tile.assemble_checked`.
     """
 
+    _by_row = ("diagonals", "_row_sums")
+    _by_pack = ("K", "_cholesky")
+
     tile: ImplicitTile
 
     def __init__(self, tile: ImplicitTile, a: Operator, storage: Floats, globs: Ints | None):
@@ -91,16 +93,10 @@ class ImplicitFactors(Factors):
         self._factor(self.K, self._cholesky, None)
         self.diagonals = tile.unpacked(np.take(self.K, tile.ports, axis=1))
         self._row_sums = a.row_sums(tile.batch, tile.nodes)
-        self._describe()
+        self._arrays_changed()
         self._eliminate_reaction(self._row_sums)
 
-    def _keep_only(self, rows: slice, packs: slice) -> None:
-        self.K = self.K[packs]
-        self._cholesky = self._cholesky[packs]
-        self._row_sums = None if self._row_sums is None else self._row_sums[rows]
-        self._describe()
-
-    def _describe(self) -> None:
+    def _arrays_changed(self) -> None:
         tile = self.tile
         self.fields = {
             "symbolic": tile.symbolic.struct,
@@ -167,7 +163,6 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
     def __init__(self, skeleton: Skeleton, tiles: list[Tile], a: Operator, keep_factors: bool):
         super().__init__(skeleton, tiles, a, keep_factors)
         self._labels = skeleton.globs.labels
-        self._glob_edges: dict[Tile, GlobEdges] = {}
         self._offsets = np.cumsum([0, *(len(tile.batch) * tile.num_dofs for tile in tiles)])
         self._runs = _runs(tiles)
         self._run_structs: dict[range, Struct] = {}
@@ -186,10 +181,12 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
     def _storage_size(self, tile: Tile) -> int:
         return math.prod(tile.packed(tile.graph.num_entries + tile.symbolic.factor_size))
 
-    def _factor(self, tile: Tile, storage: Floats, lasting: Floats | None) -> ImplicitFactors:
+    def _factor(
+        self, tile: Tile, storage: Floats, room: Floats | None
+    ) -> tuple[ImplicitFactors, GlobEdges | None]:
         assert isinstance(tile, ImplicitTile)
-        if lasting is None:
-            return ImplicitFactors(tile, self.a, storage, None)
+        if room is None:
+            return ImplicitFactors(tile, self.a, storage, None), None
         dofs = self.tiling.dofs(tile)
         labels = np.take(self._labels, dofs)
         globs = np.full((len(dofs), tile.nodes.size), -1, np.int32)
@@ -199,16 +196,22 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
         for row in np.flatnonzero(factors.inspection.is_indefinite).tolist():
             factors.require_positive(row)
             factors.inspection.least_energies[row] = 0
-        self._glob_edges[tile] = _glob_edges(factors, dofs, labels)
-        return factors
+        return factors, _glob_edges(factors, dofs, labels)
 
-    def _adopt_lasting(self, other: Self, tile: Tile, part: Tile) -> None:
-        self._glob_edges[part] = other._glob_edges[tile].part(tile.rows_of(part))
+    @staticmethod
+    def _joined(parts: list[GlobEdges]) -> GlobEdges:
+        counts = np.concatenate([np.diff(part.starts) for part in parts])
+        return GlobEdges(
+            np.concatenate([part.dofs for part in parts]),
+            np.concatenate([part.stiff for part in parts]),
+            np.concatenate([part.loose for part in parts]),
+            np.append(0, np.cumsum(counts)),
+        )
 
     @property
     def glob_edges(self) -> list[GlobEdges]:
         """By tile."""
-        return [self._glob_edges[tile] for tile in self.tiling.tiles]
+        return [self._lasting[tile] for tile in self.tiling.tiles]
 
     def multiply(self, traces: Floats, is_rough: bool) -> Floats:
         products = np.empty_like(traces)

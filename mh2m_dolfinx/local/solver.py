@@ -4,7 +4,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +17,7 @@ from mh2m_dolfinx.local.loads import Load
 from mh2m_dolfinx.local.tile import Tile
 from mh2m_dolfinx.local.tiling import Tiling
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
-from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, side_by_side
+from mh2m_dolfinx.support.arrays import Floats, Ints, side_by_side
 from mh2m_dolfinx.support.collective import shared_errors
 from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.memory import require_memory
@@ -93,6 +93,7 @@ class LocalSolver[F: Factors](ABC):
         self._pending = set(tiles)
         self._storage: dict[Tile, Floats] = {}
         self._factors: dict[Tile, F] = {}
+        self._lasting: dict[Tile, Any] = {}
 
     @staticmethod
     @abstractmethod
@@ -108,12 +109,18 @@ class LocalSolver[F: Factors](ABC):
         return 0
 
     @abstractmethod
-    def _factor(self, tile: Tile, storage: Floats, lasting: Floats | None) -> F:
-        """Assemble and factor a tile. Only the first time is there room for what lasts."""
+    def _factor(self, tile: Tile, storage: Floats, room: Floats | None) -> tuple[F, Any]:
+        """Assemble and factor a tile.
 
+        Returns:
+            The factors, and what lasts of them even with ``low_memory``. That can be sliced by
+            element, and is wanted only if there is ``room`` for it.
+        """
+
+    @staticmethod
     @abstractmethod
-    def _adopt_lasting(self, other: Self, tile: Tile, part: Tile) -> None:
-        """Take what lasts of a tile of another solver, for a part of that tile."""
+    def _joined(parts: list[Any]) -> Any:
+        """What lasts of a tile, from what lasts of its parts."""
 
     @abstractmethod
     def multiply(self, traces: Floats, is_rough: bool) -> Floats:
@@ -140,19 +147,41 @@ class LocalSolver[F: Factors](ABC):
     def project(self, projection: Projection, places: Ints) -> None:
         """Fill in the entries of these elements, at least."""
 
-    def updated(self, a: Operator, is_changed: Bools) -> Self:
-        """The solver for an operator that differs on few elements. It shares the other factors."""
-        pieces = self.tiling.cut(is_changed)
-        new = type(self)(self.skeleton, [part for part, _ in pieces], a, self._keep)
+    def updated(self, a: Operator, places: Ints) -> Self:
+        """The factored solver for an operator that differs on these elements. Collective.
+
+        It shares the tiles that hold none of them. In the others, it copies the unchanged packs.
+        """
+        new = type(self)(self.skeleton, self.tiling.tiles, a, self._keep)
         for name in ("row_sums", "diagonals", "base_dofs", "stiffness", "anisotropy", "leaks"):
             getattr(new, name)[:] = getattr(self, name)
-        for part, tile in pieces:
-            if tile is not None and tile not in self._pending:
-                new._pending.remove(part)
-                new._adopt_lasting(self, tile, part)
-                if self._keep:
-                    new._factors[part] = self._factors[tile].part(part)
+        new._factors = dict(self._factors)
+        new._lasting = dict(self._lasting)
+        runs: dict[Tile, list[slice]] = {}
+        for tile, rows in self.tiling.stretches(places):
+            runs.setdefault(tile, []).append(rows)
+        with shared_errors(self._comm):
+            run_tasks(lambda tile: new._renew(tile, runs[tile]), list(runs), "Local problems")
+        new._pending.clear()
+        new.is_factored = True
         return new
+
+    def _renew(self, tile: Tile, runs: list[slice]) -> None:
+        parts = []
+        lasting = []
+        for part, is_changed in tile.cut(runs):
+            if is_changed:
+                rooms = map(np.empty, (self._storage_size(part), self._lasting_size(part)))
+                factors, own = self._factor(part, *rooms)
+                self._record(factors)
+                parts.append(factors)
+                lasting.append(own)
+            else:
+                parts += [self._factors[tile].part(part)] if self._keep else []
+                lasting.append(self._lasting[tile][tile.rows_of(part)])
+        self._lasting[tile] = self._joined(lasting)
+        if self._keep:
+            self._factors[tile] = parts[0].joined(tile, parts)
 
     def _reserve(self) -> None:
         tiles = [tile for tile in self.tiling.tiles if tile in self._pending]
@@ -169,10 +198,10 @@ class LocalSolver[F: Factors](ABC):
             return self._factors[tile].part(part)
         size = self._storage_size(part)
         if tile not in self._pending:
-            return self._factor(part, np.empty(size), None)
+            return self._factor(part, np.empty(size), None)[0]
         room = self._storage[tile]
         storage, lasting = (room[:size], room[size:]) if self._keep else (np.empty(size), room)
-        factors = self._factor(tile, storage, lasting)
+        factors, self._lasting[tile] = self._factor(tile, storage, lasting)
         self._record(factors)
         if self._keep:
             self._factors[tile] = factors

@@ -4,6 +4,7 @@ Arrays for the C loops are *packed*: shaped ``(pack, entry, lane)``, with one el
 """
 
 import copy
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
@@ -76,6 +77,13 @@ class Tile:
         part.batch = self.batch[rows]
         part.rows = slice(self.rows.start + rows.start, self.rows.start + rows.stop)
         return part
+
+    def cut(self, runs: list[slice]) -> Iterator[tuple["Tile", bool]]:
+        """Parts that cover the tile, and whether each is one of these rising runs of packs."""
+        ends = [0, *(end for rows in runs for end in (rows.start, rows.stop)), len(self.batch)]
+        for number, (start, stop) in enumerate(itertools.pairwise(ends)):
+            if start < stop:
+                yield self.part(slice(start, stop)), number % 2 == 1
 
     def rows_of(self, part: "Tile") -> slice:
         """The rows in this tile of one of its parts."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from mh2m_dolfinx.local.tile import Tile
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
-from mh2m_dolfinx.support.arrays import Bools, Floats, Ints
+from mh2m_dolfinx.support.arrays import Floats, Ints
 
 
 class Tiling:
@@ -49,24 +49,3 @@ class Tiling:
                 start = found.pop()[1].start
             found.append((tile, slice(start, stop)))
         return found
-
-    def cut(self, is_changed: Bools) -> list[tuple[Tile, Tile | None]]:
-        """Tiles in which the packs with changed elements stand apart from the others.
-
-        Returns:
-            Each new tile, and the old one that it is an unchanged part of, if it is.
-        """
-        runs: dict[Tile, list[slice]] = {}
-        for tile, rows in self.stretches(np.flatnonzero(is_changed)):
-            runs.setdefault(tile, []).append(rows)
-        pieces: list[tuple[Tile, Tile | None]] = []
-        for tile in self.tiles:
-            done = 0
-            for rows in runs.get(tile, []):
-                if done < rows.start:
-                    pieces.append((tile.part(slice(done, rows.start)), tile))
-                pieces.append((tile.part(rows), None))
-                done = rows.stop
-            if done < len(tile.batch):
-                pieces.append((tile.part(slice(done, len(tile.batch))), tile))
-        return pieces

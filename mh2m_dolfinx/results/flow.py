@@ -10,7 +10,7 @@ from mh2m_dolfinx.results.fluxes import cell_forces, cell_terms, facet_fluxes
 from mh2m_dolfinx.results.gauge import Gauge
 from mh2m_dolfinx.solvers.fields import Fields
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.support.arrays import Bools, Floats
+from mh2m_dolfinx.support.arrays import Floats
 
 _EPSILON = float(np.finfo(np.float64).eps)
 # The share of all flow through the boundary that round-off may reach.
@@ -49,7 +49,7 @@ def boundary_flow(fields: Fields, gauge: Gauge) -> float:
     # The reaction of a fixed dof is the residual, tested with its lift.
     (test,) = fields.lift([gauge.shares])
     outflow = fields.schur.dot(fields.residual(test != 0), test)
-    _refuse_noise(fields, gauge.shares > 0, outflow)
+    _refuse_noise(fields, test, outflow)
     return outflow - comm.allreduce(float(inflow))
 
 
@@ -81,18 +81,23 @@ def _refuse_penalty(fields: Fields, cancelled: float) -> None:
         )
 
 
-def _refuse_noise(fields: Fields, is_counted: Bools, outflow: float) -> None:
-    """A reaction has the round-off of its dof's value times its stiffness. Collective."""
+def _refuse_noise(fields: Fields, test: Floats, outflow: float) -> None:
+    """A residual has the round-off of its dof's value times its stiffness. Collective.
+
+    The global solve can add a multiple of that. Near the limit it is measured, as the flow that the
+    free dofs leave unbalanced.
+    """
     schur = fields.schur
     owned = slice(schur.index.num_owned)
-    errors = (_EPSILON * schur.diagonal * fields.trace[owned])[is_counted[owned]]
-    noise = np.sqrt(schur.total(errors**2))
+    noise = np.sqrt(schur.total((_EPSILON * schur.diagonal * (fields.trace * test)[owned]) ** 2))
     sources = schur.total(fields.condensed.sizes)
-    if noise <= _MOST_NOISE * (abs(outflow) + sources):
+    if 100 * noise <= _MOST_NOISE * (abs(outflow) + sources):
         return
     fixed = ~fields.skeleton.free
-    reactions = schur.total(np.abs(fields.residual(fixed)[fixed[owned]]))
-    if noise > _MOST_NOISE * (reactions + sources):
+    residual = fields.residual(np.ones_like(fixed))
+    (on_boundary,) = fields.lift([fixed * 1.0])
+    noise = max(noise, abs(schur.dot(residual, 1 - on_boundary)))
+    if noise > _MOST_NOISE * (schur.total(np.abs(residual[fixed[owned]])) + sources):
         raise ConvergenceError(
             "The contrast is too high for double precision: the flow through these facets is lost "
             f"in round-off of about {noise:.2g}. Read it where the boundary value is nearest zero."

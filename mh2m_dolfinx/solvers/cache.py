@@ -55,10 +55,11 @@ class OperatorCache:
         """Today's a. It is the same object for as long as its data have the same values."""
         today = self._form.snapshot(self._seen)
         if today is not self._seen:
-            self._seen = today
             comm = today.whole.form.partition.comm
             if self._latest is None or any_rank(comm, self._differences(today, self._latest).any()):
                 self._latest = today
+            # Last, so that an interrupt cannot hide the change.
+            self._seen = today
         assert self._latest is not None
         return self._latest
 
@@ -80,8 +81,9 @@ class OperatorCache:
         entry = self._entries[key]
         if entry.local is not None and entry.local.a is not a:
             is_changed = self._differences(a, entry.local.a)[skeleton.elements]
-            if _are_few(skeleton, is_changed):
-                entry.local = entry.local.updated(a, is_changed)
+            if entry.local.is_factored and _are_few(skeleton, is_changed):
+                with step("local problems"):
+                    entry.local = entry.local.updated(a, np.flatnonzero(is_changed))
             else:
                 # Dropped first, so that two operators never take memory together.
                 entry = self._entries[key] = _Entry(entry.tiles)

@@ -60,7 +60,10 @@ class GalerkinSolver:
         Args:
             accuracy: The relative error that later solves may keep.
         """
+        self._measure(accuracy)
         self.is_calibrated = True
+
+    def _measure(self, accuracy: float) -> None:
         load = self._schur.diagonal
         try:
             first = self._solve(load)
@@ -74,8 +77,8 @@ class GalerkinSolver:
         contraction = self._largest(second) / size if size else 0.0
         self.is_spoilt = not contraction < _USELESS
         if accuracy < contraction < _USELESS:
-            self._refinements = math.floor(math.log(accuracy) / math.log(contraction))
             self.__dict__.pop("_weak_response", None)
+            self._refinements = math.floor(math.log(accuracy) / math.log(contraction))
 
     def correction(self, load: Floats) -> Floats:
         """The trace in the space whose load has the same work as this one on the whole space."""

@@ -88,12 +88,16 @@ class Lifting:
         of_loads: Lift | None = None,
     ):
         self.of_boundary = of_boundary
+        self._fixed_dofs = np.flatnonzero(~schur.skeleton.free)
         self._boundary = _Response(schur, constants, of_boundary, 1.0)
         self._loads = of_loads and _Response(schur, constants, of_loads, schur.diagonal**-0.5)
 
     def __call__(self, problems: list[Departure]) -> list[Lifted]:
         """For problems that differ only in their loads."""
-        fixed = self._boundary(problems[0].boundary)
+        boundary = problems[0].boundary
+        fixed = self._boundary(boundary)
+        # A sum of two answers can miss the Dirichlet values in their last digit.
+        fixed.trace[self._fixed_dofs] = boundary[self._fixed_dofs]
         if self._loads is None:
             return [fixed] * len(problems)
         if len(problems) == 1:

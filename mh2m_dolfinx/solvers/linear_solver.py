@@ -170,7 +170,9 @@ class LinearSolver:
     def expect(self, num_solves: int) -> None:
         """Factor the matrix, if with these solves to come that pays."""
         self._num_solves += num_solves
-        if self._size and not self.is_direct and self._choose():
+        if not self.is_direct:
+            self._choose()
+        if self._size and not self._is_configured:
             self._configure()
 
     def _choose(self) -> bool:

@@ -32,6 +32,7 @@ class TraceSystem:
         self.index = index
         self.solver = solver
         self.iterations = 0
+        self._is_unfinished = False
         holds = index.incidence()
         self._owned = _banded_order(holds, np.flatnonzero(free[: index.num_owned]))
         size = len(self._owned)
@@ -64,17 +65,18 @@ class TraceSystem:
             diagonals: What to add to their diagonals, of shape ``(element, dof)``.
             scales: A factor for the row and the column of each local dof.
         """
-        add = PETSc.InsertMode.ADD_VALUES
+        if self._is_unfinished:
+            # PETSc can clear a matrix only after an interrupted assembly has been completed.
+            self._add(matrices)
+        self._is_unfinished = True
         self.A.zeroEntries()
-        places = unflatten(self._dofs, [blocks[:, 0] for blocks in matrices])
-        for dofs, blocks in zip(places, matrices, strict=True):
-            self.A.setValuesRCV(dofs, dofs, blocks.reshape(len(dofs), -1), add)
-        self.A.assemble()
+        self._add(matrices)
+        self._is_unfinished = False
         if not self.size:
             return
         if diagonals is not None:
             self._x.array[:] = self.index.sum(diagonals)[self._owned]
-            self.A.setDiagonal(self._x, add)
+            self.A.setDiagonal(self._x, PETSc.InsertMode.ADD_VALUES)
         if scales is not None:
             self._x.array[:] = scales[self._owned]
             self.A.diagonalScale(self._x, self._x)
@@ -87,6 +89,13 @@ class TraceSystem:
                 PETSc.NullSpace().create(vectors=[vector], comm=self.index.comm)
             )
         self.solver.set_up()
+
+    def _add(self, matrices: list[Floats]) -> None:
+        places = unflatten(self._dofs, [blocks[:, 0] for blocks in matrices])
+        for dofs, blocks in zip(places, matrices, strict=True):
+            values = blocks.reshape(len(dofs), -1)
+            self.A.setValuesRCV(dofs, dofs, values, PETSc.InsertMode.ADD_VALUES)
+        self.A.assemble()
 
     def solve(self, load: Floats, rtol: float | None = None) -> Floats:
         """The solution on all local dofs, zero on fixed ones, for a load on the owned dofs.

@@ -19,6 +19,7 @@ from helpers import (
 from problems import interpolated
 
 from mh2m_dolfinx import (
+    FineBC,
     FineField,
     Flux,
     MultiscaleProblem,
@@ -27,7 +28,9 @@ from mh2m_dolfinx import (
 )
 from mh2m_dolfinx.local.explicit import ExplicitFactors
 from mh2m_dolfinx.local.factors import Factors
+from mh2m_dolfinx.local.forms import FormData
 from mh2m_dolfinx.solvers.shapes import ShapeFinder
+from mh2m_dolfinx.solvers.trace_system import TraceSystem
 from mh2m_dolfinx.support.native import library
 
 pytestmark = pytest.mark.parallel
@@ -149,3 +152,46 @@ def test_a_huge_source_leaves_no_trace_in_the_next_solve():
     problem.solve(point_sources=[((0.4, 0.45), 1e15)])
     expected = MultiscaleProblem(a, L, **options).solve().nodal_values()
     assert largest(problem.solve().nodal_values() - expected) < 1e-14
+
+
+@pytest.mark.parametrize(
+    ("owner", "method"),
+    [(FormData, "differences"), (Factors, "leaks"), (Factors, "eliminate"), (TraceSystem, "_add")],
+)
+def test_an_interrupted_solve_hides_no_change(owner, method, monkeypatch):
+    coarse = unit_mesh("quadrilateral", 4)
+    submeshes = subdivide(coarse, 4)
+    rock = np.ones((4, 4))
+    V, a, L = forms(coarse, A=(k := FineField(submeshes, rock)))
+    options = {"bcs": [dirichlet(V)], "submeshes": submeshes, "trace": Trace(1, 2)}
+    problem = MultiscaleProblem(a, L, **options)
+    problem.solve()
+    rock[1, 2] = 10
+    k.assign(rock)
+    original = getattr(owner, method)
+
+    def interrupted(self, *arguments):
+        if owner is TraceSystem:
+            self.A.setValues(self._dofs[:1], self._dofs[:1], [1.0][: len(self._dofs)], True)
+        else:
+            original(self, *arguments)
+        raise ArithmeticError
+
+    with monkeypatch.context() as patched:
+        patched.setattr(owner, method, interrupted)
+        with pytest.raises((ArithmeticError, RuntimeError)):
+            problem.solve()
+    expected = MultiscaleProblem(a, L, **options).solve().nodal_values()
+    assert largest(problem.solve().nodal_values() - expected) < 1e-14
+
+
+def test_boundary_values_are_exact_after_a_local_change():
+    coarse = unit_mesh("triangle", 6)
+    _, a, L = forms(coarse)
+    g = interpolated(coarse, ("Lagrange", 1), lambda x: np.sin(5 * x[0]) - 0.3)
+    bcs = [FineBC(g, facets=boundary_facets(coarse))]
+    problem = MultiscaleProblem(a, L, bcs=bcs, submeshes=subdivide(coarse, 4), trace=Trace(1, 2))
+    at_corner = np.abs(g.function_space.tabulate_dof_coordinates()).sum(axis=1) == 0
+    for value in np.linspace(-0.3, 0.9, 8):
+        g.x.array[at_corner] = value
+        assert problem.solve().estimate().relative < 1

@@ -1,8 +1,11 @@
 """Data that strain floating point: offsets, seals and units."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from helpers import (
+    boundary_facets,
     dirichlet,
     forms,
     side,
@@ -12,6 +15,7 @@ from problems import boxes, interpolated
 
 from mh2m_dolfinx import (
     ConvergenceError,
+    FineBC,
     FineField,
     Flux,
     MultiscaleProblem,
@@ -79,3 +83,19 @@ def test_a_few_flat_cells_at_a_wall_cost_no_digits():
     solution = MultiscaleProblem(a, L, bcs=bcs, submeshes=boxes(fine)).solve(rtol=1e-4)
     exact = interpolated(fine, ("Lagrange", 1), lambda x: x[0] - x[0] ** 2 / 2)
     assert solution.error(exact) <= solution.error_bound <= 1e-4
+
+
+@pytest.mark.parametrize("contrast", [1e9, 1e12])
+def test_flow_into_a_stiff_inlet_is_right_or_refused(contrast):
+    coarse = unit_mesh("triangle", 16)
+    k = interpolated(
+        coarse, ("DG", 0), lambda x: np.where((x[0] < 0.25) & (abs(x[1] - 0.5) < 0.19), contrast, 1)
+    )
+    _, a, L = forms(coarse, A=k, f=0.0)
+    inlet = boundary_facets(coarse, lambda x: (x[0] < 1e-9) & (abs(x[1] - 0.5) < 0.07))
+    outlet = side(coarse, 0, 1)
+    bcs = [FineBC(1.3, facets=inlet), FineBC(lambda x: 1 + x[1], facets=outlet)]
+    submeshes = subdivide(coarse, 4)
+    solution = MultiscaleProblem(a, L, bcs=bcs, submeshes=submeshes, trace=Trace.adapted()).solve()
+    with suppress(*[ConvergenceError] * (contrast > 1e10)):
+        assert solution.flow(inlet) == pytest.approx(-solution.flow(outlet), rel=0.025)
