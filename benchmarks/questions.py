@@ -1,7 +1,7 @@
 """Many questions on one medium, beside plain DOLFINx. Usage: questions.py layer|block [TURNS]
 
-Both sides live in one process and take turns. Each question is new to both, and the times are
-medians over the questions.
+Both sides live in one process and take turns. Each question is new to both. A turn is a few
+questions, and each side keeps the least of its turns' means.
 """
 
 import sys
@@ -226,7 +226,8 @@ class Plain:
 class Record:
     """The times and the errors of one kind of question, by side."""
 
-    def __init__(self):
+    def __init__(self, per_turn=1):
+        self.per_turn = per_turn
         self.seconds = defaultdict(list)
         self.errors = defaultdict(list)
 
@@ -236,8 +237,8 @@ class Record:
         yield
         self.seconds[side].append(time.perf_counter() - start)
 
-    def median(self, side):
-        return float(np.median(self.seconds[side]))
+    def least(self, side):
+        return float(np.reshape(self.seconds[side], (-1, self.per_turn)).mean(axis=1).min())
 
 
 def building(plain, ways, turns):
@@ -250,29 +251,31 @@ def building(plain, ways, turns):
             problems.pop(posed, None)
             with record.timing(posed.name):
                 problems[posed] = build(posed)
-    record.seconds = {side: [min(times)] for side, times in record.seconds.items()}
     return record, problems
 
 
 def wells(plain, problems, turns):
     """The peer is not charged for finding the points."""
-    record = Record()
+    record = Record(per_turn=8)
     random = np.random.default_rng(1)
     for _ in range(turns):
-        pair = list(zip(plain.rock.random_points(random, 2), (1.0, -1.0), strict=True))
-        gauges = plain.rock.random_points(random, 5)
-        with record.timing("peer"):
-            plain.load_wells(pair)
-            plain.mumps.solve(plain.b, plain.x)
+        points = plain.rock.random_points(random, 7 * record.per_turn).reshape(
+            record.per_turn, 7, -1
+        )
+        pairs = [[(first, 1.0), (second, -1.0)] for first, second in points[:, :2]]
+        exact = []
+        for pair in pairs:
+            with record.timing("peer"):
+                plain.load_wells(pair)
+                plain.mumps.solve(plain.b, plain.x)
+            exact.append(plain.x.array.copy())
         for posed, problem in problems.items():
-            # A study asks many in a row, so the peer's turn must not leave our caches cold.
-            for points in plain.rock.random_points(random, 6).reshape(3, 2, -1):
-                others = [(points[0], 1.0), (points[1], -1.0)]
-                problem.solve(rtol=posed.rtol, point_sources=others).eval(points)
-            with record.timing(posed.name):
-                solution = problem.solve(rtol=posed.rtol, point_sources=pair)
-                solution.eval(gauges)
-            record.errors[posed.name].append(plain.error(solution, plain.x.array))
+            solutions = []
+            for pair, gauges in zip(pairs, points[:, 2:], strict=True):
+                with record.timing(posed.name):
+                    solutions.append(problem.solve(rtol=posed.rtol, point_sources=pair))
+                    solutions[-1].eval(gauges)
+            record.errors[posed.name] += map(plain.error, solutions, exact)
     return record
 
 
@@ -303,7 +306,7 @@ def sources(plain, problems, turns):
 
 def cell_changes(plain, problems, turns):
     """Each multiplies a data cell by ten. The peer starts from the exact solution before it."""
-    record = Record()
+    record = Record(per_turn=2)
     random = np.random.default_rng(3)
     for posed in (plain.posed, *problems):
         posed.drop.value = 1.0
@@ -318,7 +321,7 @@ def cell_changes(plain, problems, turns):
     exact = plain.x.copy()
     pressure = fem.Function(plain.posed.V)
     energy = fem.form(plain.posed.a(pressure, pressure))
-    for _ in range(turns):
+    for _ in range(turns * record.per_turn):
         cell = random.integers(plain.rock.shape)
         change = plain.posed.changer(cell)
         exact.copy(plain.x)
@@ -345,7 +348,7 @@ def cell_changes(plain, problems, turns):
 
 def report(title, record, ways, set_up=None):
     for posed in ways:
-        ours, peer = record.median(posed.name), record.median("peer")
+        ours, peer = record.least(posed.name), record.least("peer")
         errors = record.errors[posed.name]
         cells = [title, posed.name, f"{1e3 * ours:,.1f} ms", f"{1e3 * peer:,.0f} ms"]
         cells += [f"{peer / ours:#.3g}×", f"{max(errors):.2%}" if errors else ""]
@@ -369,30 +372,30 @@ def compare(rock, kinds, turns, is_whole):
     print("| Work | Posed with | MH²M | Peer | Ratio | Worst error | Questions to repay |")
     report("Building", built, ways)
     # The peer of the changed cell needs no factors.
-    whole = {posed.name: built.median(posed.name) for posed in ways}
-    extra = {name: seconds - built.median("peer") for name, seconds in whole.items()}
-    report("Two wells, five points", wells(plain, problems, 4 * turns), ways, extra)
+    whole = {posed.name: built.least(posed.name) for posed in ways}
+    extra = {name: seconds - built.least("peer") for name, seconds in whole.items()}
+    report("Two wells, five points", wells(plain, problems, turns), ways, extra)
     if is_whole:
         report("A source everywhere", sources(plain, problems, turns), ways, extra)
     changes = cell_changes(plain, problems, turns)
     report("One data cell, the outflow", changes, ways, whole)
-    print(f"The peer's assembly alone takes {1e3 * changes.median('assembly'):,.0f} ms.")
+    print(f"The peer's assembly alone takes {1e3 * changes.least('assembly'):,.0f} ms.")
 
 
 def growth(turns):
     """The first question at two refinements, with the same coarse elements."""
     for kind in (OnFineMesh, OnCoarseMesh):
-        record = Record()
+        record = Record(per_turn=20)
         random = np.random.default_rng(4)
         rocks = [spe10_rock(np.s_[:, :, 35], refine, 4) for refine in (4, 8)]
         problems = [build(kind(rock)) for rock in rocks]
-        for _ in range(turns):
+        for _ in range(4 * turns):
             for rock, problem in zip(rocks, problems, strict=True):
                 for points in rock.random_points(random, 7 * 20).reshape(20, 7, -1):
                     with record.timing(rock.refine):
                         pair = [(points[0], 1.0), (points[1], -1.0)]
                         problem.solve(point_sources=pair).eval(points[2:])
-        coarser, finer = map(record.median, (4, 8))
+        coarser, finer = map(record.least, (4, 8))
         print(
             f"Two wells with {kind.name}: {1e3 * coarser:.1f} ms at refine 4, "
             f"{1e3 * finer:.1f} ms at refine 8, so {finer / coarser:.2f} times as long.",
@@ -411,7 +414,7 @@ if __name__ == "__main__":
         compare(
             spe10_rock(np.s_[:, 80:140, :60], 1, 10),
             (OnFineMesh, ToTolerance),
-            min(turns, 3),
+            min(turns, 2),
             False,
         )
     print(f"Both sides together peak at {peak_megabytes():,.0f} MB.")

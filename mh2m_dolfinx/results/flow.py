@@ -13,7 +13,7 @@ from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.support.arrays import Floats
 
 _EPSILON = float(np.finfo(np.float64).eps)
-# The share of all flow through the boundary that round-off may reach.
+# The share of a flow that round-off may reach. A small flow is judged by all that there is.
 _MOST_NOISE = 0.01
 
 
@@ -91,13 +91,14 @@ def _refuse_noise(fields: Fields, test: Floats, outflow: float) -> None:
     owned = slice(schur.index.num_owned)
     noise = np.sqrt(schur.total((_EPSILON * schur.diagonal * (fields.trace * test)[owned]) ** 2))
     sources = schur.total(fields.condensed.sizes)
-    if 100 * noise <= _MOST_NOISE * (abs(outflow) + sources):
+    if 100 * noise <= _MOST_NOISE * max(abs(outflow), 0.1 * sources):
         return
     fixed = ~fields.skeleton.free
     residual = fields.residual(np.ones_like(fixed))
     (on_boundary,) = fields.lift([fixed * 1.0])
     noise = max(noise, abs(schur.dot(residual, 1 - on_boundary)))
-    if noise > _MOST_NOISE * (schur.total(np.abs(residual[fixed[owned]])) + sources):
+    carried = schur.total(np.abs(residual[fixed[owned]])) + sources
+    if noise > _MOST_NOISE * max(abs(outflow), 0.1 * carried):
         raise ConvergenceError(
             "The contrast is too high for double precision: the flow through these facets is lost "
             f"in round-off of about {noise:.2g}. Read it where the boundary value is nearest zero."

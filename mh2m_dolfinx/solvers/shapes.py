@@ -169,7 +169,7 @@ def _nodal(modes: Floats, diagonal: Floats) -> tuple[Floats, Ints]:
     weighted = np.sqrt(diagonal)[:, None] * modes
     # Ties between symmetric dofs need no rule, as every choice gives the same space.
     pivots = lapack.dgeqp3(weighted.T)[1][: modes.shape[1]] - 1
-    nodal = np.linalg.solve(weighted[pivots].T, modes.T).T * np.sqrt(diagonal[pivots])
+    nodal = lapack.dgesv(weighted[pivots].T, modes.T)[2].T * np.sqrt(diagonal[pivots])
     return nodal, pivots
 
 
