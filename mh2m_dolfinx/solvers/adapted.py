@@ -12,6 +12,7 @@ from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.skeleton.spaces import AdaptedTrace
 from mh2m_dolfinx.solvers.constants import Constants
 from mh2m_dolfinx.solvers.fixed_space import FixedSpaceSolver
+from mh2m_dolfinx.solvers.fronts import SMALLER
 from mh2m_dolfinx.solvers.lifting import Lifting
 from mh2m_dolfinx.solvers.linear_solver import (
     REUSED_SYSTEM,
@@ -20,10 +21,10 @@ from mh2m_dolfinx.solvers.linear_solver import (
     multigrid_for_modes,
 )
 from mh2m_dolfinx.solvers.modes import Modes, glob_modes
-from mh2m_dolfinx.solvers.patches import FIXED, OWN, RIM, Patches
+from mh2m_dolfinx.solvers.patches import FIXED, INNER, OWN, RIM, Patches
 from mh2m_dolfinx.solvers.route import Earlier
 from mh2m_dolfinx.solvers.schur import SchurComplement
-from mh2m_dolfinx.solvers.shapes import SMALLER, GlobBasis, ShapeFinder
+from mh2m_dolfinx.solvers.shapes import GlobBasis, ShapeFinder
 from mh2m_dolfinx.solvers.subspace import Subspace
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, Keys, flatten, ranges
 from mh2m_dolfinx.support.collective import shared_errors
@@ -31,7 +32,6 @@ from mh2m_dolfinx.support.exchange import Exchange
 from mh2m_dolfinx.support.memory import require_memory
 from mh2m_dolfinx.support.native import addresses, library, pattern_struct, row_addresses
 from mh2m_dolfinx.support.numbering import number_keys
-from mh2m_dolfinx.support.threads import run_tasks
 from mh2m_dolfinx.support.timing import step
 
 
@@ -99,7 +99,7 @@ class _Layout:
         self.sizes = np.array([len(dofs) for dofs in patches.globs], np.int64)
         sizes = self.sizes[: len(patches)]
         self.globs = pattern_struct(np.append(0, np.cumsum(sizes)), self.dofs)
-        starts, sources = patches.dofs_between(OWN, FIXED)
+        starts, sources = patches.dofs_of([OWN, RIM, INNER, FIXED])
         self.sources = pattern_struct(starts, sources)
         shape = (len(patches), len(patches.keys))
         self._users = sparse.csr_array(
@@ -109,7 +109,7 @@ class _Layout:
             require_memory(8 * int(sizes @ np.diff(starts)), "The adapted trace", SMALLER)
 
         # Each glob's block of E has its dofs as rows, and its rim as columns.
-        starts, rims = patches.dofs_between(RIM, RIM)
+        starts, rims = patches.dofs_of([RIM])
         lengths = np.repeat(np.diff(starts), sizes)
         rows = np.repeat(self.dofs[: len(lengths)], lengths)
         columns = patches.keys[rims[ranges(np.repeat(starts[:-1], sizes), lengths)]]
@@ -189,12 +189,11 @@ class AdaptedSpace:
         matrices = np.append(row_addresses(schur.local.matrices), addresses(self._copies))
         blocks = blocks_struct(matrices, patches.holds.indptr, patches.holds.indices)
         background = patches.lookup.fetch(schur.row_sums) if schur.has_reaction else None
-        finder = ShapeFinder(blocks, trace, background)
         with shared_errors(schur.comm):
-            found = run_tasks(lambda n: finder.basis(patches[n]), stale.tolist(), "Adapted trace")
-        bases.update(zip(stale.tolist(), found, strict=True))
+            found = ShapeFinder(patches, blocks, trace, background).bases(stale)
+        bases |= found
         self._bases = [bases[number] for number in range(len(patches))]
-        self._responses[stale] = addresses([basis.response for basis in found])
+        self._responses[stale] = addresses([found[number].response for number in stale.tolist()])
         self._steps = layout.steps([basis.steps for basis in self._bases])
 
     def modes(self) -> Modes:

@@ -15,6 +15,14 @@ typedef void trsm(const char *, const char *, const char *, const char *, int *,
 typedef void potrf(const char *, int *, double *, int *, int *);
 
 typedef struct {
+  const Blocks *blocks;
+  int64_t num_elements;
+  const int32_t *elements;
+  int64_t num_kept, size, num_observed;
+  const int32_t *dofs;
+} Patch;
+
+typedef struct {
   int size, num_eliminated;
   int32_t parent, children[2];
   int32_t *ranks; /* of its unknowns, rising */
@@ -154,7 +162,7 @@ static int64_t observe(const Patch *patch, const Entries *entries, const Blas *b
     FOR(i, n) count += IS_OBSERVED(unknowns[i]);
     if (!count)
       continue;
-    SCRATCH(double, values, (int64_t)n * kept + (int64_t)count * (n + kept));
+    SCRATCH(double, values, (int64_t)n *kept + (int64_t)count * (n + kept));
     double *rows = values + (int64_t)n * kept, *forces = rows + (int64_t)count * n, one = 1;
     for (int64_t i = 0, row = 0; i < n; i++)
       if (unknowns[i] < patch->size)
@@ -230,13 +238,11 @@ static int64_t condense(const Patch *patch, const Entries *entries, const Blas *
   return observe(patch, entries, blas, extension);
 }
 
-/* Writes the complement (kept, kept), with each diagonal entry raised by the share `shift`.
- * Unless it is NULL, extension (size + observed, kept) gets the values of least energy for a one at
- * each kept unknown, and then their forces on the observed dofs.
- *
- * Returns 0, NOT_POSITIVE, or the room that `work` needs if that is above `capacity`. */
-int64_t condense_patch(const Patch *patch, const Blas *blas, double shift, int64_t capacity,
-                       double *work, double *complement, double *extension) {
+/* Round-off can cost a matrix its definiteness. Its diagonal is then raised by these shares. */
+static const double SHIFTS[] = {0, 1e-14, 1e-12, 1e-9, 1e-6, 1e-3, 1};
+
+static int64_t condense_patch(const Patch *patch, const Blas *blas, int64_t capacity, double *work,
+                              double *complement, double *extension) {
   const Sparse *dofs = patch->blocks->dofs;
   int64_t num_listed = patch->size + patch->num_observed;
   SCRATCH(int64_t, first, patch->num_elements + 1);
@@ -262,5 +268,32 @@ int64_t condense_patch(const Patch *patch, const Blas *blas, double shift, int64
     earlier[k] = last[entries.unknown[k]];
     last[entries.unknown[k]] = k + 1;
   }
-  return condense(patch, &entries, blas, shift, capacity, work, complement, extension);
+  int64_t result = NOT_POSITIVE;
+  for (size_t i = 0; i < sizeof SHIFTS / sizeof *SHIFTS && result == NOT_POSITIVE; i++)
+    result = condense(patch, &entries, blas, SHIFTS[i], capacity, work, complement, extension);
+  return result;
+}
+
+/* Writes the complements (patch, kept, kept). Unless its address is 0, each patch's extension
+ * (size + observed, kept) gets the values of least energy for a one at each kept unknown, and then
+ * their forces on the observed dofs.
+ *
+ * Returns 0, NOT_POSITIVE, or the room that `work` needs if that is above `capacity`. */
+int64_t condense_patches(const PatchProblems *problems, const Blas *blas, int64_t capacity,
+                         double *work, double *complements, const uint64_t *extensions) {
+  const int32_t *starts = problems->elements->starts;
+  int64_t kept = problems->num_kept, result = 0;
+  for (int64_t p = 0; p < problems->count && !result; p++) {
+    int64_t row = problems->rows[p];
+    Patch patch = {problems->blocks,
+                   starts[row + 1] - starts[row],
+                   problems->elements->columns + starts[row],
+                   kept,
+                   problems->sizes[p],
+                   problems->num_observed[p],
+                   problems->dofs + problems->first_dof[p]};
+    result = condense_patch(&patch, blas, capacity, work, complements + p * kept * kept,
+                            AT(extensions[p]));
+  }
+  return result;
 }

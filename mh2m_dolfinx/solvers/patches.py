@@ -1,7 +1,6 @@
 """The elements around each coarse edge and face, and the parts that their dofs play."""
 
 import itertools
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -11,43 +10,29 @@ from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, flatten, ranges
 from mh2m_dolfinx.support.collective import require_indices
 from mh2m_dolfinx.support.exchange import Lookup
 
-# The roles of a patch's dofs, in the order of its list.
-OWN, RIM, INNER, FIXED, OUTER = range(5)
-
-
-@dataclass(frozen=True)
-class Patch:
-    """The elements that touch a glob or its rim.
-
-    Attributes:
-        sharers: Those that hold the glob.
-        own: The glob's dofs.
-        rim: The free dofs of the lower-dimensional globs that bound it.
-        inner: The other free dofs that no element beyond the patch holds.
-        fixed: The dofs with Dirichlet values.
-        outer: The rest.
-    """
-
-    elements: Ints
-    sharers: Ints
-    own: Ints
-    rim: Ints
-    inner: Ints
-    fixed: Ints
-    outer: Ints
+OWN, RIM, INNER, OUTER, FIXED = range(5)
+"""The roles of a patch's dofs, in the order of its list: those of its glob; the free ones of the
+lower-dimensional globs that bound it; the other free ones that no element beyond the patch holds;
+the remaining free ones; and those with Dirichlet values."""
 
 
 class Patches:
     """The patch of each owned glob that has several dofs. Collective.
 
-    They depend on the geometry alone. Their elements are this rank's, followed by a copy of each
-    other element that touches one. Dofs are numbered over all of these.
+    A patch is the elements that touch the glob or its rim. It depends on the geometry alone.
+    The elements here are this rank's, followed by a copy of each other one that touches them. Dofs
+    are numbered over all of these.
 
     Attributes:
         globs: The local dofs of each owned glob. The first ``len(self)`` have a patch.
         lookup: Fetches owned values of the skeleton into this numbering.
         keys: The name of each dof.
         holds: The dofs of each element, in the order of its matrix.
+        elements: Those of each patch.
+        sharers: Those that hold each patch's glob.
+        dofs: Those of all patches, by patch and then by role.
+        counts: How many each patch has in each role, of shape ``(patch, role)``.
+        starts: Where those begin in ``dofs``.
     """
 
     def __init__(self, skeleton: Skeleton):
@@ -68,10 +53,10 @@ class Patches:
         count = sum(len(dofs) > 1 for dofs in self.globs)
         firsts = np.searchsorted(known, index.global_indices[[d[0] for d in self.globs[:count]]])
         holders = self.holds.T.tocsr()
-        self._sharers = holders[firsts]
+        self.sharers = holders[firsts]
         is_bounding = self._closures(firsts, self.lookup.fetch(skeleton.globs.exterior))
-        self._elements = (is_bounding @ holders).sign().tocsr()
-        self._elements.sort_indices()
+        self.elements = (is_bounding @ holders).sign().tocsr()
+        self.elements.sort_indices()
         self._sort_dofs(skeleton, firsts, is_bounding, np.searchsorted(known, index.global_indices))
 
     def _of_neighbours[T](self, by_element: list[T]) -> list[T]:
@@ -81,8 +66,8 @@ class Patches:
 
     def _closures(self, firsts: Ints, is_exterior: Bools) -> sparse.csr_array:
         """For each glob, the dofs that all its elements hold. The outside counts as an element."""
-        seen = (self._sharers @ self.holds).tocoo()
-        is_kept = seen.data == np.diff(self._sharers.indptr)[seen.row]
+        seen = (self.sharers @ self.holds).tocoo()
+        is_kept = seen.data == np.diff(self.sharers.indptr)[seen.row]
         is_kept &= is_exterior[seen.col] | ~is_exterior[firsts[seen.row]]
         pairs = (seen.row[is_kept], seen.col[is_kept])
         return sparse.csr_array((np.ones(len(pairs[0]), np.int32), pairs), seen.shape)
@@ -92,7 +77,7 @@ class Patches:
     ) -> None:
         index = skeleton.index
         # Twice the number of the patch's elements at each dof, plus one in the closure.
-        held = (2 * self._elements @ self.holds + is_bounding).tocsr()
+        held = (2 * self.elements @ self.holds + is_bounding).tocsr()
         require_indices(self._comm, held.nnz, "The dofs of one rank's patches")
         held.sort_indices()
         dofs = held.indices
@@ -104,22 +89,19 @@ class Patches:
         roles[labels[dofs] == labels[firsts][patches]] = OWN
         roles[~self.lookup.fetch(skeleton.free)[dofs]] = FIXED
         groups = 5 * patches + roles
-        self._dofs = dofs[np.argsort(groups, kind="stable")].astype(np.int32)
-        self._starts = np.append(0, np.cumsum(np.bincount(groups, minlength=5 * len(firsts))))
+        self.dofs = dofs[np.argsort(groups, kind="stable")].astype(np.int32)
+        counts = np.bincount(groups, minlength=5 * len(firsts))
+        self.counts = counts.reshape(-1, 5)
+        self.starts = (np.cumsum(counts) - counts).reshape(-1, 5)
 
     def __len__(self) -> int:
-        return self._sharers.shape[0]
+        return len(self.counts)
 
-    def __getitem__(self, number: int) -> Patch:
-        ends = self._starts[5 * number : 5 * number + 6].tolist()
-        roles = (self._dofs[start:end] for start, end in itertools.pairwise(ends))
-        return Patch(_row(self._elements, number), _row(self._sharers, number), *roles)
-
-    def dofs_between(self, first_role: int, last_role: int) -> tuple[Ints, Ints]:
-        """Where each patch starts, and the dofs of all patches that have these roles."""
-        starts = self._starts[first_role:-1:5]
-        counts = self._starts[last_role + 1 :: 5] - starts
-        return np.cumsum([0, *counts]), self._dofs[ranges(starts, counts)]
+    def dofs_of(self, roles: list[int], numbers: Ints | slice = slice(None)) -> tuple[Ints, Ints]:
+        """Where each of some patches starts, and their dofs that have these roles."""
+        counts = self.counts[numbers][:, roles]
+        dofs = self.dofs[ranges(self.starts[numbers][:, roles].ravel(), counts.ravel())]
+        return np.append(0, np.cumsum(counts.sum(axis=1))), dofs
 
     def matrices(
         self, own: list[Floats], is_changed: Bools, earlier: list[Floats]
@@ -136,8 +118,4 @@ class Patches:
             sent = self._of_neighbours([S if is_new else None for S, is_new in pairs])
         flags = np.append(is_changed, [S is not None for S in sent])
         copies = [earlier[number] if S is None else S for number, S in enumerate(sent)]
-        return copies, np.flatnonzero(self._elements @ flags)
-
-
-def _row(matrix: sparse.csr_array, row: int) -> Ints:
-    return matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]].astype(np.int32)
+        return copies, np.flatnonzero(self.elements @ flags)

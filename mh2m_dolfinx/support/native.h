@@ -234,16 +234,17 @@ typedef struct {
 
 typedef struct {
   const Blocks *blocks;
-  int64_t num_elements;
-  const int32_t *elements;
-  /* The unknowns with the kept ones first, then the observed dofs. All but the unknowns are zero.
-   */
-  int64_t num_kept, size, num_observed;
+  const Sparse *elements; /* of all patches */
+  int64_t count, num_kept;
+  const int64_t *rows; /* of `elements`, for these patches */
+  /* From first_dof on, each lists its unknowns with the kept ones first, then its observed dofs.
+   * All but the unknowns are zero. */
   const int32_t *dofs;
-} Patch;
+  const int64_t *first_dof, *sizes, *num_observed;
+} PatchProblems;
 
-int64_t condense_patch(const Patch *patch, const Blas *blas, double shift, int64_t capacity,
-                       double *work, double *complement, double *extension);
+int64_t condense_patches(const PatchProblems *problems, const Blas *blas, int64_t capacity,
+                         double *work, double *complements, const uint64_t *extensions);
 
 /* solvers/subspace.c */
 

@@ -83,7 +83,7 @@ def work(monkeypatch, factorisations):
     counted(Factors, "eliminate", "loads", lambda self, loads: len(loads) * len(self.tile.batch))
     for method in ("substitute", "substitute_at"):
         counted(ExplicitFactors, method, "values", lambda self, *_: len(self.tile.batch))
-    counted(ShapeFinder, "basis", "patches", lambda *_: 1)
+    counted(ShapeFinder, "bases", "patches", lambda _, numbers: len(numbers))
 
     def since():
         counts["factors"] = sum(factorisations)
