@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from mh2m_dolfinx.solution import Solution
     from mh2m_dolfinx.solvers.estimate import ErrorEstimate
     from mh2m_dolfinx.submeshes.agglomerate import agglomerate
+    from mh2m_dolfinx.submeshes.facet_means import conservative_element
     from mh2m_dolfinx.submeshes.gmsh_file import read_gmsh
     from mh2m_dolfinx.submeshes.labels import box_labels, graph_labels
     from mh2m_dolfinx.submeshes.remesh import remesh
@@ -39,6 +40,7 @@ _MODULES = {
     "Trace": "skeleton.spaces",
     "agglomerate": "submeshes.agglomerate",
     "box_labels": "submeshes.labels",
+    "conservative_element": "submeshes.facet_means",
     "graph_labels": "submeshes.labels",
     "read_gmsh": "submeshes.gmsh_file",
     "remesh": "submeshes.remesh",
@@ -57,6 +59,7 @@ __all__ = [
     "Trace",
     "agglomerate",
     "box_labels",
+    "conservative_element",
     "graph_labels",
     "read_gmsh",
     "remesh",

@@ -51,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
         "-o", "--output", type=Path, default=Path("output"), metavar="DIR", help="default: output"
     )
     demo.set_defaults(file=None, layer=None, refine=6, block=(8, 8), direction="y")
-    demo.set_defaults(segments=None, rtol=0.01, compare=True, json=False)
+    demo.set_defaults(segments=None, rtol=0.01, compare=True, json=False, gap=None, bounds=True)
 
     about = "find the effective permeability of a file, at a unit pressure drop"
     darcy = commands.add_parser("darcy", help=about, description=about, allow_abbrev=False)
@@ -97,6 +97,19 @@ def _parser() -> argparse.ArgumentParser:
         metavar="T",
         help="the relative energy error to reach (default: 0.01)",
     )
+    bounds = darcy.add_mutually_exclusive_group()
+    bounds.add_argument(
+        "--gap",
+        type=_positive(float),
+        metavar="G",
+        help="refine until the upper bound is within this share of the lower one, such as 0.05",
+    )
+    bounds.add_argument(
+        "--no-bounds",
+        dest="bounds",
+        action="store_false",
+        help="skip the second solve, which gives the range of the true value",
+    )
     add("--direction", choices=["x", "y", "z"], type=str.lower, default="y", help="default: y")
     add("--compare", action="store_true", help="also solve the same cells with plain DOLFINx")
     add("--json", action="store_true", help="print one JSON object and nothing else")
@@ -105,7 +118,7 @@ def _parser() -> argparse.ArgumentParser:
         "--output",
         type=Path,
         metavar="DIR",
-        help="write a picture, a ParaView file and the JSON",
+        help="write a picture, a ParaView file, the flow through each face, and the JSON",
     )
     return parser
 

@@ -23,7 +23,6 @@ from mh2m_dolfinx.solution import Solution
 from mh2m_dolfinx.solvers.cache import OperatorCache
 from mh2m_dolfinx.solvers.choose_route import route_for_spaces
 from mh2m_dolfinx.solvers.default_check import DefaultCheck
-from mh2m_dolfinx.solvers.estimate import estimate_error
 from mh2m_dolfinx.solvers.linear_solver import SolverOptions
 from mh2m_dolfinx.solvers.route import GlobalSolver, Route, Tolerance
 from mh2m_dolfinx.solvers.tolerance import ToleranceRoute
@@ -52,7 +51,8 @@ class MultiscaleProblem:
 
     Args:
         a: A symmetric, positive form with ``dx`` and ``ds`` terms, on a Lagrange space of the
-            mesh that the submeshes were made from. That space's degree is the local degree.
+            mesh that the submeshes were made from. That space's degree is the local degree. For a
+            velocity that conserves mass, use :func:`conservative_element` instead.
         L: A linear form.
         bcs: ``fem.dirichletbc`` and :class:`FineBC` objects. With none, and no reaction or Robin
             term, the data must balance, and the solution gets the mean zero.
@@ -191,7 +191,6 @@ class MultiscaleProblem:
         # Assemble Σ S if it is new, and set up its solver.
         solver: GlobalSolver = self._cache.global_solver(self._route_for(rtol), local)
         dirichlet = self._weak_form.conditions.snapshot()
-        estimate = partial(estimate_error, cache=self._cache, route=self._tolerance)
         solutions = []
         # Solve (Σ S) ρ = Σ g. A solution recovers u and λ from ρ when it is asked for them.
         for outcome in solver.solve(loads, dirichlet, tolerance):
@@ -204,7 +203,8 @@ class MultiscaleProblem:
                 self._weak_form,
                 self._spaces,
                 fields,
-                estimate,
+                self._cache,
+                self._tolerance,
                 solver.system.size,
                 outcome.iterations,
                 outcome.error_bound,

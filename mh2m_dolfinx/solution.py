@@ -1,7 +1,7 @@
 """The three fields of a solve, and what can be read from them."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
@@ -13,11 +13,15 @@ from dolfinx import fem, mesh
 from mh2m_dolfinx.errors import InputError, whole_number
 from mh2m_dolfinx.local.weak_form import WeakForm
 from mh2m_dolfinx.results import flow, fluxes, functions, norms, paraview
+from mh2m_dolfinx.results.outflows import balanced_outflows
 from mh2m_dolfinx.results.points import values_at
+from mh2m_dolfinx.results.raviart_thomas import velocity_function
 from mh2m_dolfinx.results.spaces import ResultSpaces
 from mh2m_dolfinx.results.transfer import transferred
-from mh2m_dolfinx.solvers.estimate import ErrorEstimate
+from mh2m_dolfinx.solvers.cache import OperatorCache
+from mh2m_dolfinx.solvers.estimate import ErrorEstimate, estimate_error
 from mh2m_dolfinx.solvers.fields import Fields
+from mh2m_dolfinx.solvers.tolerance import ToleranceRoute
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
 from mh2m_dolfinx.support.arrays import Floats, flatten
 from mh2m_dolfinx.support.collective import shared_errors
@@ -41,7 +45,8 @@ class Solution:
         weak_form: WeakForm,
         spaces: ResultSpaces,
         fields: Fields,
-        estimate: Callable[[Fields], ErrorEstimate],
+        cache: OperatorCache,
+        tolerance: ToleranceRoute,
         num_global_dofs: int,
         iterations: int,
         error_bound: float | None,
@@ -50,7 +55,8 @@ class Solution:
         self._partition = weak_form.partition
         self._spaces = spaces
         self._fields = fields
-        self._estimate = estimate
+        self._cache = cache
+        self._tolerance = tolerance
         self.num_global_dofs = num_global_dofs
         self.iterations = iterations
         self.error_bound = error_bound
@@ -72,7 +78,7 @@ class Solution:
     @cached_property
     def trace(self) -> fem.Function:
         """ρ, on a facet mesh of the skeleton."""
-        if not self._fields.skeleton.trace_degree:
+        if not self._fields.skeleton.has_trace:
             raise InputError("MHM has no trace. Read solution.u or solution.flux.")
         return functions.trace_function(self._fields, self._spaces)
 
@@ -88,6 +94,19 @@ class Solution:
         fields = self._fields.whole()
         values = (fluxes.cell_terms(fields, batch).velocity for batch in self._partition.batches)
         return functions.filled(function, values, "velocity")
+
+    @cached_property
+    def conservative_velocity(self) -> fem.Function:
+        """-A grad(u) as a Raviart-Thomas function that balances each fine cell to round-off.
+
+        The forms must use :func:`conservative_element`. With :func:`agglomerate` it lies on the
+        forms' mesh, and otherwise on that of :attr:`u`.
+        """
+        return velocity_function(self._partition, self._spaces, self._outflows)
+
+    @cached_property
+    def _outflows(self) -> list[Floats]:
+        return balanced_outflows(self._fields, self._cache, self._tolerance)
 
     @cached_property
     def _fitted_fluxes(self) -> list[fluxes.FittedFlux]:
@@ -165,7 +184,7 @@ class Solution:
 
     def estimate(self) -> ErrorEstimate:
         """Bound the energy error against the fine solution, and show where the error lies."""
-        return self._estimate(self._fields)
+        return estimate_error(self._fields, self._cache, self._tolerance)
 
     def flow(
         self, facets: mesh.MeshTags | npt.ArrayLike, tag: int | Sequence[int] | None = None

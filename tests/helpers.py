@@ -101,7 +101,7 @@ def affine(x):
 
 
 def full_tensor(dim):
-    return np.array([[3.0, 1.0, 0.5], [1.0, 2.0, -0.4], [0.5, -0.4, 1.5]])[:dim, :dim]
+    return np.array([[3.0, 1.0, 0.5], [1.0, 2.0, -0.4], [0.5, -0.4, 1.5]])[:dim, :dim].copy()
 
 
 def sine_problem(domain, degree):

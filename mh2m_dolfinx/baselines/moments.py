@@ -13,7 +13,7 @@ from mh2m_dolfinx.skeleton.boundary import BoundarySpace, fine_values
 from mh2m_dolfinx.skeleton.constraint import solve_constraint
 from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling
 from mh2m_dolfinx.skeleton.dirichlet import BoundaryValues
-from mh2m_dolfinx.skeleton.faces import Faces
+from mh2m_dolfinx.skeleton.faces import Faces, require_lagrange
 from mh2m_dolfinx.skeleton.polytopes import Polytope
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.batch import Batch
@@ -26,8 +26,11 @@ from mh2m_dolfinx.support.shared_index import SharedIndex
 class MomentSkeleton(Skeleton):
     """Its dofs are those of the L² projection of u onto the flux space. Collective."""
 
+    has_trace = False
+
     def __init__(self, faces: Faces, degree: int, segments: int):
         conditions = faces.conditions
+        require_lagrange(conditions, "MHM")
         self.partition = partition = conditions.partition
         self.element = conditions.element
         parts = _moments_on(faces, degree, segments)

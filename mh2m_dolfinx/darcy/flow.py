@@ -1,5 +1,6 @@
 """A unit pressure drop across a grid, with no flow through its other sides."""
 
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -13,10 +14,14 @@ from dolfinx.fem.petsc import LinearProblem
 from mh2m_dolfinx.darcy.grid import Grid
 from mh2m_dolfinx.errors import ConvergenceError
 from mh2m_dolfinx.problem import MultiscaleProblem
+from mh2m_dolfinx.skeleton.conditions import FineBC
 from mh2m_dolfinx.solution import Solution
 from mh2m_dolfinx.solvers.linear_solver import direct_options
 from mh2m_dolfinx.submeshes.agglomerate import agglomerate
+from mh2m_dolfinx.submeshes.facet_means import conservative_element
 from mh2m_dolfinx.submeshes.meshes import build_mesh
+from mh2m_dolfinx.submeshes.reference_cells import facets_of
+from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.collective import require
 from mh2m_dolfinx.support.shared_index import SharedIndex
@@ -53,17 +58,48 @@ class Flow:
         self.bcs = [fem.dirichletbc(1.0, inlet, self.V), fem.dirichletbc(0.0, outlet, self.V)]
         fixed = comm.allreduce(sum(bc.dof_indices()[1] for bc in self.bcs))
         self.num_dofs: int = self.V.dofmap.index_map.size_global - fixed
-        u = ufl.TrialFunction(self.V)
-        v = ufl.TestFunction(self.V)
-        # Two Gauss points along each axis are exact on these cells.
-        self.a = ufl.inner(ufl.elem_mult(k, ufl.grad(u)), ufl.grad(v)) * ufl.dx(degree=2)
-        self.L = fem.Constant(self.mesh, 0.0) * v * ufl.dx(degree=0)
+        self.k = k
+        self.a = self._diffusion(self.V)
+        self.L = fem.Constant(self.mesh, 0.0) * self.a.arguments()[0] * ufl.dx(degree=0)
 
-    def problem(self, L: ufl.Form | None = None, **options: Any) -> MultiscaleProblem:
-        """The multiscale problem, with each block as a coarse element."""
-        submeshes = agglomerate(self.mesh, np.repeat(self.grid.blocks, self._per_cell))
+    def _diffusion(self, V: fem.FunctionSpace) -> ufl.Form:
+        flux = ufl.elem_mult(self.k, ufl.grad(ufl.TrialFunction(V)))
+        # Two Gauss points along each axis are exact on these cells.
+        return ufl.inner(flux, ufl.grad(ufl.TestFunction(V))) * ufl.dx(degree=2)
+
+    def submeshes(self) -> Submeshes:
+        """Each block is a coarse element."""
+        grid = self.grid
+        dim = len(grid.edges)
+        parts = np.indices((grid.refine,) * dim).reshape(dim, -1) * grid.splits // grid.refine
+        within = np.ravel_multi_index(tuple(parts), (grid.splits,) * dim)
+        return agglomerate(self.mesh, (grid.blocks[:, None] * grid.splits**dim + within).ravel())
+
+    def problem(
+        self, L: ufl.Form | None = None, submeshes: Submeshes | None = None, **options: Any
+    ) -> MultiscaleProblem:
+        """The multiscale problem."""
+        submeshes = self.submeshes() if submeshes is None else submeshes
         L = ufl.Form([]) if L is None else L
         return MultiscaleProblem(self.a, L, bcs=self.bcs, submeshes=submeshes, **options)
+
+    def conservative_problem(self, submeshes: Submeshes) -> MultiscaleProblem:
+        """The same with the mixed method."""
+        grid = self.grid
+        V = fem.functionspace(self.mesh, conservative_element(self.mesh))
+        dim = len(grid.edges)
+        dofs = V.dofmap.list.reshape(len(grid.cells), *(grid.refine,) * dim, V.dofmap.list.shape[1])
+        bcs = []
+        for side, level in enumerate((0, grid.shape[grid.along] - 1)):
+            layer = dofs[grid.cells[:, grid.along] == level].take(-side, axis=1 + grid.along)
+            on_end = layer[..., self.facets_across(grid.along)[side]].ravel()
+            bcs.append(FineBC(partial(_constant, 1.0 - side), on_end))
+        return MultiscaleProblem(self._diffusion(V), ufl.Form([]), bcs=bcs, submeshes=submeshes)
+
+    def facets_across(self, axis: int) -> tuple[int, int]:
+        """The numbers of a cell's low and high facet on an axis."""
+        centres = facets_of(self.mesh.basix_cell()).corners.mean(axis=1)[:, axis]
+        return int(centres.argmin()), int(centres.argmax())
 
     def reference(self, options: dict[str, Any] | None = None) -> fem.Function:
         """The solution of plain DOLFINx: direct if that is affordable, else CG with GAMG."""
@@ -100,6 +136,10 @@ class Flow:
             rate = pressure._fields.norm() ** 2
         lengths = [edges[-1] for edges in self.grid.edges]
         return float(rate * lengths[self.grid.along] ** 2 / np.prod(lengths))
+
+
+def _constant(value: float, x: Floats) -> float:
+    return value
 
 
 def _fine_mesh(comm: MPI.Intracomm, grid: Grid) -> tuple[mesh.Mesh, Ints]:

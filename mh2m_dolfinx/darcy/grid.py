@@ -15,6 +15,12 @@ from mh2m_dolfinx.support.memory import require_memory
 _BYTES_PER_CELL = {2: 1000, 3: 2000}
 # The same for the dense matrices of a polynomial trace.
 _BYTES_WITH_SEGMENTS = {2: 1000, 3: 6000}
+# The same for the lower bound.
+BYTES_WITH_BOUNDS = {2: 1500, 3: 2600}
+# The fine cells along an element's edge that are fastest, and the refinement beyond which two data
+# cells would have far more.
+_BEST_EDGE = {2: 32, 3: 10}
+_MOST_FOR_WHOLE_CELLS = {2: 32, 3: 6}
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,7 @@ class Grid:
         cells: The integer coordinates of the cells that carry flow.
         permeability: The diagonal of the tensor in each of those cells.
         blocks: The coarse element of each of them.
+        splits: If above one, each data cell has this many coarse elements along an axis instead.
     """
 
     names: str
@@ -39,6 +46,7 @@ class Grid:
     blocks: Ints
     pockets: int
     dropped_cells: int
+    splits: int = 1
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -80,7 +88,11 @@ def flow_grid(
     if len(axes) == 1:
         axes = sorted([axis, 1 if axis == 0 else 0])
     dim = len(axes)
-    if block is None:
+    splits = 1
+    if block is None and not has_segments and refine > _MOST_FOR_WHOLE_CELLS[dim]:
+        block = [1] * dim
+        splits = math.ceil(refine / _BEST_EDGE[dim])
+    elif block is None:
         # The work on an element grows faster than its cells, so refined blocks shrink.
         edge = 5 if has_segments else 10
         block = [max(2, edge // refine if dim == 3 else 10 if refine <= 4 else 32 // refine)] * dim
@@ -112,4 +124,5 @@ def flow_grid(
         np.sort(blocks),
         region.pockets,
         region.dropped_cells,
+        splits,
     )

@@ -8,12 +8,17 @@ from matplotlib.figure import Figure
 
 from mh2m_dolfinx.darcy.flow import Flow
 from mh2m_dolfinx.solution import Solution
+from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.collective import shared_errors
 from mh2m_dolfinx.support.output import replacing
 
 
-def draw(flow: Flow, solution: Solution, path: Path) -> None:
-    """In 3D this shows the middle slice that holds the direction of the flow. Collective."""
+def draw(flow: Flow, solution: Solution, disagreement: Floats | None, path: Path) -> None:
+    """In 3D this shows the middle slice that holds the direction of the flow. Collective.
+
+    Args:
+        disagreement: Between the two bounds, for each of this rank's data cells.
+    """
     grid = flow.grid
     comm = flow.comm
     axes = [0, 1]
@@ -41,11 +46,23 @@ def draw(flow: Flow, solution: Solution, path: Path) -> None:
         (f"Permeability along {grid.names[grid.along]}", permeability, "viridis", LogNorm()),
         ("Pressure", pressure, "coolwarm", None),
     ]
+    if disagreement is not None:
+        total = comm.allreduce(disagreement.sum())
+        shares = np.concatenate(comm.allgather(disagreement[shown])) / (total or 1)
+        most = max(shares.max(), 1e-300)
+        panels.append(
+            (
+                "Share of the gap between the bounds",
+                np.maximum(shares, 1e-4 * most),
+                "magma",
+                LogNorm(1e-4 * most, most),
+            )
+        )
     with replacing(comm, path) as scratch, shared_errors(comm):
         if comm.rank == 0:
-            figure = Figure((11, 4.2 * aspect + 0.8), dpi=130, layout="constrained")
+            figure = Figure((5.5 * len(panels), 4.2 * aspect + 0.8), dpi=130, layout="constrained")
             for axis, (name, values, colours, norm) in zip(
-                figure.subplots(1, 2), panels, strict=True
+                figure.subplots(1, len(panels)), panels, strict=True
             ):
                 image = np.full((len(vertical) - 1, len(horizontal) - 1), np.nan)
                 image[cells[:, axes[1]], cells[:, axes[0]]] = values

@@ -62,13 +62,26 @@ static __attribute__((noinline)) void add_facet_terms(const Slots *slots, int64_
   }
 }
 
+static __attribute__((noinline)) void record_stars(const Slots *slots, int64_t n, wide *A,
+                                                   const Inspection *inspection) {
+  int64_t m = inspection->num_facets;
+  wide arms[m], diagonal[m];
+  find_star(n, m, A, A + n * n, arms, diagonal);
+  FOR(s, WIDTH)
+    FOR(i, m) {
+      int64_t at = (slots->element[s] * slots->form->num_cells + slots->cell[s]) * m + i;
+      inspection->arms[at] = arms[i][s];
+      inspection->arm_diagonals[at] = diagonal[i][s];
+    }
+}
+
 /* Assembles the matrices K, and inspects each cell's unless `inspection` is NULL. */
 INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, const NodeGraph *graph,
                             lanes *matrices, const Inspection *inspection) {
   int64_t num_entries = graph->num_nodes + graph->num_edges, triangle = n * (n + 1) / 2;
   int64_t num_port_edges = graph->num_edges - graph->first_port_edge;
   NEW_SLOTS(slots, form, n * n);
-  SCRATCH(wide, A, 3 * n * n);
+  SCRATCH(wide, A, 4 * n * n);
   wide *work = A + n * n;
   int has_facets = 0;
   FOR(k, form->num_integrals) has_facets |= form->integrals[k].on_facets;
@@ -102,6 +115,8 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, cons
         add_facet_terms(&slots, n, inspection, A, &faults);
       if (inspection && any(faults))
         record_faults(&slots, faults, inspection);
+      if (inspection && inspection->arms)
+        record_stars(&slots, n, A, inspection);
       FOR(i, n)
         FOR(j, i + 1)
           scatter(&slots, graph->positions, triangle, in_triangle(i, j), A[i * n + j], K);

@@ -91,3 +91,33 @@ INLINE void add_least_energies(int64_t n, const wide *A, int64_t s, const int32_
         N[positions[in_triangle(order[i], order[j])] - first_entry] += work[i * n + j] / num_shared;
   }
 }
+
+/* For facet means: a star of conductances from the facets to one centre that has no more energy
+ * than the cell, whose own mean is eliminated first. Its arms are a share of the diagonal of A, the
+ * largest of those that are tried. Also gives the diagonal after that elimination. `work` holds 3
+ * n² entries. */
+static void find_star(int64_t n, int64_t num_facets, const wide *A, wide *work, wide *arms,
+                      wide *diagonal) {
+  int64_t m = num_facets;
+  wide *B = work, *rest = work + m * m, total = {0}, shares = {0}, unused = {0};
+  wide inverse = n > m ? 1 / A[n * n - 1] : (wide){0};
+  FOR(i, m) {
+    FOR(j, i + 1) B[i * m + j] = A[i * n + j] - A[i * n + n - 1] * A[j * n + n - 1] * inverse;
+    diagonal[i] = B[i * m + i];
+    total += A[i * n + i];
+  }
+  /* Just below what the best box and the best triangle allow. */
+  double share = n > m ? 0.49 : 1.45;
+  mask is_open = (mask){0} - 1;
+  for (; share > 1e-8 && any(is_open); share *= 0.67) {
+    FOR(i, m) {
+      wide arm = share * A[i * n + i], part = arm / total;
+      FOR(j, i + 1) rest[i * m + j] = B[i * m + j] + part * A[j * n + j];
+      rest[i * m + i] -= arm;
+    }
+    mask fits = is_open & ~lacks_energy(m, rest, total, rest + m * m, &unused);
+    shares = choose(fits, WIDE(share), shares);
+    is_open &= ~fits;
+  }
+  FOR(i, m) arms[i] = choose(is_open, (wide){0}, shares * A[i * n + i]);
+}

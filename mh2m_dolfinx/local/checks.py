@@ -9,6 +9,7 @@ from dolfinx import fem
 from ufl.corealg.traversal import unique_pre_traversal
 
 from mh2m_dolfinx.errors import InputError, warn
+from mh2m_dolfinx.submeshes.facet_means import element_on, refuse_distorted_cells
 from mh2m_dolfinx.submeshes.partition import Partition
 
 _MEASURES = {"interior_facet": "dS", "vertex": "dP", "ridge": "dr"}
@@ -23,13 +24,27 @@ def trial_space(a: Any, partition: Partition) -> fem.FunctionSpace:
     element = trial.ufl_element()
     if element.reference_value_shape or element.is_mixed:
         raise InputError("The forms are vector-valued or mixed. The unknown must be a scalar.")
-    if element.element_family != basix.ElementFamily.P or element.discontinuous:
-        raise InputError(f'The forms use {element}. Use a continuous ("Lagrange", k) space.')
-    if not element.basix_element.interpolation_is_identity:
+    if _is_conservative(element, partition):
+        if not partition.is_conforming:
+            raise InputError(
+                "conservative_element needs submeshes that match. Use subdivide() or agglomerate()."
+            )
+        refuse_distorted_cells(partition.mesh)
+    elif element.element_family != basix.ElementFamily.P or element.discontinuous:
+        raise InputError(
+            f'The forms use {element}. Use a continuous ("Lagrange", k) space, or '
+            "conservative_element(mesh)."
+        )
+    elif not element.basix_element.interpolation_is_identity:
         raise InputError(f"The forms use {element}. Use the default variant of Lagrange.")
     if test.ufl_element() != element:
         raise InputError("a is not symmetric: its test and trial spaces differ. Use one space.")
     return trial
+
+
+def _is_conservative(element: Any, partition: Partition) -> bool:
+    is_lagrange = element.element_family == basix.ElementFamily.P
+    return not is_lagrange and element == element_on(partition.cell_type)
 
 
 def check_load(L: Any, V: fem.FunctionSpace, partition: Partition) -> None:

@@ -46,7 +46,7 @@ class FunctionCopy:
         self._function = function
         self._partition = partition
         self._restriction = restriction
-        self._dofs = partition.parent_dofs(function.function_space)
+        self._dofs = partition.parent_dofs(function)
         self._values = partition.dof_values(function)
         self._fingerprint: bytes | None = None
 

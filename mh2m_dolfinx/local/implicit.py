@@ -7,14 +7,15 @@ factor instead.
 
 import itertools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.bilinear import Operator
+from mh2m_dolfinx.local.chains import Chains
 from mh2m_dolfinx.local.factors import Eliminated, Factors
+from mh2m_dolfinx.local.glob_edges import GlobEdges, chain_edges
 from mh2m_dolfinx.local.graph import NodeGraph
 from mh2m_dolfinx.local.solver import LocalSolver, Projection
 from mh2m_dolfinx.local.symbolic import factor_of_interior
@@ -22,35 +23,13 @@ from mh2m_dolfinx.local.tile import Tile, split_into_tiles
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.reference_cells import has_facet_means
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, inverse_permutation
 from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.native import Struct, contiguous, sparse_struct
 from mh2m_dolfinx.support.threads import run_tasks
 
 _NODES_PER_RUN = 20_000
-
-
-@dataclass(frozen=True)
-class GlobEdges:
-    """Edges within globs, with one element's entries of the matrices in ``coarse_space.py``.
-
-    Attributes:
-        dofs: The two local dofs of each edge, of shape ``(edge, 2)``.
-        stiff: Its entry of K_g.
-        loose: Its entry of N_g.
-        starts: Where the edges of each element start, and their end.
-    """
-
-    dofs: Ints
-    stiff: Floats
-    loose: Floats
-    starts: Ints
-
-    def __getitem__(self, rows: slice) -> "GlobEdges":
-        """Those of some elements."""
-        starts = self.starts[rows.start : rows.stop + 1]
-        own = slice(starts[0], starts[-1])
-        return GlobEdges(self.dofs[own], self.stiff[own], self.loose[own], starts - starts[0])
 
 
 class _Interior:
@@ -60,6 +39,9 @@ class _Interior:
         graph = NodeGraph(coupling.nodes, coupling.ports)
         self.symbolic, self.nodes = factor_of_interior(graph, coupling.ports, len(coupling.batch))
         self.ends = gather(inverse_permutation(self.nodes), graph.ends)
+        self.chains = None
+        if has_facet_means(coupling.nodes.element):
+            self.chains = Chains(coupling.batch.submesh, coupling.nodes)
 
 
 class ImplicitTile(Tile):
@@ -192,21 +174,20 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
         globs = np.full((len(dofs), tile.nodes.size), -1, np.int32)
         globs[:, tile.ports] = labels
         factors = ImplicitFactors(tile, self.a, storage, globs)
+        found = factors.inspection
         # The cells of such an element give no lower bound on its energy, but zero is one.
-        for row in np.flatnonzero(factors.inspection.is_indefinite).tolist():
+        for row in np.flatnonzero(found.is_indefinite).tolist():
             factors.require_positive(row)
-            factors.inspection.least_energies[row] = 0
-        return factors, _glob_edges(factors, dofs, labels)
+            (found.least_energies if found.arms is None else found.arms)[row] = 0
+        if (chains := tile.interior.chains) is None:
+            return factors, _glob_edges(factors, dofs, labels)
+        assert found.arms is not None and found.arm_diagonals is not None
+        factors.diagonals[:, : len(chains.port_arms)] = chains.diagonals(found.arm_diagonals, globs)
+        return factors, chain_edges(chains, found.arms, dofs, labels)
 
     @staticmethod
     def _joined(parts: list[GlobEdges]) -> GlobEdges:
-        counts = np.concatenate([np.diff(part.starts) for part in parts])
-        return GlobEdges(
-            np.concatenate([part.dofs for part in parts]),
-            np.concatenate([part.stiff for part in parts]),
-            np.concatenate([part.loose for part in parts]),
-            np.append(0, np.cumsum(counts)),
-        )
+        return GlobEdges.joined(parts)
 
     @property
     def glob_edges(self) -> list[GlobEdges]:

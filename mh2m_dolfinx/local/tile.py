@@ -7,7 +7,7 @@ import copy
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from mh2m_dolfinx.local.forms import CELLS_PER_TILE, FormData
 from mh2m_dolfinx.local.symbolic import SymbolicFactor
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.batch import Batch, format_point
+from mh2m_dolfinx.submeshes.reference_cells import facets_of, has_facet_means
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints
 from mh2m_dolfinx.support.native import Struct, contiguous, library, library_for
 
@@ -39,12 +40,16 @@ class Inspection:
         anisotropy: The largest ratio of a cell's trace to its least pivot.
         least_energies: For each edge between ports, its entry of N in ``solvers/coarse_space.py``.
         is_indefinite: Whether facet terms make the matrix of some cell indefinite.
+        arms: With the conservative element, the conductances of ``chains.py``, by cell and facet.
+        arm_diagonals: The diagonal there, once each cell's own mean is eliminated.
     """
 
     stiffness: Floats
     anisotropy: Floats
     least_energies: Floats
     is_indefinite: Bools
+    arms: Floats | None
+    arm_diagonals: Floats | None
 
 
 class Tile:
@@ -119,7 +124,7 @@ class Tile:
         """Write the packed matrices of a to ``K``.
 
         Args:
-            globs: The glob of each node or -1, of shape ``(element, node)``, for the last two
+            globs: The glob of each node or -1, of shape ``(element, node)``, for the last four
                 attributes of the result.
             flatness: Gets each cell's stiffness times its anisotropy, as ``(element, cell)``.
 
@@ -128,14 +133,20 @@ class Tile:
         """
         count = len(self.batch)
         num_port_edges = 0 if globs is None else len(self.graph.ends) - self.graph.first_port_edge
+        num_facets = len(facets_of(self.batch.submesh.cell_type).vertices)
+        stars: Any = [None, None]
+        if globs is not None and has_facet_means(self.nodes.element):
+            stars = np.empty((2, count, len(self.nodes.dofmap) * num_facets))
         found = Inspection(
             stiffness=np.zeros(count),
             anisotropy=np.zeros(count),
             least_energies=np.zeros((count, num_port_edges)),
             is_indefinite=np.zeros(count, bool),
+            arms=stars[0],
+            arm_diagonals=stars[1],
         )
         faults = np.zeros((count, 2), np.int64)
-        others = {"faults": faults, "globs": globs, "flatness": flatness}
+        others = {"faults": faults, "globs": globs, "flatness": flatness, "num_facets": num_facets}
         others["is_indefinite"] = found.is_indefinite.view(np.uint8)
         self._assemble(form, K, Struct("Inspection", vars(found) | others))
         if faults.any():

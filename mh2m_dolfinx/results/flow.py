@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mh2m_dolfinx.errors import ConvergenceError
-from mh2m_dolfinx.local.forms import Terms
-from mh2m_dolfinx.results.fluxes import cell_forces, cell_terms, facet_fluxes
+from mh2m_dolfinx.results.fluxes import cell_terms, facet_fluxes, facet_terms, has_facet_terms
 from mh2m_dolfinx.results.gauge import Gauge
 from mh2m_dolfinx.solvers.fields import Fields
 from mh2m_dolfinx.submeshes.batch import Batch
@@ -106,16 +105,10 @@ def _refuse_noise(fields: Fields, test: Floats, outflow: float) -> None:
 
 
 def _prescribed(fields: Fields, batch: Batch) -> _Prescribed:
-    cells, numbers = batch.submesh.boundary
     result = _Prescribed(np.zeros(batch.exterior.shape), np.zeros(batch.exterior.shape))
-    load = fields.condensed.load.data
-    if any(i.on_facets for data in (load, fields.local.a.whole) for i in data.form.integrals):
+    if has_facet_terms(fields):
         departure = fields.departure_by_cell(batch)
-        for number in np.unique(numbers):
-            on = numbers == number
-            terms = Terms(cells=False, facets=on)
-            given = load.cell_tensors(batch, fields.skeleton.element.dim, terms)
-            taken = cell_forces(fields, batch, departure, terms)
-            result.inflow[:, on] = (given - taken)[:, cells[on]].sum(axis=2)
-            result.size[:, on] = np.abs(taken[:, cells[on]].sum(axis=2))
+        for on, given, taken in facet_terms(fields, batch, departure, fields.condensed.load.data):
+            result.inflow[:, on] = (given - taken).sum(axis=2)
+            result.size[:, on] = np.abs(taken.sum(axis=2))
     return result

@@ -1,5 +1,6 @@
 """Velocity, flux and balance, from the cell matrices of the user's own form."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import basix
@@ -17,8 +18,14 @@ from mh2m_dolfinx.skeleton.boundary import (
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.solvers.fields import Fields
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.reference_cells import SIMPLICES, jacobians, vertex_weights
-from mh2m_dolfinx.support.arrays import Floats, selection
+from mh2m_dolfinx.submeshes.reference_cells import (
+    SIMPLICES,
+    has_facet_means,
+    jacobians,
+    node_points,
+    vertex_weights,
+)
+from mh2m_dolfinx.support.arrays import Bools, Floats, selection
 
 
 @dataclass(frozen=True)
@@ -57,14 +64,17 @@ def cell_terms(fields: Fields, batch: Batch) -> CellTerms:
     nodes = submesh.nodes(element)
     a = fields.local.a
     scatter = selection(nodes.dofmap.ravel(), nodes.size).T.tocsr()
-    weights = vertex_weights(submesh.cell_type, np.asarray(element.points))
+    weights = vertex_weights(submesh.cell_type, node_points(element))
     velocity = np.empty((len(batch), submesh.num_cells, submesh.dim))
     residuals = np.empty((len(batch), nodes.size))
     for rows, part in batch.split(1 + 4 * CELLS_PER_TILE // nodes.dofmap.size):
         u = fields.departure_by_cell(part)
         forces = cell_forces(fields, part, u, CELL_TERMS)
         F = fields.condensed.load.vectors(part, nodes, CELL_TERMS)
-        residuals[rows] = (scatter @ forces.reshape(len(part), -1).T).T - F
+        by_cell = forces
+        if has_facet_means(element):
+            by_cell = forces - facet_shifts(fields, part, u, fields.condensed.load.data)
+        residuals[rows] = (scatter @ by_cell.reshape(len(part), -1).T).T - F
         if a.reaction is not None:
             forces = _forces_of_differences(fields, a.diffusion, part, u, CELL_TERMS)
         corners = np.take(part.vertices()[..., : submesh.dim], submesh.cells, axis=1)
@@ -104,6 +114,48 @@ def _forces_of_differences(
 def _cell_matrices(fields: Fields, form: FormData, batch: Batch, terms: Terms) -> Floats:
     size = fields.skeleton.element.dim
     return form.cell_tensors(batch, size**2, terms).reshape(len(batch), -1, size, size)
+
+
+def facet_terms(
+    fields: Fields, batch: Batch, departure: Floats, load: FormData | None
+) -> Iterator[tuple[Bools, Floats, Floats]]:
+    """The ``ds`` terms, for the boundary facets that have one number in their cells at a time.
+
+    Yields:
+        Which facets those are; and L(φ_i) and a(u, φ_i) on each, shaped ``(element, facet, dof)``.
+    """
+    cells, numbers = batch.submesh.boundary
+    if not has_facet_terms(fields) or not batch.exterior.any():
+        return
+    for number in np.unique(numbers):
+        on = numbers == number
+        terms = Terms(cells=False, facets=on)
+        taken = cell_forces(fields, batch, departure, terms)[:, cells[on]]
+        given = (
+            0 * taken
+            if load is None
+            else load.cell_tensors(batch, taken.shape[2], terms)[:, cells[on]]
+        )
+        yield on, given, taken
+
+
+def has_facet_terms(fields: Fields) -> bool:
+    forms = (fields.condensed.load.data.form, fields.local.a.whole.form)
+    return any(integral.on_facets for form in forms for integral in form.integrals)
+
+
+def facet_shifts(fields: Fields, batch: Batch, departure: Floats, load: FormData | None) -> Floats:
+    """What the ``ds`` terms move between the dofs of each cell, with the conservative element.
+
+    The other basis functions of a cell have the mean zero on a facet, but do not vanish there. So
+    data that vary along it load them too, and its own dof by as much less than their integral.
+    """
+    cells, numbers = batch.submesh.boundary
+    shifts = np.zeros(departure.shape)
+    for on, given, taken in facet_terms(fields, batch, departure, load):
+        shifts[:, cells[on]] += given - taken
+        shifts[:, cells[on], numbers[on]] -= (given - taken).sum(axis=2)
+    return shifts
 
 
 def facet_fluxes(batch: Batch, velocity: Floats) -> Floats:

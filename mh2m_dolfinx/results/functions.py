@@ -49,7 +49,8 @@ def averaged_function(
         raise InputError("to_function needs a space on the mesh that was passed to agglomerate().")
     element = V.ufl_element()
     is_scalar = not element.reference_value_shape and not V.component()
-    if (
+    is_own = is_scalar and not element.is_quadrature and element.basix_element == u.element
+    if not is_own and (
         not is_scalar
         or element.is_quadrature
         or not element.basix_element.interpolation_is_identity
@@ -63,24 +64,30 @@ def averaged_function(
         function = spaces.new_function(V._cpp_object, lambda: V)
         function.name = "u"
 
-    basis = tabulate(u.element, np.asarray(element.basix_element.points)).T
+    basis = (
+        np.eye(u.element.dim)
+        if is_own
+        else tabulate(u.element, np.asarray(element.basix_element.points)).T
+    )
     by_cell = partition.to_fine_cells(
         [u.by_cell(b) @ basis for b in partition.batches], basis.shape[1]
     )
     dofs = V.dofmap.list[: num_owned_cells(partition.mesh)].ravel()
     vector = function.x
 
-    def summed(values: Floats | None) -> Floats:
-        vector.array[:] = np.bincount(dofs, values, len(vector.array))
-        vector.scatter_reverse(la.InsertMode.add)
-        vector.scatter_forward()
-        return vector.array.copy()
-
-    counts = summed(None)
-    mean = summed(by_cell.ravel()) / counts
+    counts = summed(vector, dofs, None)
+    mean = summed(vector, dofs, by_cell.ravel()) / counts
     # The second pass takes out the round-off of the sum, which a large offset would make costly.
-    vector.array[:] = mean + summed(by_cell.ravel() - mean[dofs]) / counts
+    vector.array[:] = mean + summed(vector, dofs, by_cell.ravel() - mean[dofs]) / counts
     return function
+
+
+def summed(vector: la.Vector, dofs: Ints, values: Floats | None) -> Floats:
+    """Each dof's sum of all ranks' values, or of ones, by way of the vector. Collective."""
+    vector.array[:] = np.bincount(dofs, values, len(vector.array))
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.copy()
 
 
 def trace_function(fields: Fields, spaces: ResultSpaces) -> fem.Function:
@@ -106,7 +113,9 @@ def trace_function(fields: Fields, spaces: ResultSpaces) -> fem.Function:
         points = np.empty((vertices.size, partition.dim))
         points[vertices.local[0]] = flatten(x, np.float64).reshape(-1, width, partition.dim)[kept]
         domain = build_mesh(partition.comm, cell, vertices.local[0], points, vertices)
-        return fem.functionspace(domain, ("Lagrange", skeleton.trace_degree))
+        return fem.functionspace(
+            domain, ("Lagrange" if skeleton.trace_degree else "DG", skeleton.trace_degree)
+        )
 
     by_cell = flatten(values, np.float64).reshape(-1, lagrange(cell, skeleton.trace_degree).dim)
     return filled(spaces.new_function(("trace", skeleton), facet_space), [by_cell[kept]], "trace")

@@ -9,7 +9,9 @@ from dolfinx import fem, io
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.results.functions import filled
 from mh2m_dolfinx.results.spaces import ResultSpaces
+from mh2m_dolfinx.submeshes.facet_means import cell_means
 from mh2m_dolfinx.submeshes.partition import Partition
+from mh2m_dolfinx.submeshes.reference_cells import has_facet_means
 from mh2m_dolfinx.support.output import replacing
 
 
@@ -27,6 +29,10 @@ def write_vtx(
     )
     elements = filled(spaces.on_broken_mesh(("DG", 0)), numbers, "coarse_element")
     pressure = fem.Function(u.function_space, u.x, name="pressure")
+    if has_facet_means(u.function_space.ufl_element().basix_element):
+        # VTX knows only Lagrange elements. The mean on each cell is the mixed method's pressure.
+        means = u.x.array[u.function_space.dofmap.list] @ cell_means(partition.cell_type)
+        pressure = filled(spaces.on_broken_mesh(("DG", 0)), [means], "pressure")
     with replacing(partition.comm, path) as scratch:
         with io.VTXWriter(partition.comm, scratch, [pressure, velocity, elements]) as writer:
             writer.write(0.0)

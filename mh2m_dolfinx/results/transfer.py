@@ -2,13 +2,14 @@
 
 import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem, mesh
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.fine_field import FineField
 from mh2m_dolfinx.local.weak_form import WeakForm
 from mh2m_dolfinx.results.spaces import BROKEN
-from mh2m_dolfinx.submeshes.reference_cells import lagrange, tabulate
+from mh2m_dolfinx.submeshes.reference_cells import has_facet_means, lagrange, tabulate
 from mh2m_dolfinx.support.arrays import unflatten
 from mh2m_dolfinx.support.collective import require
 
@@ -21,7 +22,8 @@ def transferred(weak_form: WeakForm, broken: mesh.Mesh, function: fem.Function) 
     if source.ufl_element().reference_value_shape:
         raise InputError("The reference must be a scalar.")
     element = weak_form.V.ufl_element()
-    if source.ufl_element().discontinuous or source.mesh.name == BROKEN:
+    has_jumps = source.ufl_element().sobolev_space != ufl.H1 or source.mesh.name == BROKEN
+    if has_jumps or has_facet_means(element.basix_element):
         # On a jump, DOLFINx would take either side, so the points must lie inside the cells.
         inner = basix.LagrangeVariant.gl_centroid
         element = basix.ufl.element("DG", partition.cell_type, degree, lagrange_variant=inner)

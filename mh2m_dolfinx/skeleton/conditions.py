@@ -129,6 +129,9 @@ def checked(bc: Any, V: fem.FunctionSpace) -> CheckedCondition:
             raise InputError("The fem.Constant of a FineBC must be a scalar.")
         else:
             value = bc._values if isinstance(bc._values, fem.Constant) else float(bc._values)
+            if not V.element.interpolation_ident:
+                # DOLFINx takes constant values only for dofs that are values at points.
+                return CheckedCondition(dofs, facets, function=lambda x: float(value))
             nodal = fem.dirichletbc(value, dofs, V)
         _check_dolfinx_condition(nodal, V)
     return CheckedCondition(dofs, facets, nodal=nodal)

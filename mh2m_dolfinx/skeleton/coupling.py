@@ -14,6 +14,7 @@ from mh2m_dolfinx.skeleton.boundary import (
     on_fine_facets,
 )
 from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.reference_cells import facet_degree
 from mh2m_dolfinx.submeshes.reference_submesh import Nodes, Sites
 from mh2m_dolfinx.support.arrays import Bools, Ints, selection
 
@@ -61,11 +62,11 @@ class Coupling:
             return self.trace
         submesh = self.batch.submesh
         nodes = self.nodes
-        fine = fine_values(submesh, nodes, *facet_nodes(submesh, nodes.element.degree))
+        fine = fine_values(submesh, nodes, *facet_nodes(submesh, facet_degree(nodes.element)))
         return self._on_fine_facets(fine @ self.extension[: len(nodes.boundary)])
 
     def _on_fine_facets(self, nodal: sparse.csr_array | None) -> BoundarySpace:
-        degree = self.nodes.element.degree
+        degree = facet_degree(self.nodes.element)
         rule = boundary_rule(self.batch, 2 * degree)
         return on_fine_facets(self.batch.submesh, rule, degree, nodal)
 

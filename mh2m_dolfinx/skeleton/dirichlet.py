@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
+from basix.finite_element import FiniteElement
 from dolfinx import fem
 
 from mh2m_dolfinx.errors import InputError, warn
@@ -12,9 +13,10 @@ from mh2m_dolfinx.skeleton.conditions import CheckedCondition, Condition, checke
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.coarse_cells import CellPartition
+from mh2m_dolfinx.submeshes.facet_means import mean_rule
 from mh2m_dolfinx.submeshes.meshes import num_owned_cells
 from mh2m_dolfinx.submeshes.partition import Partition
-from mh2m_dolfinx.submeshes.reference_cells import on_facets, tabulate
+from mh2m_dolfinx.submeshes.reference_cells import has_facet_means, on_facets, tabulate
 from mh2m_dolfinx.submeshes.reference_submesh import Nodes, Sites
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, flatten
 from mh2m_dolfinx.support.collective import any_rank, shared_errors
@@ -52,6 +54,14 @@ class Conditions(ABC):
         assert condition.nodal is not None
         condition.nodal.set(self._scratch)
         return self._scratch[condition.dofs]
+
+    def weights_at(self, sites: Sites) -> Floats:
+        """From the dofs of each site's parent to its Dirichlet value."""
+        if not has_facet_means(self.element):
+            return tabulate(self.element, sites.points)
+        # A mean holds on all of its facet. The other dofs of the parent are no part of a condition.
+        holds = on_facets(self.partition.cell_type, sites.points)
+        return np.column_stack([holds, ~holds.any(axis=1)])[:, : self.element.dim].astype(float)
 
     @abstractmethod
     def marks(self, batch: Batch, sites: Sites) -> Ints:
@@ -107,6 +117,7 @@ class FacetConditions(Conditions):
             facets.warn_if_ambiguous()
         self._has_merged_facets = any_rank(partition.comm, (facets.marks == MERGED).any())
         self._marks = partition.from_parents(facets.marks)
+        self._is_stepped = has_facet_means(self.element) and partition.has_nodes_inside_facets
 
     def marks(self, batch: Batch, sites: Sites) -> Ints:
         holds = on_facets(self.partition.cell_type, sites.points)
@@ -126,7 +137,32 @@ class FacetConditions(Conditions):
                 elif x is not None and len(at):
                     nodal[mark, at] = condition.at(x[condition.dofs])
                 nodal[MERGED, at] = nodal[mark, at]
+        if self._is_stepped:
+            self._warn_of_steps()
         return nodal
+
+    def _warn_of_steps(self) -> None:
+        for position, condition in enumerate(self.conditions):
+            own = np.empty(0) if condition.nodal is None else self._nodal_values(condition)
+            extremes = self.partition.comm.allgather(
+                (own.max(initial=-np.inf), -own.min(initial=np.inf))
+            )
+            high, low = np.max(extremes, axis=0) * [1, -1]
+            if high - low > 1e-12 * max(high, -low) and high > low:
+                self._is_stepped = False
+                warn(
+                    f"bcs[{position}] holds only its mean on each coarse facet, so the fine cells "
+                    "get steps. For the values between, pass FineBC(function_of_x, facets=facets)."
+                )
+
+
+def _samples(batch: Batch, sites: Sites, element: FiniteElement) -> Sites:
+    """Where a function is sampled to give the dof at each site, of shape ``(site, sample)``."""
+    if not has_facet_means(element):
+        return sites[:, None]
+    return batch.submesh.in_parent(
+        sites.cells[:, None], mean_rule(element.cell_type)[0][sites.dofs]
+    )
 
 
 class BoundaryValues:
@@ -158,12 +194,16 @@ class BoundaryValues:
             parents.append(
                 batch.parents[rows, batch.submesh.parent_of(coupling.sites.cells[sites])]
             )
-            weights.append(tabulate(conditions.element, coupling.sites.points)[sites])
-            x.append(batch.positions(coupling.sites)[rows, sites])
+            weights.append(conditions.weights_at(coupling.sites)[sites])
+            x.append(
+                batch.positions(_samples(batch, coupling.sites, conditions.element))[rows, sites]
+            )
             dofs.append(at[rows, sites])
         self._lookup = conditions.partition.lookup(parents)
         self._weights = flatten(weights, np.float64).reshape(-1, conditions.element.dim)
-        self._x = flatten(x, np.float64).reshape(-1, 3)
+        is_mean = has_facet_means(conditions.element)
+        self._rule = mean_rule(conditions.partition.cell_type)[1] if is_mean else np.ones(1)
+        self._x = flatten(x, np.float64).reshape(-1, len(self._rule), 3)
         self._dofs = flatten(dofs, np.int64)
         self._marks = marks[self._dofs]
         self._asked_marks = self._lookup.exchange.send(self._marks)
@@ -189,7 +229,9 @@ class BoundaryValues:
             found = nearest + (self._weights * (by_parent - nearest[:, None])).sum(axis=1)
             for mark, condition in enumerate(conditions.conditions, 1):
                 if condition.function is not None and (chosen := self._marks == mark).any():
-                    found[chosen] = condition.at(self._x[chosen])
+                    x = self._x[chosen]
+                    samples = np.resize(condition.at(x.reshape(-1, 3)), x.shape[:2])
+                    found[chosen] = samples[:, 0] + (samples - samples[:, :1]) @ self._rule
             if not np.isfinite(found).all():
                 raise InputError("A Dirichlet value is not finite. Check the values in bcs.")
         latest = self._latest

@@ -18,6 +18,7 @@ from mh2m_dolfinx.skeleton.spaces import ExactFlux, Flux, Trace
 from mh2m_dolfinx.submeshes.agglomerate import Agglomeration
 from mh2m_dolfinx.submeshes.coarse_cells import CellPartition
 from mh2m_dolfinx.submeshes.partition import Partition
+from mh2m_dolfinx.submeshes.reference_cells import has_facet_means
 
 
 class Faces(Protocol):
@@ -55,9 +56,19 @@ def _(partition: Agglomeration, V: fem.FunctionSpace, bcs: Sequence[Condition]) 
     return PolytopeFaces(NodalConditions(partition, V, bcs))
 
 
+def require_lagrange(conditions: Conditions, what: str) -> None:
+    """Polynomials on coarse faces are tied only to Lagrange elements."""
+    if has_facet_means(conditions.element):
+        raise InputError(
+            f"{what} cannot be used with conservative_element. Use MultiscaleProblem with "
+            "solve(rtol=...) or trace=Trace.adapted()."
+        )
+
+
 def polynomial_skeleton(faces: Faces, trace: Trace, flux: Flux | None) -> Skeleton:
     """The skeleton for the given spaces, with stable defaults for what they leave open."""
     conditions = faces.conditions
+    require_lagrange(conditions, "A polynomial trace or flux")
     degree = trace.degree or conditions.element.degree
     segments = trace.segments or _default_segments(faces, flux)
     errors = []

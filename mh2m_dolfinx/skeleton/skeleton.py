@@ -9,6 +9,7 @@ from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling, ports_of
 from mh2m_dolfinx.skeleton.dirichlet import BoundaryValues, Conditions
 from mh2m_dolfinx.skeleton.globs import Globs
 from mh2m_dolfinx.skeleton.parts import Parts
+from mh2m_dolfinx.submeshes.reference_cells import facet_degree
 from mh2m_dolfinx.support.arrays import Floats, Ints, equal_rows, flatten, inverse_permutation
 from mh2m_dolfinx.support.shared_index import SharedIndex
 
@@ -22,7 +23,10 @@ class Skeleton:
         free: Which local dofs have no Dirichlet value.
         trace_degree: The polynomial degree on the trace's facet mesh.
         flux_degree: The same for the flux.
+        has_trace: Whether its dofs are those of a function on the skeleton.
     """
+
+    has_trace = True
 
     def __init__(
         self, conditions: Conditions, couplings: list[Coupling], trace_degree: int, flux_degree: int
@@ -78,5 +82,5 @@ def fine_skeleton(conditions: Conditions) -> Skeleton:
         for rows in equal_rows(fixed):
             part = batch if len(rows) == len(batch) else batch[rows]
             couplings.append(identity_coupling(part, nodes, ports_of(nodes, fixed[rows[0]])))
-    degree = conditions.element.degree
+    degree = facet_degree(conditions.element)
     return Skeleton(conditions, couplings, degree, degree)

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from mh2m_dolfinx.errors import InputError, fraction, whole_number
 
+DEFAULT_THRESHOLD = 0.01
+
 
 @dataclass(frozen=True)
 class Trace:
@@ -39,7 +41,7 @@ class Trace:
         if modes is not None:
             return AdaptedTrace(modes=whole_number(modes, "modes", 0))
         return AdaptedTrace(
-            threshold=fraction(0.01 if threshold is None else threshold, "threshold")
+            threshold=fraction(DEFAULT_THRESHOLD if threshold is None else threshold, "threshold")
         )
 
 

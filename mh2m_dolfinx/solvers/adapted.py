@@ -1,5 +1,6 @@
 """MH²M with a trace space that is built from the coefficient."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -39,16 +40,22 @@ class AdaptedRoute:
     """The route of ``Trace.adapted``: a Galerkin solve on a subspace of the fine skeleton.
 
     Args:
-        skeleton: The fine skeleton.
+        skeleton: Gives the fine skeleton, when it is first needed.
     """
 
     size = None
     local_solver = ExplicitSolver
 
-    def __init__(self, skeleton: Skeleton, trace: AdaptedTrace, options: SolverOptions):
-        self.skeleton = skeleton
+    def __init__(
+        self, skeleton: Callable[[], Skeleton], trace: AdaptedTrace, options: SolverOptions
+    ):
+        self._build_skeleton = skeleton
         self._trace = trace
         self._options = options
+
+    @cached_property
+    def skeleton(self) -> Skeleton:
+        return self._build_skeleton()
 
     @cached_property
     def _layout(self) -> "_Layout":

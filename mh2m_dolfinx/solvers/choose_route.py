@@ -4,11 +4,12 @@ from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.weak_form import WeakForm
 from mh2m_dolfinx.skeleton.faces import polynomial_skeleton
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
-from mh2m_dolfinx.skeleton.spaces import AdaptedTrace, ExactFlux, Flux, Trace
+from mh2m_dolfinx.skeleton.spaces import DEFAULT_THRESHOLD, AdaptedTrace, ExactFlux, Flux, Trace
 from mh2m_dolfinx.solvers.adapted import AdaptedRoute
 from mh2m_dolfinx.solvers.linear_solver import SolverOptions
 from mh2m_dolfinx.solvers.polynomial import PolynomialRoute
 from mh2m_dolfinx.solvers.route import Route
+from mh2m_dolfinx.submeshes.reference_cells import has_facet_means
 from mh2m_dolfinx.support.timing import step
 
 
@@ -25,7 +26,13 @@ def route_for_spaces(
     if isinstance(trace, AdaptedTrace):
         if not isinstance(flux, ExactFlux | None):
             raise InputError("An adapted trace needs Flux.exact(). Leave the flux out.")
-        return AdaptedRoute(weak_form.fine_skeleton(), trace, options)
+        fine = weak_form.fine_skeleton()
+        return AdaptedRoute(lambda: fine, trace, options)
+    is_exact = isinstance(flux, ExactFlux | None)
+    if trace is None and is_exact and has_facet_means(weak_form.conditions.element):
+        return AdaptedRoute(
+            weak_form.fine_skeleton, AdaptedTrace(threshold=DEFAULT_THRESHOLD), options
+        )
 
     def build() -> Skeleton:
         with step("skeleton"):

@@ -6,7 +6,9 @@ For a function v on a glob g, define two energies:
 - vᵀN_g v, the sum over the fine cells c of the least energy on c of any function that equals v on
   g up to a constant, each divided by the number of globs that have several nodes of c.
 
-Both matrices are as sparse as K. For any trace x, Σ_g x_gᵀN_g x_g ≤ xᵀSx. Let the modes V_g be such
+For the conservative element, ``local/chains.py`` gives both matrices instead.
+
+Both are as sparse as K. For any trace x, Σ_g x_gᵀN_g x_g ≤ xᵀSx. Let the modes V_g be such
 that each v has a part w = v - V_g c with  μ wᵀK_g w ≤ vᵀN_g v.  What the coarse space leaves of x
 then has Σ_g w_gᵀK_g w_g ≤ xᵀSx / μ, so deflated block Jacobi has no eigenvalue below μ.
 
@@ -21,7 +23,7 @@ import numpy as np
 
 from mh2m_dolfinx.local.implicit import ImplicitSolver
 from mh2m_dolfinx.solvers.modes import glob_modes
-from mh2m_dolfinx.solvers.pencils import Pencils
+from mh2m_dolfinx.solvers.pencils import Pencils, solve_on_globs
 from mh2m_dolfinx.solvers.schur import SchurComplement
 from mh2m_dolfinx.support.arrays import Floats, Ints, Keys
 from mh2m_dolfinx.support.collective import shared_errors
@@ -52,11 +54,7 @@ class SpectralSplit:
 
     def smooth(self, residual: Floats) -> Floats:
         """Solve with K_g on each owned glob."""
-        ordered = np.take(residual, self._dofs)
-        library().solve_skyline(factor=self._factor, values=ordered)
-        values = np.zeros_like(residual)
-        values[self._dofs] = ordered
-        return values
+        return solve_on_globs(self._factor, self._dofs, residual)
 
 
 def _low_modes(pencils: Pencils, lower_bound: float, seeds: Keys) -> tuple[Ints, Floats]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from mh2m_dolfinx.errors import ConvergenceError
 from mh2m_dolfinx.local.condensed import Condensed
+from mh2m_dolfinx.local.solver import LocalSolver
 from mh2m_dolfinx.solvers import roundoff
 from mh2m_dolfinx.solvers.cache import OperatorCache
 from mh2m_dolfinx.solvers.fields import Fields
@@ -92,13 +93,19 @@ def posed_on(
     route: Route, fields: Fields, cache: OperatorCache
 ) -> tuple[Condensed, ToleranceSolver]:
     """The load of a solution on another route, and that route's solver for its a. Collective."""
-    local = fields.local
+    local = local_solver_on(route, fields, cache)
     condensed = fields.condensed
-    if route.skeleton is not fields.skeleton or type(local) is not route.local_solver:
-        local = cache.local_solver(route, fields.local.a)
+    if local is not fields.local:
         with step("local problems"):
             (condensed,) = local.condense([fields.condensed.load])
     return condensed, cache.global_solver(route, local)
+
+
+def local_solver_on(route: Route, fields: Fields, cache: OperatorCache) -> LocalSolver:
+    """A route's local problems for the a of a solution: its own, if they serve. Collective."""
+    if route.skeleton is fields.skeleton and type(fields.local) is route.local_solver:
+        return fields.local
+    return cache.local_solver(route, fields.local.a)
 
 
 def _check_boundary_unchanged(fields: Fields) -> None:

@@ -2,13 +2,16 @@
 
 import itertools
 
+import basix
 import numpy as np
 from scipy import sparse
 
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
+from mh2m_dolfinx.submeshes.reference_cells import facets_of, has_facet_means
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, flatten, ranges
 from mh2m_dolfinx.support.collective import require_indices
 from mh2m_dolfinx.support.exchange import Lookup
+from mh2m_dolfinx.support.shared_index import SharedIndex
 
 OWN, RIM, INNER, OUTER, FIXED = range(5)
 """The roles of a patch's dofs, in the order of its list: those of its glob; the free ones of the
@@ -38,14 +41,11 @@ class Patches:
     def __init__(self, skeleton: Skeleton):
         index = skeleton.index
         self._comm = index.comm
-        neighbours = (index.incidence() @ index.other_holders()).T.tocsr()
+        # No dof of the conservative element lies on a rim, so its elements touch at vertices.
+        contacts = _boundary_vertices(skeleton) if has_facet_means(skeleton.element) else index
+        neighbours = (contacts.incidence() @ contacts.other_holders()).T.tocsr()
         self._sent = np.split(neighbours.indices, neighbours.indptr[1:-1])
-        own = np.split(index.global_indices[index.flat], index.row_starts[1:])[:-1]
-        elements = own + self._of_neighbours(own)
-        known, numbers = np.unique(flatten(elements, np.int64), return_inverse=True)
-        starts = np.cumsum([0, *map(len, elements)])
-        ones = np.ones(len(numbers), np.int32)
-        self.holds = sparse.csr_array((ones, numbers, starts), (len(elements), len(known)))
+        known, self.holds = self._incidence(index)
         self.lookup = Lookup(index.comm, index.num_owned, known)
         self.keys = self.lookup.fetch(index.keys)
 
@@ -55,7 +55,12 @@ class Patches:
         holders = self.holds.T.tocsr()
         self.sharers = holders[firsts]
         is_bounding = self._closures(firsts, self.lookup.fetch(skeleton.globs.exterior))
-        self.elements = (is_bounding @ holders).sign().tocsr()
+        rims = is_bounding
+        if contacts is not index:
+            vertices, touches = self._incidence(contacts)
+            rims = _vertices_of(skeleton, contacts, self.globs[:count], vertices)
+            holders = touches.T.tocsr()
+        self.elements = (rims @ holders).sign().tocsr()
         self.elements.sort_indices()
         self._sort_dofs(skeleton, firsts, is_bounding, np.searchsorted(known, index.global_indices))
 
@@ -63,6 +68,14 @@ class Patches:
         """Given something of each of this rank's elements, that of the copies. Collective."""
         outgoing = [[by_element[place] for place in places] for places in self._sent]
         return [item for arrived in self._comm.alltoall(outgoing) for item in arrived]
+
+    def _incidence(self, index: SharedIndex) -> tuple[Ints, sparse.csr_array]:
+        """The global indices that the elements and the copies hold, and who holds which."""
+        own = np.split(index.global_indices[index.flat], index.row_starts[1:])[:-1]
+        elements = own + self._of_neighbours(own)
+        known, numbers = np.unique(flatten(elements, np.int64), return_inverse=True)
+        entries = (np.ones(len(numbers), np.int32), numbers, np.cumsum([0, *map(len, elements)]))
+        return known, sparse.csr_array(entries, (len(elements), len(known)))
 
     def _closures(self, firsts: Ints, is_exterior: Bools) -> sparse.csr_array:
         """For each glob, the dofs that all its elements hold. The outside counts as an element."""
@@ -119,3 +132,33 @@ class Patches:
         flags = np.append(is_changed, [S is not None for S in sent])
         copies = [earlier[number] if S is None else S for number, S in enumerate(sent)]
         return copies, np.flatnonzero(self.elements @ flags)
+
+
+def _boundary_vertices(skeleton: Skeleton) -> SharedIndex:
+    """Numbers the vertices of each element's boundary facets, facet by facet. Collective."""
+    corners = np.asarray(basix.geometry(facets_of(skeleton.partition.cell_type).cell), np.float64)
+    keys = [
+        c.batch.keys(c.batch.submesh.boundary_sites(corners)).reshape(len(c.batch), -1)
+        for c in skeleton.couplings
+    ]
+    return SharedIndex(skeleton.index.comm, keys)
+
+
+def _vertices_of(
+    skeleton: Skeleton, contacts: SharedIndex, globs: list[Ints], known: Ints
+) -> sparse.csr_array:
+    """For each of some globs of facets, which of the known vertices they have."""
+    width = facets_of(skeleton.partition.cell_type).vertices.shape[1]
+    # A dof inside an element is fixed, and so in no glob.
+    of_dofs = np.zeros((skeleton.index.size, width), np.int64)
+    for coupling, dofs, vertices in zip(
+        skeleton.couplings, skeleton.index.local, contacts.local, strict=True
+    ):
+        of_dofs[dofs[:, coupling.nodes.on_facet[:, 0]]] = vertices.reshape(len(dofs), -1, width)
+    columns = np.searchsorted(
+        known, contacts.global_indices[of_dofs[flatten(globs, np.int64)]]
+    ).ravel()
+    starts = width * np.cumsum([0, *map(len, globs)])
+    return sparse.csr_array(
+        (np.ones(len(columns), np.int32), columns, starts), (len(globs), len(known))
+    )

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from mh2m_dolfinx.local.implicit import GlobEdges, not_positive
+from mh2m_dolfinx.local.glob_edges import GlobEdges
+from mh2m_dolfinx.local.implicit import not_positive
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten
 from mh2m_dolfinx.support.collective import first_index
@@ -68,6 +69,21 @@ class Pencils:
         if library().factor_skyline(matrix=factor):
             raise not_positive("a coarse face")
         return factor
+
+    def loose_factor(self) -> Struct:
+        """The factors of all N_g, with just enough of K_g to make them definite. Not collective."""
+        factor = self.skyline(self.loose + 1e-13 * self.stiff)
+        library().factor_skyline(matrix=factor)
+        return factor
+
+
+def solve_on_globs(factor: Struct, dofs: Ints, load: Floats) -> Floats:
+    """With a factor and the dofs of :class:`Pencils`, for a load on the owned dofs."""
+    ordered = np.take(load, dofs)
+    library().solve_skyline(factor=factor, values=ordered)
+    values = np.zeros_like(load)
+    values[dofs] = ordered
+    return values
 
 
 def _sums(places: Ints, values: Floats, size: int) -> Floats:

@@ -10,11 +10,17 @@ from mh2m_dolfinx.solvers.linear_solver import SolverOptions
 from mh2m_dolfinx.solvers.route import Earlier
 from mh2m_dolfinx.solvers.schur import SchurComplement
 from mh2m_dolfinx.solvers.subspace import Subspace
+from mh2m_dolfinx.submeshes.reference_cells import has_facet_means
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.timing import step
 
 # By dimension. A larger bound gives fewer iterations and more coarse unknowns.
 LOWER_BOUNDS = {2: 0.05, 3: 0.005}
+# The bound of chains is further from the truth.
+_WITH_FACET_MEANS = {
+    2: float(__import__("os").environ.get("MU2", 0.02)),
+    3: float(__import__("os").environ.get("MU3", 0.002)),
+}
 # The eigenvalues behind the lower bound have round-off of their own.
 _MARGIN = 0.95
 _LOOSE = 0.02
@@ -38,7 +44,8 @@ class TwoLevelPreconditioner:
         self.schur = schur
         self.constants = Constants(schur)
         self.free = skeleton.free[: schur.index.num_owned]
-        lower_bound = LOWER_BOUNDS[skeleton.partition.dim]
+        bounds = _WITH_FACET_MEANS if has_facet_means(skeleton.element) else LOWER_BOUNDS
+        lower_bound = bounds[skeleton.partition.dim]
         self.lower_bound = _MARGIN * lower_bound
         with step("coarse modes"):
             self._split = SpectralSplit(schur, lower_bound)

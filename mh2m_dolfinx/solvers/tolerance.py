@@ -68,6 +68,14 @@ class ToleranceSolver:
         """An iteration for S x = load that has taken no step yet."""
         return Iteration(self._preconditioner, load, start, self._max_steps)
 
+    def deflation(self, load: Floats) -> Floats:
+        """The coarse trace that leaves this load no work on the coarse space, to round-off."""
+        preconditioner = self._preconditioner
+        load = self.constants.balanced(preconditioner.free * load)
+        trace = preconditioner.coarse.correction(load)
+        rest = self.constants.balanced(load - preconditioner.multiply(trace))
+        return trace + preconditioner.coarse.correction(rest)
+
     def roundoff(self, fields: Fields, negligible: float) -> float:
         """The absolute error that round-off adds to an iterate's."""
         return roundoff.roundoff(fields, self._preconditioner.coarse.is_spoilt, negligible)

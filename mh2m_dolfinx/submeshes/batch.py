@@ -6,7 +6,12 @@ from typing import Any
 import numpy as np
 from basix.finite_element import FiniteElement
 
-from mh2m_dolfinx.submeshes.reference_cells import facets_of, vertex_weights
+from mh2m_dolfinx.submeshes.reference_cells import (
+    facets_of,
+    has_vertex_nodes,
+    node_points,
+    vertex_weights,
+)
 from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh, Sites
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, Keys, point_keys, scramble, weight_keys
 
@@ -84,12 +89,10 @@ class Batch:
 
     def node_positions(self, element: FiniteElement) -> Floats:
         """The coordinates of the fine nodes."""
-        if element.degree == 1:
+        if has_vertex_nodes(element):
             return self.vertices()
         nodes = self.submesh.nodes(element)
-        return self.cell_positions(np.asarray(element.points))[
-            :, nodes.sites.cells, nodes.sites.dofs
-        ]
+        return self.cell_positions(node_points(element))[:, nodes.sites.cells, nodes.sites.dofs]
 
     def boundary_bits(self, parent_bits: Ints) -> Bools:
         """Which boundary facets lie on the parent facets whose bits are set."""

@@ -13,7 +13,7 @@ from basix.finite_element import FiniteElement
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.submeshes.batch import format_point
 from mh2m_dolfinx.submeshes.partition import Partition
-from mh2m_dolfinx.submeshes.reference_cells import lagrange, pull_back, tabulate
+from mh2m_dolfinx.submeshes.reference_cells import has_facet_means, lagrange, pull_back, tabulate
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten
 from mh2m_dolfinx.support.collective import require, shared_errors
 from mh2m_dolfinx.support.masks import filled
@@ -24,7 +24,8 @@ from mh2m_dolfinx.support.native import contiguous, library
 class Hits:
     """For each pair of a point and an element that holds it: the basis functions there.
 
-    The weights of a point add up to one over all the elements that hold it.
+    The weights of a point add up to one over all the elements that hold it. With the conservative
+    element, each cell that holds the point has a pair of its own.
 
     Attributes:
         count: The number of points.
@@ -34,6 +35,7 @@ class Hits:
     count: int
     points: Ints
     elements: Ints
+    cells: Ints
     nodes: Ints
     weights: Floats
 
@@ -46,12 +48,13 @@ def locate(partition: Partition, element: FiniteElement, points: Any) -> Hits:
         x = _as_points(points, dim)
     given = x.tobytes()
     require(comm, given == comm.bcast(given), "Give the same points on every rank.")
-    found, elements, nodes, vertices = _candidates(partition, element, x)
+    found, elements, cells, nodes, vertices = _candidates(partition, element, x)
     inside = np.empty(len(found), bool)
     reference = pull_back(vertices, x[found], inside)
-    # One cell for each pair of an element and a point is enough, as the function is continuous.
-    pairs = (elements * len(x) + found)[inside]
-    kept = np.flatnonzero(inside)[np.unique(pairs, return_index=True)[1]]
+    kept = np.flatnonzero(inside)
+    if not has_facet_means(element):
+        # The function is continuous, so one cell for each pair of an element and a point is enough.
+        kept = kept[np.unique((elements * len(x) + found)[kept], return_index=True)[1]]
     holders = np.bincount(found[kept], minlength=len(x))
     comm.Allreduce(MPI.IN_PLACE, holders)
     if not holders.all():
@@ -60,7 +63,7 @@ def locate(partition: Partition, element: FiniteElement, points: Any) -> Hits:
             f"({np.count_nonzero(holders == 0)} of the {len(x)} points do). Move or drop it."
         )
     weights = tabulate(element, reference[kept]) / holders[found[kept], None]
-    return Hits(len(x), found[kept], elements[kept], nodes[kept], weights)
+    return Hits(len(x), found[kept], elements[kept], cells[kept], nodes[kept], weights)
 
 
 def _as_points(points: npt.ArrayLike, dim: int) -> Floats:
@@ -76,11 +79,11 @@ def _as_points(points: npt.ArrayLike, dim: int) -> Floats:
 
 def _candidates(
     partition: Partition, element: FiniteElement, x: Floats
-) -> tuple[Ints, Ints, Ints, Floats]:
+) -> tuple[Ints, Ints, Ints, Ints, Floats]:
     """For each pair of a point and a fine cell whose bounding box holds it.
 
     Returns:
-        The point, and the cell's element, nodes and vertices.
+        The point, and the cell's element, number there, nodes and vertices.
     """
     dim = partition.dim
     order = np.argsort(x[:, 0])
@@ -90,6 +93,7 @@ def _candidates(
     near_elements, near = _in_boxes(boxes, partition.boxes, rising)
     points = []
     elements = []
+    own_cells = []
     nodes = []
     corners = []
     numbers, rows = partition.homes
@@ -101,11 +105,13 @@ def _candidates(
         cells, chosen = _in_boxes(batch.submesh.cells, vertices, rising[near[start:end]])
         points.append(near[start + chosen])
         elements.append(near_elements[start + chosen])
+        own_cells.append(cells)
         nodes.append(batch.submesh.nodes(element).dofmap[cells])
         corners.append(vertices[batch.submesh.cells[cells], :dim])
     return (
         order[flatten(points, np.int64)],
         flatten(elements, np.int64),
+        flatten(own_cells, np.int64),
         flatten(nodes, np.int64).reshape(-1, element.dim),
         flatten(corners, np.float64).reshape(-1, lagrange(partition.cell_type, 1).dim, dim),
     )

@@ -60,7 +60,7 @@ class Partition(ABC):
         load_library(self.comm)
         self._geometry = fingerprint(parent.geometry.x)
         self.bounding_box = bounding_box(parent)
-        self._parent_dofs: deque[tuple[Any, list[Ints]]] = deque(maxlen=_SPACES_REMEMBERED)
+        self._parent_dofs: deque[tuple[Any, int, list[Ints]]] = deque(maxlen=_SPACES_REMEMBERED)
 
     @abstractmethod
     def restriction(self, element: Any) -> Restriction | None:
@@ -139,19 +139,21 @@ class Partition(ABC):
         places[remote] = end - first + np.arange(len(remote))
         return lookup, places
 
-    def parent_dofs(self, V: fem.FunctionSpace) -> list[Ints]:
+    def parent_dofs(self, function: fem.Function) -> list[Ints]:
         """By batch, places ``(element, parent, dof)`` in :meth:`dof_values`. Collective."""
         _, places = self._parent_places
-        for known, dofs in self._parent_dofs:
-            if known is V._cpp_object:
+        V = function.function_space
+        # A part of a mixed function has the array of the whole.
+        size = len(function.x.array) // V.dofmap.bs
+        for known, known_size, dofs in self._parent_dofs:
+            if known is V._cpp_object and known_size == size:
                 return dofs
         owned = V.dofmap.list[: num_owned_cells(self.mesh)]
         if num_remote := np.count_nonzero(places >= len(owned)):
-            size = V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
             remote = np.arange(size, size + num_remote * owned.shape[1], dtype=np.int32)
             owned = np.vstack([owned, remote.reshape(num_remote, -1)])
         dofs = unflatten(gather(owned, places), [batch.parents for batch in self.batches])
-        self._parent_dofs.append((V._cpp_object, dofs))
+        self._parent_dofs.append((V._cpp_object, size, dofs))
         return dofs
 
     def dof_values(self, function: fem.Function) -> Floats:

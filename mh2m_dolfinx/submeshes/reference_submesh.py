@@ -11,7 +11,9 @@ from basix.finite_element import FiniteElement
 from mh2m_dolfinx.submeshes.adjacency import find_neighbours, find_pieces
 from mh2m_dolfinx.submeshes.reference_cells import (
     facets_of,
+    has_vertex_nodes,
     midpoint,
+    node_points,
     number_nodes,
     on_facets,
     vertex_weights,
@@ -153,11 +155,16 @@ class ReferenceSubmesh:
         return find_pieces(self._neighbours)
 
     def nodes(self, element: FiniteElement) -> Nodes:
-        """The nodes of a continuous Lagrange element."""
+        """The nodes of a continuous Lagrange element, or of the conservative one."""
         for known in self._nodes.values():
             if known.element is element:
                 return known
-        key = (element.degree, element.lagrange_variant, tuple(element.dof_ordering))
+        key = (
+            element.family,
+            element.degree,
+            element.lagrange_variant,
+            tuple(element.dof_ordering),
+        )
         if key not in self._nodes:
             self._nodes[key] = self._find_nodes(element)
         return self._nodes[key]
@@ -171,7 +178,7 @@ class ReferenceSubmesh:
         cells = places // dofmap.shape[1]
         dofs = places - cells * dofmap.shape[1]
         points = self.in_parent(cells, np.take(dof_points, dofs, axis=0)).points
-        are_anchors = element.degree == 1 and self.weights is None
+        are_anchors = has_vertex_nodes(element) and self.weights is None
         sites = Sites(cells, points, np.arange(len(cells)) if are_anchors else None, dofs)
 
         facet_dofs = dofs_by_facet[self.boundary[1]]
@@ -184,7 +191,7 @@ class ReferenceSubmesh:
 @lru_cache(16)
 def _layout(element: FiniteElement) -> tuple[Floats, Ints]:
     """The points of the dofs, and the dofs on each facet. Basix builds them anew for each call."""
-    return np.array(element.points), np.array(element.entity_closure_dofs[-2])
+    return node_points(element), np.array(element.entity_closure_dofs[-2])
 
 
 class CutCell(ReferenceSubmesh):

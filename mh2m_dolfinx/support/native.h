@@ -48,6 +48,10 @@ int64_t find_neighbours(int64_t num_cells, int64_t cell_size, const int32_t *cel
 int64_t find_pieces(int64_t num_cells, int64_t num_facets, const int32_t *neighbours,
                     const int32_t *labels, int32_t *pieces);
 
+/* submeshes/facet_means.c */
+
+int64_t find_distorted(int64_t num_cells, int64_t dim, const int32_t *cells, const double *x);
+
 /* submeshes/pull_back.c */
 
 int64_t pull_back(int64_t count, int64_t dim, int64_t num_vertices, const double *vertices,
@@ -111,6 +115,8 @@ typedef struct {
   const int32_t *globs;   /* (element, node): a label, or -1 */
   double *least_energies; /* (element, port edge) */
   uint8_t *is_indefinite; /* by element: whether facet terms make some cell indefinite */
+  int64_t num_facets;
+  double *arms, *arm_diagonals; /* (element, cell, facet), from find_star */
 } Inspection;
 
 int64_t assemble(const Form *form, int64_t num_rows, int64_t size, const int32_t *positions,

@@ -1,0 +1,96 @@
+"""Bounds on the effective permeability of the data itself, and where they come apart.
+
+At a unit pressure drop, the flow rate is the least energy of any conforming pressure (Dirichlet's
+principle). It is also at least the rate of the mixed method (Thomson's principle), which is the
+least energy with the conservative element. All functions here are collective.
+"""
+
+import math
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from mh2m_dolfinx.darcy.flow import Flow
+from mh2m_dolfinx.solution import Solution
+from mh2m_dolfinx.support.arrays import Floats
+
+# For the round-off of the energies' own sums.
+_MARGIN = 1e-12
+
+
+@dataclass(frozen=True)
+class Range:
+    """It holds the true effective permeability."""
+
+    lower: float = 0.0
+    upper: float = math.inf
+
+    @property
+    def gap(self) -> float:
+        """The width, as a share of the lower bound."""
+        if self.upper == self.lower:
+            return 0.0
+        return (self.upper - self.lower) / self.lower if self.lower else math.inf
+
+    def __and__(self, other: "Range") -> "Range":
+        return Range(max(self.lower, other.lower), min(self.upper, other.upper))
+
+    def __str__(self) -> str:
+        """Rounded outwards, with two more digits than the bounds share."""
+        digits = 4 if self.gap > 0.01 else 2 + math.ceil(-math.log10(max(self.gap, 1e-10)))
+        lower = Context(digits, ROUND_FLOOR).create_decimal(self.lower)
+        upper = Context(digits, ROUND_CEILING).create_decimal(self.upper)
+        return f"{float(lower):.{digits}g} to {float(upper):.{digits}g}"
+
+
+def upper_bound(flow: Flow, solution: Solution) -> Range:
+    """From a solution with ``rtol``. Its energy exceeds the least by its squared error."""
+    return Range(upper=flow.effective_permeability(solution) * (1 + _MARGIN))
+
+
+def lower_bound(flow: Flow, conservative: Solution) -> Range:
+    """The same excess is taken off here.
+
+    With the error e ≤ b |u| for the fine solution u, the energy is |u|² + e² ≤ (1 + b²) |u|².
+    """
+    assert conservative.error_bound is not None
+    excess = conservative.error_bound**2 + _MARGIN
+    return Range(lower=flow.effective_permeability(conservative) / (1 + excess))
+
+
+def disagreement(flow: Flow, pressure: Solution, conservative: Solution) -> Floats:
+    """For each of this rank's data cells, the integral of |σ + K grad u|² / K. Collective.
+
+    By the identity of Prager and Synge, these add up to the difference of the two flow rates.
+    """
+    sigma = conservative.conservative_velocity
+    miss = sigma + ufl.elem_mult(flow.k, ufl.grad(pressure.to_function()))
+    cells = fem.functionspace(flow.mesh, ("DG", 0))
+    density = ufl.dot(miss, ufl.elem_div(miss, flow.k))
+    integrals = fem.assemble_vector(fem.form(density * ufl.TestFunction(cells) * ufl.dx(degree=2)))
+    by_fine_cell = integrals.array[cells.dofmap.list[:, 0]]
+    return by_fine_cell.reshape(-1, flow.grid.refine ** len(flow.grid.edges)).sum(axis=1)
+
+
+def face_flows(flow: Flow, conservative: Solution) -> dict[str, Floats]:
+    """On rank 0, the flow rate through each face of the data grid, and its edges. Collective."""
+    grid = flow.grid
+    dim = len(grid.edges)
+    outflows = conservative._partition.to_fine_cells(conservative._outflows, 2 * dim)
+    outflows = outflows.reshape(len(grid.cells), *(grid.refine,) * dim, 2 * dim)
+    arrays: dict[str, Floats] = {}
+    for axis, name in enumerate(grid.names):
+        sides = [
+            outflows[..., facet].take(-side, axis=1 + axis).sum(axis=tuple(range(1, dim)))
+            for side, facet in enumerate(flow.facets_across(axis))
+        ]
+        step = np.eye(dim, dtype=int)[axis]
+        rates = np.zeros((grid.shape + step) * (flow.comm.rank == 0))
+        for cells, low, high in flow.comm.gather((grid.cells, *sides)) or []:
+            rates[*cells.T] = -low
+            rates[*(cells + step).T] = high
+        arrays |= {f"flow_{name}": rates, f"edges_{name}": grid.edges[axis]}
+    return arrays
