@@ -20,7 +20,8 @@ from rows import ROWS
 from workers import ONE_THREAD, Worker
 
 HERE = Path(__file__).parent
-HAS_SPE10 = (Path(os.environ.get("MH2M_DATA", "")) / "spe_perm.dat.gz").exists()
+SPE10 = Path(os.environ.get("MH2M_DATA", "")).resolve() / "spe_perm.dat.gz"
+HAS_SPE10 = SPE10.exists()
 
 
 def table(names, turns, folder):
@@ -84,6 +85,34 @@ def questions_3d(turns, folder):
     questions(turns, folder, "block")
 
 
+def bounds(turns, folder):
+    """The whole command on all of SPE10, with one bound and with both."""
+    if not HAS_SPE10:
+        print("Both bounds of SPE10: skipped, as MH2M_DATA is not set")
+        return
+    report_peak = "import sys, workers; from mh2m_dolfinx.cli import main; main(sys.argv[1:]); "
+    report_peak += "print(workers.peak_megabytes())"
+    command = [sys.executable, "-c", report_peak, "darcy", SPE10, "--json"]
+    for rtol in ("0.1", "0.01"):
+        runs = defaultdict(list)
+        for _ in range(min(turns, 3)):
+            for options in (("--no-bounds",), ()):
+                start = time.perf_counter()
+                whole = [*command, "--rtol", rtol, *options]
+                lines = subprocess.check_output(
+                    whole, cwd=HERE, env=os.environ | ONE_THREAD
+                ).splitlines()
+                runs[options].append((time.perf_counter() - start, float(lines[1])))
+        (one, one_peak), (both, peak) = map(min, runs.values())
+        report = json.loads(lines[0])
+        print(
+            f"SPE10 at rtol {rtol}: {report['lower_bound']:.4g} to {report['upper_bound']:.4g}. "
+            f"One bound takes {one:.1f} s and {one_peak:,.0f} MB. "
+            f"Both take {both / one:.2f} times as long, and {peak / one_peak:.2f} times as much.",
+            flush=True,
+        )
+
+
 def once(label, name, **arguments):
     command = [sys.executable, "-Wignore", HERE / "cases.py", name, json.dumps(arguments)]
     result = json.loads(subprocess.check_output(command, env=os.environ | ONE_THREAD))
@@ -122,7 +151,8 @@ def start_up(turns, folder):
 
 
 GROUPS = {
-    group.__name__: group for group in (questions, questions_3d, scaling, pymhm, huge, start_up)
+    group.__name__: group
+    for group in (questions, questions_3d, bounds, scaling, pymhm, huge, start_up)
 }
 
 if __name__ == "__main__":

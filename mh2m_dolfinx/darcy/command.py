@@ -1,6 +1,5 @@
 """What ``mh2m darcy`` and ``mh2m demo`` do."""
 
-import gc
 import json
 import math
 import time
@@ -26,11 +25,10 @@ from mh2m_dolfinx.errors import ConvergenceError, InputError
 from mh2m_dolfinx.skeleton.spaces import Flux, Trace
 from mh2m_dolfinx.solution import Solution
 from mh2m_dolfinx.solvers.roundoff import TOO_MUCH_CONTRAST
-from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support import environment  # noqa: F401
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.collective import shared_errors
-from mh2m_dolfinx.support.memory import require_memory
+from mh2m_dolfinx.support.memory import release_free_memory, require_memory
 from mh2m_dolfinx.support.output import check_writable, replacing
 
 COMM = MPI.COMM_WORLD
@@ -60,6 +58,7 @@ def run(options: Namespace) -> None:
     medium, no_data = _read(options)
     with plain_warnings():
         grid = _distributed(medium, options, options.refine)
+    medium = medium if options.gap else None
     if grid.pockets:
         warn(
             f"Dropped {grid.pockets} isolated pocket(s) with {grid.dropped_cells} cell(s), which "
@@ -162,7 +161,7 @@ def _refined(result: _Result, medium: Medium | None, grid: Grid, options: Namesp
 
 def _next_refinement(grid: Grid) -> int:
     """Twice the grid's, or the most that fits in the memory."""
-    gc.collect()
+    release_free_memory()
     for refine in range(2 * grid.refine, grid.refine + 1, -1):
         with suppress(InputError):
             _require_room_for_bounds(grid, refine)
@@ -188,7 +187,7 @@ def _solve(grid: Grid, options: Namespace) -> _Result:
         _require_room_for_bounds(grid, grid.refine)
     except InputError as error:
         result.failure = str(error) if options.bounds else None
-    flow, submeshes, conforming = _with_conforming_cells(grid, options, rtol, result)
+    flow, conforming = _with_conforming_cells(grid, options, rtol, result)
     if not options.bounds:
         return result
     result.range = bounds.upper_bound(flow, conforming)
@@ -197,9 +196,11 @@ def _solve(grid: Grid, options: Namespace) -> _Result:
     # The second solve takes the place of the first one's factors.
     kept = conforming if options.output else None
     del conforming
-    gc.collect()
+    release_free_memory()
     try:
-        conservative = flow.conservative_problem(submeshes).solve(rtol=rtol)
+        problem = flow.conservative_problem()
+        release_free_memory()
+        conservative = problem.solve(rtol=rtol)
     except (ConvergenceError, InputError) as error:
         result.failure = str(error)
         return result
@@ -212,7 +213,7 @@ def _solve(grid: Grid, options: Namespace) -> _Result:
 
 def _with_conforming_cells(
     grid: Grid, options: Namespace, rtol: float, result: _Result
-) -> tuple[Flow, Submeshes, Solution]:
+) -> tuple[Flow, Solution]:
     """Fills in the figures. The solution that it returns is continuous, if bounds are wanted."""
     if options.compare:
         _compile_forms(len(grid.edges))
@@ -223,13 +224,12 @@ def _with_conforming_cells(
         # A large problem has kernels of its own to compile.
         flow.problem()
         start = _clock() - mesh_seconds
-    submeshes = flow.submeshes()
     if options.segments:
-        spaces = {"trace": Trace(1, options.segments), "flux": Flux(0, 2 * options.segments)}
-        problem = flow.problem(None, submeshes, **spaces)
+        trace = Trace(1, options.segments)
+        problem = flow.problem(trace=trace, flux=Flux(0, 2 * options.segments))
         solution = problem.solve()
     else:
-        solution = flow.problem(None, submeshes).solve(rtol=rtol)
+        solution = flow.problem().solve(rtol=rtol)
     solution.nodal_values()
     figures = result.figures
     figures["effective_permeability"] = flow.effective_permeability(solution)
@@ -252,7 +252,7 @@ def _with_conforming_cells(
         result.solved = flow, solution
     if options.segments and options.bounds:
         solution = problem.solve(rtol=rtol)
-    return flow, submeshes, solution
+    return flow, solution
 
 
 def _write(result: _Result, report: dict[str, Any], options: Namespace) -> list[str]:

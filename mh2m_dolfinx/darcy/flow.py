@@ -5,12 +5,12 @@ from typing import Any
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
+from mh2m_dolfinx.darcy.fine_mesh import conservative_space, fine_mesh
 from mh2m_dolfinx.darcy.grid import Grid
 from mh2m_dolfinx.errors import ConvergenceError
 from mh2m_dolfinx.problem import MultiscaleProblem
@@ -18,14 +18,12 @@ from mh2m_dolfinx.skeleton.conditions import FineBC
 from mh2m_dolfinx.solution import Solution
 from mh2m_dolfinx.solvers.linear_solver import direct_options
 from mh2m_dolfinx.submeshes.agglomerate import agglomerate
-from mh2m_dolfinx.submeshes.facet_means import conservative_element
-from mh2m_dolfinx.submeshes.meshes import build_mesh
 from mh2m_dolfinx.submeshes.reference_cells import facets_of
-from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.arrays import Floats, Ints
-from mh2m_dolfinx.support.collective import require
-from mh2m_dolfinx.support.shared_index import SharedIndex
 from mh2m_dolfinx.support.timing import step
+
+# By dimension. The conservative element has more unknowns in each cell, so its boxes are smaller.
+_CONSERVATIVE_EDGE = {2: 32, 3: 5}
 
 
 def has_direct_reference(dim: int, num_dofs: int) -> bool:
@@ -46,7 +44,7 @@ class Flow:
         dim = len(grid.edges)
         self._per_cell = grid.refine**dim
         with step("fine mesh"):
-            self.mesh, levels = _fine_mesh(comm, grid)
+            self.mesh, levels = fine_mesh(comm, grid)
             self.V = fem.functionspace(self.mesh, ("Lagrange", 1))
             k = fem.Function(fem.functionspace(self.mesh, ("DG", 0, (dim,))))
             values = np.repeat(grid.permeability, self._per_cell, axis=0)
@@ -67,26 +65,30 @@ class Flow:
         # Two Gauss points along each axis are exact on these cells.
         return ufl.inner(flux, ufl.grad(ufl.TestFunction(V))) * ufl.dx(degree=2)
 
-    def submeshes(self) -> Submeshes:
-        """Each block is a coarse element."""
+    def problem(self, L: ufl.Form | None = None, **options: Any) -> MultiscaleProblem:
+        """The multiscale problem, with the grid's blocks as coarse elements."""
         grid = self.grid
-        dim = len(grid.edges)
-        parts = np.indices((grid.refine,) * dim).reshape(dim, -1) * grid.splits // grid.refine
-        within = np.ravel_multi_index(tuple(parts), (grid.splits,) * dim)
-        return agglomerate(self.mesh, (grid.blocks[:, None] * grid.splits**dim + within).ravel())
-
-    def problem(
-        self, L: ufl.Form | None = None, submeshes: Submeshes | None = None, **options: Any
-    ) -> MultiscaleProblem:
-        """The multiscale problem."""
-        submeshes = self.submeshes() if submeshes is None else submeshes
+        labels = self._boxes(grid.edge) if grid.edge else np.repeat(grid.blocks, self._per_cell)
         L = ufl.Form([]) if L is None else L
+        submeshes = agglomerate(self.mesh, labels)
         return MultiscaleProblem(self.a, L, bcs=self.bcs, submeshes=submeshes, **options)
 
-    def conservative_problem(self, submeshes: Submeshes) -> MultiscaleProblem:
+    def _boxes(self, edge: int) -> Ints:
+        """Labels for boxes with this many fine cells along an edge."""
+        grid = self.grid
+        dim = len(grid.edges)
+        offsets = np.indices((grid.refine,) * dim).reshape(dim, -1)
+        labels = np.zeros((len(grid.cells), self._per_cell), np.int64)
+        # The longest axis runs slowest, as it does for the blocks.
+        for axis in np.argsort(grid.shape)[::-1]:
+            labels *= grid.shape[axis] * grid.refine // edge + 1
+            labels += (grid.cells[:, axis, None] * grid.refine + offsets[axis]) // edge
+        return labels.ravel()
+
+    def conservative_problem(self) -> MultiscaleProblem:
         """The same with the mixed method."""
         grid = self.grid
-        V = fem.functionspace(self.mesh, conservative_element(self.mesh))
+        V = conservative_space(self.mesh, grid)
         dim = len(grid.edges)
         dofs = V.dofmap.list.reshape(len(grid.cells), *(grid.refine,) * dim, V.dofmap.list.shape[1])
         bcs = []
@@ -94,6 +96,7 @@ class Flow:
             layer = dofs[grid.cells[:, grid.along] == level].take(-side, axis=1 + grid.along)
             on_end = layer[..., self.facets_across(grid.along)[side]].ravel()
             bcs.append(FineBC(partial(_constant, 1.0 - side), on_end))
+        submeshes = agglomerate(self.mesh, self._boxes(_CONSERVATIVE_EDGE[dim]))
         return MultiscaleProblem(self._diffusion(V), ufl.Form([]), bcs=bcs, submeshes=submeshes)
 
     def facets_across(self, axis: int) -> tuple[int, int]:
@@ -140,36 +143,3 @@ class Flow:
 
 def _constant(value: float, x: Floats) -> float:
     return value
-
-
-def _fine_mesh(comm: MPI.Intracomm, grid: Grid) -> tuple[mesh.Mesh, Ints]:
-    """The refined cells, and the grid level of each vertex along the flow."""
-    dim = len(grid.edges)
-    refine = grid.refine
-    cell_type = basix.CellType.quadrilateral if dim == 2 else basix.CellType.hexahedron
-    shape = tuple(n * refine + 1 for n in grid.shape)
-    message = "One rank would hold more than 2^31 vertices of cells. Use more ranks."
-    require(comm, len(grid.cells) * (2 * refine) ** dim < 2**31, message)
-
-    def numbers(points: Ints) -> Ints:
-        return np.ravel_multi_index(tuple(points.T), shape)
-
-    # The vertices of each data cell are numbered once, and its fine cells pick from them.
-    offsets = np.indices((refine + 1,) * dim).reshape(dim, -1).T
-    keys = numbers(grid.cells * refine)[:, None] + numbers(offsets)
-    vertices = SharedIndex(comm, [keys.astype(np.uint64)])
-    origins = np.indices((refine,) * dim).reshape(dim, -1).T
-    corners = origins[:, None] + np.asarray(basix.geometry(cell_type)).astype(int)
-    picks = np.ravel_multi_index(tuple(np.moveaxis(corners, -1, 0)), (refine + 1,) * dim)
-    cells = np.take(vertices.local[0], picks, axis=1).reshape(-1, 2**dim)
-    levels = np.unravel_index(vertices.keys.astype(np.int64), shape)
-    x = np.column_stack(
-        [_refined(edges, refine)[at] for edges, at in zip(grid.edges, levels, strict=True)]
-    )
-    return build_mesh(comm, cell_type, cells, x, vertices), levels[grid.along]
-
-
-def _refined(edges: Floats, refine: int) -> Floats:
-    return np.interp(
-        np.arange((len(edges) - 1) * refine + 1) / refine, np.arange(len(edges)), edges
-    )

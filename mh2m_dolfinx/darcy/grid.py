@@ -34,7 +34,7 @@ class Grid:
         cells: The integer coordinates of the cells that carry flow.
         permeability: The diagonal of the tensor in each of those cells.
         blocks: The coarse element of each of them.
-        splits: If above one, each data cell has this many coarse elements along an axis instead.
+        edge: If not zero, the coarse elements are boxes of this many fine cells an axis instead.
     """
 
     names: str
@@ -46,7 +46,7 @@ class Grid:
     blocks: Ints
     pockets: int
     dropped_cells: int
-    splits: int = 1
+    edge: int = 0
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -88,10 +88,10 @@ def flow_grid(
     if len(axes) == 1:
         axes = sorted([axis, 1 if axis == 0 else 0])
     dim = len(axes)
-    splits = 1
+    fine_edge = 0
     if block is None and not has_segments and refine > _MOST_FOR_WHOLE_CELLS[dim]:
         block = [1] * dim
-        splits = math.ceil(refine / _BEST_EDGE[dim])
+        fine_edge = _BEST_EDGE[dim]
     elif block is None:
         # The work on an element grows faster than its cells, so refined blocks shrink.
         edge = 5 if has_segments else 10
@@ -124,5 +124,5 @@ def flow_grid(
         np.sort(blocks),
         region.pockets,
         region.dropped_cells,
-        splits,
+        fine_edge,
     )

@@ -40,7 +40,8 @@ def as_text(report: dict[str, Any], options: Namespace, written: list[str], seco
     if "lower_bound" in report:
         found = Range(report["lower_bound"], report["upper_bound"])
         rows = [("Effective permeability", f"{found} (the true value of the data lies between)")]
-        rows += [("", line) for line in _advice(found, report["estimated_error"], refine)]
+        if not options.gap:
+            rows += [("", line) for line in _advice(found, report["estimated_error"], refine)]
         rows.append(
             ("With bilinear cells" if len(report["shape"]) == 2 else "With trilinear cells", value)
         )

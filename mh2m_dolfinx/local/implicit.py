@@ -37,7 +37,7 @@ class _Interior:
 
     def __init__(self, coupling: Coupling):
         graph = NodeGraph(coupling.nodes, coupling.ports)
-        self.symbolic, self.nodes = factor_of_interior(graph, coupling.ports, len(coupling.batch))
+        self.symbolic, self.nodes = factor_of_interior(graph, coupling)
         self.ends = gather(inverse_permutation(self.nodes), graph.ends)
         self.chains = None
         if has_facet_means(coupling.nodes.element):

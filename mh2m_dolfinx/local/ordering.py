@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from mh2m_dolfinx.support.arrays import Bools, Ints
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, quantise
 from mh2m_dolfinx.support.native import library, pattern_struct
 
 # METIS takes as long as some twenty factorisations of a small element. It pays when many elements
@@ -39,6 +39,41 @@ def banded_order(starts: Ints, columns: Ints, is_left_out: Bools) -> Ints:
     pattern = pattern_struct(starts, columns)
     library().order_by_levels(pattern=pattern, is_left_out=is_left_out.view("u1"), order=order)
     return order[:size]
+
+
+def order_by_bisection(centres: Floats, dofmap: Ints, is_left_out: Bools) -> Ints:
+    """Nested dissection for nodes on facets and in cells, by halving the cells again and again.
+
+    The facets between two halves separate them exactly. METIS, which sees only the graph, finds
+    separators that fill the factor of a cube by a third more.
+
+    Args:
+        centres: Of the cells, of shape ``(cell, dim)``.
+    """
+    count = len(centres)
+    # Cells side by side get equal steps, whatever the round-off.
+    extent = np.ptp(centres, axis=0)
+    steps = quantise((centres - centres.min(axis=0)) / np.where(extent > 0, extent, 1), 2.0**20)
+    paths = np.zeros(count, np.int64)
+    for _ in range(2 * count.bit_length() + 2):
+        _, parts, sizes = np.unique(paths, return_inverse=True, return_counts=True)
+        if len(sizes) == count:
+            break
+        starts = np.cumsum(sizes) - sizes
+        # Each part is cut across the axis along which it has the most layers of cells.
+        layers = [np.bincount(np.unique(parts << 21 | along) >> 21) for along in steps.T]
+        along = steps[np.arange(count), np.argmax(layers, axis=0)[parts]]
+        rising = along[np.lexsort((along, parts))]
+        middle = np.maximum(rising[starts + sizes // 2], rising[starts] + 1)
+        paths = 2 * paths + (along >= middle[parts])
+    first = np.full(len(is_left_out), paths.max())
+    last = np.zeros(len(is_left_out), np.int64)
+    np.minimum.at(first, dofmap, paths[:, None])
+    np.maximum.at(last, dofmap, paths[:, None])
+    # A node comes after both halves of the least part that holds its cells.
+    height = np.frexp(first ^ last)[1].astype(np.int64)
+    order = np.lexsort((height, last | (1 << height) - 1))
+    return order[~is_left_out[order]]
 
 
 def _nested_dissection(starts: Ints, columns: Ints) -> Ints:

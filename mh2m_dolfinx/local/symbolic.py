@@ -5,7 +5,9 @@ from scipy import sparse
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.graph import NodeGraph
-from mh2m_dolfinx.local.ordering import banded_order, candidate_orders
+from mh2m_dolfinx.local.ordering import banded_order, candidate_orders, order_by_bisection
+from mh2m_dolfinx.skeleton.coupling import Coupling
+from mh2m_dolfinx.submeshes.reference_cells import SIMPLICES, has_facet_means
 from mh2m_dolfinx.support.arrays import Ints, inverse_permutation
 from mh2m_dolfinx.support.memory import require_memory
 from mh2m_dolfinx.support.native import Struct, library, library_for, pattern_struct, sparse_struct
@@ -102,10 +104,11 @@ def factor_with_basis(
     return min(factors, key=lambda factor: factor.factor_size)
 
 
-def factor_of_interior(
-    graph: NodeGraph, ports: Ints, num_elements: int
-) -> tuple[SymbolicFactor, Ints]:
+def factor_of_interior(graph: NodeGraph, coupling: Coupling) -> tuple[SymbolicFactor, Ints]:
     """The factor of K on the interior nodes; and those nodes in its order, then the ports."""
+    ports = coupling.ports
+    batch = coupling.batch
+    num_elements = len(batch)
     starts = np.arange(graph.num_nodes + 1, dtype=np.int32)
 
     def in_order(order: Ints, is_band: bool = False) -> tuple[SymbolicFactor, Ints]:
@@ -120,7 +123,11 @@ def factor_of_interior(
         band, nodes = in_order(banded_order(*pattern), is_band=True)
         if band.factor_size <= _MOST_BAND_HEIGHT * size:
             return band, nodes
-    factors = map(in_order, candidate_orders(*pattern, num_elements))
+    orders = candidate_orders(*pattern, num_elements)
+    if has_facet_means(coupling.nodes.element) and batch.submesh.cell_type not in SIMPLICES:
+        centres = batch[:1].vertices()[0, batch.submesh.cells].mean(axis=1)
+        orders.append(order_by_bisection(centres, coupling.nodes.dofmap, graph.is_port))
+    factors = map(in_order, orders)
     return min(factors, key=lambda pair: pair[0].factor_size)
 
 

@@ -12,6 +12,7 @@ from mh2m_dolfinx.support.shared_index import SharedIndex
 
 # No two points of a regular grid lie equally far along this.
 _DIRECTION = np.array([0.5772156649, 0.3183098862, 0.7071067812])
+_DOFS_AT_ONCE = 2**15
 
 
 class Globs:
@@ -58,6 +59,6 @@ class Globs:
         scales = _DIRECTION[: len(low)] / (high - low)
         distances = np.empty(self._index.size)
         for coupling, dofs in zip(self._couplings, self._index.local, strict=True):
-            x = coupling.batch.positions(coupling.sites)[..., : len(low)]
-            distances[dofs] = x @ scales
+            for rows, batch in coupling.batch.split(1 + _DOFS_AT_ONCE // dofs.shape[1]):
+                distances[dofs[rows]] = batch.positions(coupling.sites)[..., : len(low)] @ scales
         return scramble(quantise(distances - low @ scales, 2.0**30))

@@ -10,6 +10,7 @@ from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten
 from mh2m_dolfinx.support.collective import first_index
 from mh2m_dolfinx.support.exchange import Exchange
+from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.native import Struct, library
 from mh2m_dolfinx.support.shared_index import SharedIndex
 
@@ -41,18 +42,18 @@ class Pencils:
         self.first_dof = np.concatenate([[0], np.cumsum(np.bincount(labels[self.dofs]))])
 
         size = len(self.dofs)
-        place = np.empty(index.num_owned, np.int64)
+        place = np.empty(index.num_owned, np.int32)
         place[self.dofs] = np.arange(size)
-        first = np.take(place, ends[:, 0])
-        second = np.take(place, ends[:, 1])
+        first, second = gather(place, ends).T
         columns = np.minimum(first, second)
         rows = np.maximum(first, second)
-        last_rows = np.arange(size)
+        last_rows = np.arange(size, dtype=np.int32)
         np.maximum.at(last_rows, columns, rows)
         heights = np.maximum.accumulate(last_rows) - np.arange(size) + 1
         self._starts = np.concatenate([[0], np.cumsum(heights)])
 
-        at = np.take(self._starts, columns) + rows - columns
+        at = gather(self._starts, columns)
+        at += rows - columns
         self.stiff = _sums(at, stiff, self._starts[-1])
         self.stiff[self._starts[:-1]] = (1 + _SHIFT) * diagonal[self.dofs]
         self.loose = _sums(at, loose, self._starts[-1])

@@ -17,10 +17,7 @@ from mh2m_dolfinx.support.timing import step
 # By dimension. A larger bound gives fewer iterations and more coarse unknowns.
 LOWER_BOUNDS = {2: 0.05, 3: 0.005}
 # The bound of chains is further from the truth.
-_WITH_FACET_MEANS = {
-    2: float(__import__("os").environ.get("MU2", 0.02)),
-    3: float(__import__("os").environ.get("MU3", 0.002)),
-}
+_WITH_FACET_MEANS = {2: 0.02, 3: 0.0015}
 # The eigenvalues behind the lower bound have round-off of their own.
 _MARGIN = 0.95
 _LOOSE = 0.02

@@ -101,6 +101,13 @@ def pair_bits(domain: mesh.Mesh, pairs: Ints) -> Ints:
     return bits
 
 
+def index_map(comm: MPI.Intracomm, shared: SharedIndex) -> cpp.common.IndexMap:
+    """The same numbering for DOLFINx. Collective."""
+    owned = shared.num_owned
+    owners = shared.owners[owned:].astype(np.int32)
+    return cpp.common.IndexMap(comm, owned, shared.global_indices[owned:], owners, 1201)
+
+
 def build_mesh(
     comm: MPI.Intracomm,
     cell_type: CellType,
@@ -121,10 +128,8 @@ def build_mesh(
         vertex_map = cpp.common.IndexMap(comm, len(x))
         global_indices = np.arange(*vertex_map.local_range)
     else:
-        owned = shared.num_owned
+        vertex_map = index_map(comm, shared)
         global_indices = shared.global_indices
-        owners = shared.owners[owned:].astype(np.int32)
-        vertex_map = cpp.common.IndexMap(comm, owned, global_indices[owned:], owners, 1201)
     cell_map = cpp.common.IndexMap(comm, len(cells))
     cells = np.ascontiguousarray(cells, np.int32)
     offsets = np.arange(len(cells) + 1, dtype=np.int32) * np.int32(cells.shape[1])

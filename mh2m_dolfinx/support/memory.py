@@ -1,6 +1,8 @@
 """Refuse work that cannot fit in memory before it starts."""
 
+import ctypes
 import functools
+import gc
 import math
 import os
 import time
@@ -10,7 +12,7 @@ from pathlib import Path
 
 from mh2m_dolfinx.errors import InputError
 
-__all__ = ["require_memory"]
+__all__ = ["release_free_memory", "require_memory"]
 
 # Mount point, limit, usage, and the entry of memory.stat for cache that can be reclaimed.
 _CGROUP_V1 = (
@@ -39,6 +41,14 @@ def require_memory(num_bytes: float, what: str, advice: str) -> None:
             f"{what} needs about {_format_bytes(num_bytes)} of memory, "
             f"but {_format_bytes(available)} is available. {advice}"
         )
+
+
+def release_free_memory() -> None:
+    """Collect garbage, and return the free pages of the heap. Large arrays never reuse those."""
+    gc.collect()
+    with suppress(AttributeError, OSError):  # Only glibc can.
+        ctypes.CDLL(None).malloc_trim(0)
+    _reading.cache_clear()
 
 
 def _available_memory(root: Path = Path("/")) -> float:
