@@ -14,6 +14,8 @@ from dolfinx.fem.petsc import LinearProblem
 from dolfinx.io.gmsh import model_to_mesh
 from scipy.spatial import Voronoi
 
+from mh2m_dolfinx import conservative_element
+
 COMM = MPI.COMM_WORLD
 CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 TIGHT = {"ksp_rtol": 1e-13}
@@ -47,12 +49,15 @@ def dirichlet(V, values=lambda x: 0 * x[0], facets=None):
 
 
 def forms(domain, degree=1, A=1.0, f=1.0, quadrature=None):
-    """Numbers become Constants, so that tests share their compiled forms."""
+    """Numbers become Constants, so that tests share their compiled forms.
+
+    The degree 0 stands for the conservative element.
+    """
     A, f = (
         fem.Constant(domain, np.array(c, float)) if isinstance(c, float | np.ndarray) else c
         for c in (A, f)
     )
-    V = fem.functionspace(domain, ("Lagrange", degree))
+    V = fem.functionspace(domain, ("Lagrange", degree) if degree else conservative_element(domain))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     dx = ufl.dx(degree=quadrature) if quadrature else ufl.dx
     return V, ufl.inner(A * ufl.grad(u), ufl.grad(v)) * dx, f * v * dx

@@ -1,6 +1,6 @@
 """Seeded random problems, on which the error bounds are compared with the true error.
 
-Run many: [mpirun -n P] python tests/sweep.py FIRST_SEED LAST_SEED
+Run many: [mpirun -n P] python tests/sweep.py FIRST_SEED LAST_SEED [conservative]
 
 The true solution is that of the matrices that plain DOLFINx assembles. It is found by Gaussian
 elimination in extended precision, because MUMPS itself is too far off in the hardest cases. Its
@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, la, mesh
+from dolfinx import fem, geometry, la, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 from scipy import ndimage, sparse
@@ -29,9 +29,11 @@ from mh2m_dolfinx import (
     Trace,
     agglomerate,
     box_labels,
+    conservative_element,
     graph_labels,
     subdivide,
 )
+from mh2m_dolfinx.submeshes.reference_cells import node_points, vertex_weights
 
 COMM = MPI.COMM_WORLD
 EPSILON = np.finfo(float).eps
@@ -47,6 +49,13 @@ GRIDS = [
     ("hexahedron", 1, 8),
     ("tetrahedron", 2, 4),
     ("hexahedron", 2, 4),
+]
+# The degree 0 stands for the conservative element.
+CONSERVATIVE_GRIDS = [
+    ("triangle", 0, 18),
+    ("quadrilateral", 0, 18),
+    ("tetrahedron", 0, 4),
+    ("hexahedron", 0, 8),
 ]
 MEDIA = ["noise", "smooth", "inclusions", "holes", "channels", "layers", "checkerboard", "seal"]
 
@@ -143,7 +152,9 @@ class Posed:
         self.mesh = domain = create(
             COMM, [0 * self.size, self.size], [n] * dim, mesh.CellType[case.cell]
         )
-        self.V = V = fem.functionspace(domain, ("Lagrange", case.degree))
+        self.V = V = fem.functionspace(
+            domain, ("Lagrange", case.degree) if case.degree else conservative_element(domain)
+        )
         grid = case.conductivity * medium(case, random)
         if subdivided:
             self.submeshes = subdivide(domain, case.n // n)
@@ -177,13 +188,27 @@ class Posed:
         rates = random.integers(1, 9, count) * (-1.0) ** np.arange(count)
         rates[:1] -= rates.sum() * case.is_floating
         rates *= case.value * case.conductivity * np.prod(self.size) / case.length**2
-        self.wells = list(
-            zip(
-                random.integers(case.n + 1, size=(count, dim)) / case.n * self.size,
-                rates,
-                strict=True,
-            )
-        )
+        places = random.integers(case.n + 1, size=(count, dim))
+        if not case.degree:
+            places = np.minimum(places, case.n - 1) + np.array([0.3, 0.17, 0.41])[:dim]
+        self.wells = list(zip(places / case.n * self.size, rates, strict=True))
+        self.source = c[2]
+
+    def wells_by_cell(self):
+        """As densities, for the conservative element."""
+        cells = fem.functionspace(self.mesh, ("DG", 0))
+        densities = fem.Function(cells)
+        dim = len(self.size)
+        volume = self.size.prod() / self.mesh.topology.index_map(dim).size_global
+        tree = geometry.bb_tree(self.mesh, dim)
+        for point, rate in self.wells:
+            x = np.pad(point, (0, 3 - dim))[None]
+            for cell in geometry.compute_collisions_points(tree, x).array:
+                corners = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cell], :dim]
+                reference = self.mesh.geometry.cmaps[0].pull_back(point[None], corners)
+                if vertex_weights(self.mesh.basix_cell(), reference).min() > 0:
+                    densities.x.array[cells.dofmap.list[cell]] += rate / volume
+        return densities
 
     def problem(self, submeshes, **options):
         bcs = [FineBC(value, facets=facets) for value, facets in self.sides]
@@ -216,21 +241,29 @@ def gathered(form):
     return sparse.vstack(COMM.allgather(rows), format="csr")
 
 
+def dof_coordinates(V):
+    weights = vertex_weights(V.mesh.basix_cell(), node_points(V.ufl_element().basix_element))
+    x = np.empty((V.dofmap.list.max(initial=-1) + 1, 3))
+    x[V.dofmap.list] = weights @ V.mesh.geometry.x[V.mesh.geometry.dofmaps[0]]
+    return x
+
+
 class Reference:
     """The whole fine problem, on every rank."""
 
     def __init__(self, case, fine):
         self._case, self._size, V = case, fine.size, fine.V
         owned = V.dofmap.index_map.size_local
-        x = np.concatenate(COMM.allgather(V.tabulate_dof_coordinates()[:owned]))
+        x = np.concatenate(COMM.allgather(dof_coordinates(V)[:owned]))
         self._dof_of = {key: dof for dof, key in enumerate(self._keys(x))}
         self.diffusion, reaction = gathered(fine.diffusion), gathered(fine.reaction)
         self.matrix = self.diffusion.astype(np.longdouble) + reaction.astype(np.longdouble)
         self.row_sums = reaction.astype(np.longdouble).sum(axis=1)
-        b = fem.assemble_vector(fem.form(fine.L))
+        L = fine.L if case.degree else fine.L + fine.wells_by_cell() * ufl.TestFunction(V) * ufl.dx
+        b = fem.assemble_vector(fem.form(L))
         b.scatter_reverse(la.InsertMode.add)
         self.load = np.concatenate(COMM.allgather(b.array[:owned]))
-        for point, rate in fine.wells:
+        for point, rate in fine.wells if case.degree else ():
             self.load[self._dof_of[self._keys(point[None])[0]]] += rate
         self.fixed = np.full(len(x), np.nan)
         for value, facets in fine.sides:
@@ -335,11 +368,15 @@ def run(case):
         error_of_mumps = np.nan_to_num(reference.error(reference.by_mumps()) / scale, nan=np.inf)
     # Multigrid, which only the solve without rtol uses, is not made for flat cells.
     options = DIRECT if case.aspect > 10 else {}
-    problem = posed.problem(submeshes, trace=Trace(), petsc_options=options)
+    problem = posed.problem(
+        submeshes, trace=Trace() if case.degree else Trace.adapted(), petsc_options=options
+    )
     try:
         solution = problem.solve(rtol=case.rtol)
     except ConvergenceError as refusal:
         is_fair = error_of_mumps > case.rtol / 10 and "double precision" in str(refusal)
+        # DOLFINx's own matrix and load have this round-off, so the reference cannot show it.
+        is_fair |= "Robin coefficient is too large" in str(refusal) and case.robin > 1e3
         error = reference.error(reference.values_of(refusal.solution)) / scale
         faults = [] if is_fair else [f"refused: {refusal}"]
         if not error <= refusal.solution.error_bound:
@@ -358,20 +395,35 @@ def run(case):
     checks["rtol fails in the diffusion norm"] = reference.error(values, True) <= allowed
     solutions = {"rtol": solution}
     if case.seed % 3 == 0:
-        solutions["default"] = problem.solve()
+        try:
+            solutions["default"] = problem.solve()
+        except ConvergenceError as refusal:
+            checks[f"refused: {refusal}"] = "Robin" in str(refusal) and case.robin > 1e3
     for name, each in solutions.items():
         estimate, absolute = each.estimate(), reference.error(reference.values_of(each))
         is_bound = absolute <= estimate.absolute and absolute / scale <= estimate.relative
         checks[f"the estimate for the {name} solve falls short"] = is_bound
+        if not case.degree and not case.mass and case.labels != "subdivide":
+            checks[f"the velocity of the {name} solve is out of balance"] = is_balanced(fine, each)
     faults = [fault for fault, holds in checks.items() if not holds]
     return Result(error, solution.error_bound, error_of_mumps, faults)
 
 
-def main(first, last):
+def is_balanced(fine, solution):
+    velocity = solution.conservative_velocity
+    cells = fem.functionspace(fine.mesh, ("DG", 0))
+    excess = ufl.div(velocity) - fine.source - fine.wells_by_cell()
+    misses = fem.assemble_vector(fem.form(excess * ufl.TestFunction(cells) * ufl.dx(degree=0)))
+    sizes = [np.abs(values).max(initial=0) for values in (misses.array, velocity.x.array)]
+    miss, flow = np.max(COMM.allgather(sizes), axis=0)
+    return miss <= 1e-9 * flow
+
+
+def main(first, last, grids=GRIDS):
     warnings.simplefilter("error", RuntimeWarning)
     results = []
     for seed in range(first, last + 1):
-        case = draw(seed)
+        case = draw(seed, grids)
         try:
             results.append(result := run(case))
         except (ConvergenceError, ValueError, RuntimeWarning) as error:
@@ -390,4 +442,5 @@ def main(first, last):
 
 
 if __name__ == "__main__":
-    sys.exit(bool(main(*map(int, sys.argv[1:]))))
+    chosen = CONSERVATIVE_GRIDS if sys.argv[3:] == ["conservative"] else GRIDS
+    sys.exit(bool(main(*map(int, sys.argv[1:3]), chosen)))

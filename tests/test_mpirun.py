@@ -72,6 +72,8 @@ def test_command_on_several_ranks(tmp_path):
     run = mpirun(3, *command, "--compare", "-o", "out", folder=tmp_path)
     report = json.loads(run.stdout)
     assert report["energy_error"] <= report["estimated_error"] <= 0.01
+    with np.load(tmp_path / "out" / "flows.npz") as flows:
+        assert flows["flow_y"].sum(axis=0) * 2 == pytest.approx(report["lower_bound"], rel=1e-3)
     assert json.loads((tmp_path / "out" / "result.json").read_text()) == report
     for mistake in (["--layer", "3"], ["--refine", "0"], ["-o", "k.npy"]):
         run = mpirun(2, *command, *mistake, folder=tmp_path)

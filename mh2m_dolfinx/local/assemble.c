@@ -91,7 +91,7 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, cons
 
   FOR(pack, num_packs(form->num_elements)) {
     lanes *K = memset(matrices + pack * num_entries, 0, num_entries * sizeof(lanes));
-    wide stiffness = {0}, anisotropy = {0};
+    wide stiffness = {0}, anisotropy = {0}, softest = WIDE((double)INFINITY);
     enter_pack(&slots, pack);
     for (int64_t cell = 0; cell < form->num_cells; cell += CELLS_AT_ONCE) {
       enter_cells(&slots, cell_size, cell);
@@ -109,6 +109,7 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, cons
         FOR(s, inspection->flatness ? WIDTH : 0)
           inspection->flatness[slots.element[s] * form->num_cells + slots.cell[s]] =
               ratio[s] * summary.trace[s];
+        softest = choose((mask)(summary.trace < softest), summary.trace, softest);
         stiffness += choose(is_distinct, summary.trace, (wide){0});
       }
       if (has_facets)
@@ -132,6 +133,7 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, cons
     FOR(s, inspection ? WIDTH : 0) {
       int64_t element = pack * LANES + s % LANES;
       if (element < form->num_elements) {
+        inspection->softest[element] = fmin(inspection->softest[element], softest[s]);
         inspection->stiffness[element] += stiffness[s];
         inspection->anisotropy[element] = fmax(inspection->anisotropy[element], anisotropy[s]);
       }

@@ -9,7 +9,7 @@ from basix.finite_element import FiniteElement
 from dolfinx import fem
 
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.local.forms import ALL_TERMS, FormData, Terms
+from mh2m_dolfinx.local.forms import ALL_TERMS, CELL_TERMS, FormData, Terms
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.facet_means import cell_means
 from mh2m_dolfinx.submeshes.locate import locate
@@ -94,8 +94,8 @@ class Load:
         return F
 
     def cell_vectors(self, batch: Batch, size: int) -> Floats:
-        """Each cell's share of those, of shape ``(element, cell, size)``."""
-        F = self.data.cell_tensors(batch, size, ALL_TERMS)
+        """Each cell's share of the cell terms, of shape ``(element, cell, size)``."""
+        F = self.data.cell_tensors(batch, size, CELL_TERMS)
         if (points := self.points) is not None:
             rows, here = self._points_in(batch, points)
             np.add.at(F, (rows, points.cells[here]), points.amounts[here])

@@ -25,6 +25,7 @@ from mh2m_dolfinx.support.threads import run_tasks
 
 # So many loads pass through a tile's factors together.
 BLOCK_SIZE = 16
+_RECORDS = ("row_sums", "diagonals", "base_dofs", "stiffness", "softest", "anisotropy", "leaks")
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ class LocalSolver[F: Factors](ABC):
         diagonals: The same for the diagonal of S, or an upper bound.
         base_dofs: By element, the dof with the largest of those. It works relative to that value.
         stiffness: By element, as in :class:`Inspection`.
+        softest: The same.
         anisotropy: The same.
         leaks: By element, as in :meth:`Factors.leaks`.
     """
@@ -87,7 +89,7 @@ class LocalSolver[F: Factors](ABC):
         self._comm = skeleton.partition.comm
         count = len(skeleton.elements)
         self.row_sums, self.diagonals = np.zeros((2, len(skeleton.index.flat)))
-        self.stiffness, self.anisotropy, self.leaks = np.zeros((3, count))
+        self.stiffness, self.softest, self.anisotropy, self.leaks = np.zeros((4, count))
         self.base_dofs = np.zeros(count, np.int64)
         self.is_factored = False
         self._pending = set(tiles)
@@ -153,7 +155,7 @@ class LocalSolver[F: Factors](ABC):
         It shares the tiles that hold none of them. In the others, it copies the unchanged packs.
         """
         new = type(self)(self.skeleton, self.tiling.tiles, a, self._keep)
-        for name in ("row_sums", "diagonals", "base_dofs", "stiffness", "anisotropy", "leaks"):
+        for name in _RECORDS:
             getattr(new, name)[:] = getattr(self, name)
         new._factors = dict(self._factors)
         new._lasting = dict(self._lasting)
@@ -216,6 +218,7 @@ class LocalSolver[F: Factors](ABC):
         self.tiling.entries(tile, self.diagonals)[:] = factors.diagonals
         self.base_dofs[places] = factors.diagonals.argmax(axis=1)
         self.stiffness[places] = factors.inspection.stiffness
+        self.softest[places] = factors.inspection.softest
         self.anisotropy[places] = factors.inspection.anisotropy
         self.leaks[places] = factors.leaks()
         del factors.inspection

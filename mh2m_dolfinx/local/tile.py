@@ -37,6 +37,7 @@ class Inspection:
 
     Attributes:
         stiffness: The trace of the matrix of the cell integrals.
+        softest: The least trace of any cell's.
         anisotropy: The largest ratio of a cell's trace to its least pivot.
         least_energies: For each edge between ports, its entry of N in ``solvers/coarse_space.py``.
         is_indefinite: Whether facet terms make the matrix of some cell indefinite.
@@ -45,6 +46,7 @@ class Inspection:
     """
 
     stiffness: Floats
+    softest: Floats
     anisotropy: Floats
     least_energies: Floats
     is_indefinite: Bools
@@ -139,6 +141,7 @@ class Tile:
             stars = np.empty((2, count, len(self.nodes.dofmap) * num_facets))
         found = Inspection(
             stiffness=np.zeros(count),
+            softest=np.full(count, np.inf),
             anisotropy=np.zeros(count),
             least_energies=np.zeros((count, num_port_edges)),
             is_indefinite=np.zeros(count, bool),

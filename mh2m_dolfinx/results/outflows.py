@@ -11,14 +11,16 @@ agree. For any other u, two steps make that so:
    Averaging the two sides instead would push half of r through a seal.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.chains import Chains
-from mh2m_dolfinx.local.forms import ALL_TERMS, CELLS_PER_TILE
+from mh2m_dolfinx.local.forms import CELL_TERMS, CELLS_PER_TILE
 from mh2m_dolfinx.local.glob_edges import within_globs
 from mh2m_dolfinx.local.implicit import ImplicitSolver, ImplicitTile
-from mh2m_dolfinx.local.loads import NodalLoad
+from mh2m_dolfinx.local.loads import Load, NodalLoad
 from mh2m_dolfinx.local.tile import Tile
 from mh2m_dolfinx.results.fluxes import cell_forces, facet_terms
 from mh2m_dolfinx.solvers.cache import OperatorCache
@@ -27,34 +29,97 @@ from mh2m_dolfinx.solvers.fields import Fields
 from mh2m_dolfinx.solvers.pencils import Pencils, solve_on_globs
 from mh2m_dolfinx.solvers.schur import SchurComplement
 from mh2m_dolfinx.solvers.tolerance import ToleranceRoute
+from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.reference_cells import facets_of, has_facet_means
+from mh2m_dolfinx.submeshes.reference_submesh import Nodes
 from mh2m_dolfinx.support.arrays import Floats, flatten, selection
 from mh2m_dolfinx.support.collective import require
 from mh2m_dolfinx.support.timing import step
 
 
+@dataclass
+class _Residuals:
+    """Of one batch.
+
+    Attributes:
+        by_dof: Of all terms, of shape ``(element, cell, dof)``.
+        sources: Each cell's source less its reaction.
+        inflows: What the ``ds`` terms give each boundary facet.
+        robin: The size of a(u, 1) there.
+    """
+
+    by_dof: Floats
+    sources: Floats
+    inflows: Floats
+    robin: Floats
+
+    def add(self, fields: Fields, batch: Batch, load: Load | None) -> None:
+        """Those of a function, with its load if it has one."""
+        size = self.by_dof.shape[2]
+        cells = batch.submesh.boundary[0]
+        for rows, part in batch.split(1 + CELLS_PER_TILE // self.by_dof[0].size):
+            u = fields.departure.by_cell(part)
+            own = -cell_forces(fields, part, u, CELL_TERMS)
+            own += 0 if load is None else load.cell_vectors(part, size)
+            self.sources[rows] += own.sum(axis=2)
+            for on, given, taken in facet_terms(
+                fields, part, u, None if load is None else load.data
+            ):
+                own[:, cells[on]] += given - taken
+                self.inflows[rows, on] += (given - taken).sum(axis=2)
+                self.robin[rows, on] += np.abs(taken.sum(axis=2))
+            self.by_dof[rows] += own
+
+    def at_nodes(self, nodes: Nodes) -> Floats:
+        """The sums in each element, of shape ``(element, node)``."""
+        flat = self.by_dof.reshape(len(self.by_dof), -1)
+        return np.ascontiguousarray(flat @ selection(nodes.dofmap.ravel(), nodes.size))
+
+
 def balanced_outflows(fields: Fields, cache: OperatorCache, route: ToleranceRoute) -> list[Floats]:
     """By batch, the flow out through each facet, as ``(element, cell, facet)``. Collective."""
     _check(fields)
-    partition = fields.skeleton.partition
+    element = fields.skeleton.element
+    batches = fields.skeleton.partition.batches
     local = local_solver_on(route, fields, cache)
     with step("outflows"):
-        residuals, inflows = _residuals(fields, has_load=True)
-        load = NodalLoad(fields.condensed.load.data, given=_at_nodes(fields, residuals))
-        (condensed,) = local.condense([load])
-        solver = cache.global_solver(route, local)
-        trace = solver.deflation(solver.schur.index.sum([condensed.vectors]))
-        correction = Fields(solver.schur, condensed, fields.dirichlet, 0 * trace, trace)
-        changes, inflow_changes = _residuals(correction, has_load=False)
-        for total, change in zip(residuals + inflows, changes + inflow_changes, strict=True):
-            total += change
+        residuals = []
+        for batch in batches:
+            shape = (len(batch), batch.submesh.num_cells, element.dim)
+            on_boundary = np.zeros((2, *batch.exterior.shape))
+            residuals.append(_Residuals(np.zeros(shape), np.zeros(shape[:2]), *on_boundary))
+            residuals[-1].add(fields, batch, fields.condensed.load)
+        # The correction of another route's solution is large, and leaves round-off of its own.
+        for _ in range(1 if local is fields.local else 2):
+            given = [
+                r.at_nodes(b.submesh.nodes(element))
+                for r, b in zip(residuals, batches, strict=True)
+            ]
+            (condensed,) = local.condense([NodalLoad(fields.condensed.load.data, given=given)])
+            solver = cache.global_solver(route, local)
+            trace = solver.deflation(solver.schur.index.sum([condensed.vectors]))
+            correction = Fields(solver.schur, condensed, fields.dirichlet, 0 * trace, trace)
+            for own, batch in zip(residuals, batches, strict=True):
+                own.add(correction, batch, None)
 
-        width = len(facets_of(partition.cell_type).vertices)
-        outflows = [np.ascontiguousarray(by_dof[..., :width]) for by_dof in residuals]
+        width = len(facets_of(element.cell_type).vertices)
+        outflows = [np.ascontiguousarray(own.by_dof[..., :width]) for own in residuals]
         _route_mismatch(solver.schur, outflows)
-    for batch, by_facet, inflow in zip(partition.batches, outflows, inflows, strict=True):
-        by_facet[:, *batch.submesh.boundary] -= inflow
+        for batch, by_facet, own in zip(batches, outflows, residuals, strict=True):
+            _add_prescribed(batch, by_facet, own)
     return outflows
+
+
+def _add_prescribed(batch: Batch, outflows: Floats, residuals: _Residuals) -> None:
+    """The flows of the ``ds`` terms, in place.
+
+    That of a Robin term h (u - g) has the round-off of h u. So its cell's balance settles it.
+    """
+    cells, facets = batch.submesh.boundary
+    outflows[:, cells, facets] -= residuals.inflows
+    totals = (residuals.robin @ selection(cells, outflows.shape[1]))[:, cells]
+    missing = (residuals.sources - outflows.sum(axis=2))[:, cells]
+    outflows[:, cells, facets] += missing * residuals.robin / np.where(totals > 0, totals, np.inf)
 
 
 def _check(fields: Fields) -> None:
@@ -71,33 +136,6 @@ def _check(fields: Fields) -> None:
         "A Dirichlet condition inside the mesh takes up flow there, which a Raviart-Thomas "
         "velocity cannot show. Cut those cells out of the mesh, or use point_sources.",
     )
-
-
-def _residuals(fields: Fields, has_load: bool) -> tuple[list[Floats], list[Floats]]:
-    """By batch, those of each cell's dofs, and each boundary facet's inflow by ``ds`` terms."""
-    load = fields.condensed.load
-    residuals = []
-    inflows = []
-    size = fields.skeleton.element.dim
-    for batch in fields.skeleton.partition.batches:
-        residuals.append(np.empty((len(batch), batch.submesh.num_cells, size)))
-        inflows.append(np.zeros(batch.exterior.shape))
-        for rows, part in batch.split(1 + CELLS_PER_TILE // residuals[-1][0].size):
-            u = fields.departure.by_cell(part)
-            given = load.cell_vectors(part, size) if has_load else 0.0
-            residuals[-1][rows] = given - cell_forces(fields, part, u, ALL_TERMS)
-            for on, given, taken in facet_terms(fields, part, u, load.data if has_load else None):
-                inflows[-1][rows, on] = (given - taken).sum(axis=2)
-    return residuals, inflows
-
-
-def _at_nodes(fields: Fields, residuals: list[Floats]) -> list[Floats]:
-    """Their sums in each element, of shape ``(element, node)``."""
-    sums = []
-    for batch, by_cell in zip(fields.skeleton.partition.batches, residuals, strict=True):
-        nodes = batch.submesh.nodes(fields.skeleton.element)
-        sums.append(by_cell.reshape(len(batch), -1) @ selection(nodes.dofmap.ravel(), nodes.size))
-    return [np.ascontiguousarray(own) for own in sums]
 
 
 def _route_mismatch(schur: SchurComplement[ImplicitSolver], outflows: list[Floats]) -> None:

@@ -79,9 +79,10 @@ class FixedSpaceSolver:
                 is_safe = (
                     is_safe and roundoff.crude_roundoff(fields, norm, matrix_error) <= 0.05 * norm
                 )
-                outcomes.append(
-                    Outcome(fields, iterations, failure=None if is_safe else self._failure(fields))
-                )
+                failure = None if is_safe else self._failure(fields)
+                if roundoff.is_spoilt_by_penalty(fields, 0.01):
+                    failure = roundoff.SPOILT_BY_PENALTY
+                outcomes.append(Outcome(fields, iterations, failure=failure))
         return outcomes
 
     def _corrections(self, loads: list[Floats]) -> list[tuple[Floats, int]]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mh2m_dolfinx.solvers.fields import Fields
 from mh2m_dolfinx.solvers.schur import SchurComplement
+from mh2m_dolfinx.submeshes.reference_cells import has_facet_means
 from mh2m_dolfinx.support.arrays import Floats, flatten
 from mh2m_dolfinx.support.collective import any_rank
 
@@ -21,6 +22,10 @@ TOO_MUCH_CONTRAST = "Raise the smallest values of A, or leave those cells out of
 LOST_FLUXES = (
     "The contrast is too high for double precision: in the stiffest cells, the flow is lost in "
     f"round-off. {TOO_MUCH_CONTRAST}"
+)
+SPOILT_BY_PENALTY = (
+    "The Robin coefficient is too large for double precision with conservative_element. Use a "
+    "Dirichlet condition in place of the penalty, or subtract the common offset from the data."
 )
 
 
@@ -136,7 +141,7 @@ def roundoff(fields: Fields, is_spoilt: bool, negligible: float) -> float:
         negligible: An error that need not be estimated sharply.
     """
     error = local_roundoff(fields) + offset_roundoff(fields, negligible)
-    error += flat_cell_roundoff(fields, negligible)
+    error += flat_cell_roundoff(fields, negligible) + penalty_roundoff(fields)
     return error + global_roundoff(fields.schur, fields.trace) if is_spoilt else error
 
 
@@ -149,6 +154,31 @@ def has_lost_fluxes(fields: Fields) -> bool:
     squares = fields.skeleton.index.by_row(fields.trace**2, np.maximum)
     noise = _EPSILON * fields.schur.total(fields.local.stiffness * squares)
     return noise > 1e3 * fields.norm() ** 2
+
+
+def penalty_roundoff(fields: Fields) -> float:
+    """The error from Robin terms with the conservative element. Collective.
+
+    Such a term loads the other dofs of its cell too, by the round-off of h u. No penalty holds
+    those, so they yield as diffusion lets them.
+    """
+    local = fields.local
+    has_robin = any(integral.on_facets for integral in local.a.whole.form.integrals)
+    if not (has_robin and has_facet_means(fields.skeleton.element)):
+        return 0.0
+    index = fields.schur.index
+    forces = local.row_sums * (fields.level + fields.trace)[index.flat]
+    squares = np.add.reduceat(forces**2, index.row_starts[:-1])
+    return 4 * _EPSILON * float(np.sqrt(fields.schur.total(squares / local.softest)))
+
+
+def is_spoilt_by_penalty(fields: Fields, share: float) -> bool:
+    """Whether that exceeds a share of the diffusion norm, and the last digits. Collective."""
+    if not (noise := penalty_roundoff(fields)):
+        return False
+    squares = fields.schur.index.by_row((fields.level + fields.trace) ** 2, np.maximum)
+    last_digits = 4 * _EPSILON * np.sqrt(fields.schur.total(fields.local.stiffness * squares))
+    return noise > max(share * fields.diffusion_norm(), last_digits)
 
 
 def relative(error: float, least_norm: float) -> float:

@@ -150,6 +150,8 @@ def _failure(
     fields: Fields, iteration: Iteration, noise: float, bound: float, rtol: float
 ) -> str | None:
     """Why rtol was not reached, if so. Collective."""
+    if roundoff.is_spoilt_by_penalty(fields, rtol):
+        return roundoff.SPOILT_BY_PENALTY
     reached = bound
     if bound <= rtol and iteration.error > noise:
         reached = roundoff.relative(iteration.error, fields.diffusion_norm() - iteration.error)

@@ -109,7 +109,7 @@ typedef struct {
 
 typedef struct {
   int64_t *faults; /* (element, 2): the flags above, and the first cell that has one */
-  double *stiffness, *anisotropy; /* by element */
+  double *stiffness, *anisotropy, *softest; /* by element */
   double *flatness; /* (element, cell): its stiffness times its anisotropy; may be NULL */
   /* The rest is for the energies of the globs, and may be NULL. */
   const int32_t *globs;   /* (element, node): a label, or -1 */

@@ -11,37 +11,8 @@ from helpers import data_file
 from mh2m_dolfinx.cli import main
 
 
-@pytest.fixture
-def darcy(capfd):
-    def run(*arguments):
-        assert main(["darcy", *map(str, arguments), "--json"]) == 0
-        output = capfd.readouterr()
-        return json.loads(output.out) | {"stderr": output.err}
-
-    return run
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(values):
-        np.save(tmp_path / "k.npy", values)
-        return tmp_path / "k.npy"
-
-    return save
-
-
 def rock(*shape):
     return np.random.default_rng(0).lognormal(0, 2, shape)
-
-
-@pytest.fixture(scope="module")
-def spe10(tmp_path_factory):
-    """The file in a form that loads at once."""
-    from mh2m_dolfinx.darcy import read_permeability
-
-    path = tmp_path_factory.mktemp("spe10") / "k.npy"
-    np.save(path, read_permeability(data_file("spe_perm.dat.gz")).permeability)
-    return path, "--spacing", "20x10x2"
 
 
 # Plain DOLFINx on Q1, and the errors of a NumPy prototype of the method against it.
@@ -62,6 +33,7 @@ FINE_PERMEABILITY = {1: 1.4380601, 36: 0.27915019, 85: 111.79569}
 )
 def test_spe10_reference_table(darcy, spe10, layer, segments, dofs, flow_error, energy_error):
     options = f"--layer {layer} --refine 4 --block 10x10 --segments {segments} --compare"
+    options += " --no-bounds"
     report = darcy(*spe10, *options.split())
     fine = FINE_PERMEABILITY[layer]
     assert (report["global_dofs"], report["fine_dofs"]) == (dofs, 211_839)
@@ -101,7 +73,9 @@ def test_layered_media_have_arithmetic_and_harmonic_means(darcy, saved, shape):
             "2x3x5",
         )
         report = darcy(path, *options, "--refine", 2)
-        assert report["effective_permeability"] == pytest.approx(mean, rel=1e-8)
+        for key in ("effective_permeability", "lower_bound", "upper_bound"):
+            assert report[key] == pytest.approx(mean, rel=1e-8)
+        assert report["lower_bound"] <= mean <= report["upper_bound"]
         assert report["shape"] == [n for n in shape if n > 1]
 
 
@@ -123,6 +97,7 @@ def test_no_path_means_zero_flow(darcy, saved):
     values[:, 3] = 0
     report = darcy(saved(values), "--compare")
     assert report["effective_permeability"] == report["reference"]["effective_permeability"] == 0
+    assert report["lower_bound"] == report["upper_bound"] == 0
     assert "no flow" in report["stderr"]
 
 
@@ -154,6 +129,7 @@ MISTAKES = {
     "segments": ("1 2 3 4", "--shape 2x2 --segments 8", "does not resolve"),
     "block": ("1 2 3 4 5 6 7 8", "--shape 2x2x2 --block 2x2", "three numbers"),
     "both": ("1 2 3 4", "--shape 2x2 --segments 1 --rtol 0.1", "not allowed"),
+    "gap": ("1 2 3 4", "--shape 2x2 --gap 0.1 --no-bounds", "not allowed"),
     "rtol": ("1 2 3 4", "--shape 2x2 --rtol 1%", "below 1"),
 }
 
@@ -189,6 +165,7 @@ def test_interrupted_run_keeps_the_earlier_result(saved, tmp_path, monkeypatch):
         assert main(arguments) == 0
     before = contents()
     assert {p.name for p in (tmp_path / "out").iterdir()} == {
+        "flows.npz",
         "result.json",
         "solution.bp",
         "solution.png",

@@ -10,6 +10,7 @@ from helpers import (
     affine,
     boundary_facets,
     dirichlet,
+    forms,
     full_tensor,
     integral,
     largest,
@@ -29,7 +30,6 @@ from mh2m_dolfinx import (
     Trace,
     agglomerate,
     box_labels,
-    conservative_element,
     graph_labels,
     subdivide,
 )
@@ -37,9 +37,7 @@ from mh2m_dolfinx.baselines import FineProblem, MHMProblem
 
 
 def conservative_forms(domain, A, f):
-    V = fem.functionspace(domain, conservative_element(domain))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    return V, ufl.inner(A * ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2), f * v * ufl.dx(degree=2)
+    return forms(domain, 0, A, f, quadrature=2)
 
 
 def imbalances(velocity, source):
@@ -109,7 +107,7 @@ class Rock:
         return integral(ufl.dot(ufl.inv(self.A) * velocity, velocity) * ufl.dx(degree=2)) ** 0.5
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(every=3)
 @pytest.mark.parametrize("cell", CELLS)
 def test_the_velocity_is_that_of_the_mixed_method(cell):
     rock = Rock(cell)
@@ -175,7 +173,7 @@ def test_varying_data_of_all_kinds(cell, shared_folder):
     assert (shared_folder / "u.bp").exists()
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel(every=3)
 @pytest.mark.parametrize("cell", CELLS)
 def test_a_linear_pressure_on_subdivided_cells(cell):
     coarse = unit_mesh(cell, 2)

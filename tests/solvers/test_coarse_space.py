@@ -11,22 +11,23 @@ from mh2m_dolfinx.solvers import coarse_solver, coarse_space, linear_solver
 from mh2m_dolfinx.solvers.coarse_space import SpectralSplit
 
 
-@pytest.mark.parametrize("gap", [1.25, 1.0], ids=["usual", "hard to prove"])
+@pytest.mark.parametrize("kind", ["usual", "hard to prove", "conservative"])
 @pytest.mark.parametrize("contrast", [1.0, 1e6, 1e-6])
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron", "tetrahedron"])
-def test_no_eigenvalue_lies_below_the_bound(monkeypatch, cell, contrast, gap):
-    monkeypatch.setattr(coarse_space, "_GAP", gap)
+def test_no_eigenvalue_lies_below_the_bound(monkeypatch, cell, contrast, kind):
+    monkeypatch.setattr(coarse_space, "_GAP", 1.0 if kind == "hard to prove" else 1.25)
     n = {"triangle": 30, "hexahedron": 8, "tetrahedron": 6}[cell]
     fine = unit_mesh(cell, n)
     labels = graph_labels(fine, 400) if cell == "tetrahedron" else box_labels(fine, 2)
     submeshes = agglomerate(fine, labels)
-    V, a, L = forms(fine, A=FineField(submeshes, medium(fine.topology.dim, n, contrast)))
+    A = FineField(submeshes, medium(fine.topology.dim, n, contrast))
+    V, a, L = forms(fine, int(kind != "conservative"), A)
     bcs = [dirichlet(V, facets=side(fine, 0, 0))]
     schur = MultiscaleProblem(a, L, bcs=bcs, submeshes=submeshes).solve(rtol=0.5)._fields.schur
     free = schur.skeleton.free
     units = np.eye(len(free))[free]
     S = np.array([schur.apply(unit)[free] for unit in units])
-    for bound in (0.005, 0.1):
+    for bound in (0.001, 0.01) if kind == "conservative" else (0.005, 0.1):
         split = SpectralSplit(schur, bound)
         P = split.modes.values.toarray()[free]
         assert P.sum(axis=1) == pytest.approx(1, abs=1e-12)

@@ -67,3 +67,9 @@ def test_gauss_radau_bounds_the_error_of_cg_and_notices_a_false_premise():
         assert right.advance(curvature, r @ r)
         noticed = noticed or not wrong.advance(curvature, r @ r)
     assert noticed
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_no_bound_falls_short_with_the_conservative_element(seed):
+    case = sweep.draw(seed, sweep.CONSERVATIVE_GRIDS[:2])
+    assert sweep.run(case).faults == [], case
