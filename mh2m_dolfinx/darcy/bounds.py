@@ -48,7 +48,7 @@ class Range:
 
 def upper_bound(flow: Flow, solution: Solution) -> Range:
     """From a solution with ``rtol``. Its energy exceeds the least by its squared error."""
-    return Range(upper=flow.effective_permeability(solution) * (1 + _MARGIN))
+    return Range(upper=max(_permeabilities(flow, solution)) * (1 + _MARGIN))
 
 
 def lower_bound(flow: Flow, conservative: Solution) -> Range:
@@ -58,7 +58,17 @@ def lower_bound(flow: Flow, conservative: Solution) -> Range:
     """
     assert conservative.error_bound is not None
     excess = conservative.error_bound**2 + _MARGIN
-    return Range(lower=flow.effective_permeability(conservative) / (1 + excess))
+    return Range(lower=min(_permeabilities(flow, conservative)) / (1 + excess))
+
+
+def _permeabilities(flow: Flow, solution: Solution) -> tuple[float, float]:
+    """From the matrices, and from the integral of K |grad u|².
+
+    The matrices lose digits in long cells, where large entries cancel. The integral is a sum of
+    squares, but sees the rounding of the nodal values where K is huge.
+    """
+    function = solution.to_function()
+    return flow.effective_permeability(solution), flow.effective_permeability(function)
 
 
 def disagreement(flow: Flow, pressure: Solution, conservative: Solution) -> Floats:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 import time
 import warnings
 from argparse import Namespace
@@ -148,6 +149,9 @@ def _refined(result: _Result, medium: Medium | None, grid: Grid, options: Namesp
     while result.range.gap > options.gap and not result.failure:
         try:
             refine = _next_refinement(grid)
+            if COMM.rank == 0:
+                progress = f"--refine {grid.refine} gives {result.range}. Trying {refine}."
+                print(progress, file=sys.stderr, flush=True)
             with warnings.catch_warnings(action="ignore"):
                 grid = _distributed(medium, options, refine)
             finer = _solve(grid, options)

@@ -132,9 +132,8 @@ class Flow:
     def effective_permeability(self, pressure: Solution | fem.Function) -> float:
         """Flow rate × length / cross-section. At a unit pressure drop, the rate is the energy."""
         if not isinstance(pressure, Solution):
-            rate = self.comm.allreduce(
-                fem.assemble_scalar(fem.form(self.a(pressure, pressure))).real
-            )
+            energy = self._diffusion(pressure.function_space)(pressure, pressure)
+            rate = self.comm.allreduce(fem.assemble_scalar(fem.form(energy)).real)
         else:
             rate = pressure._fields.norm() ** 2
         lengths = [edges[-1] for edges in self.grid.edges]

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
+import basix
 import basix.ufl
 import numpy as np
 import numpy.typing as npt
 import ufl
+from basix.finite_element import FiniteElement
 
 from mh2m_dolfinx.errors import InputError, warn, whole_number
 from mh2m_dolfinx.local.grid_checks import lost_detail, rank_difference
@@ -45,7 +47,8 @@ class FineField(ufl.Coefficient):
             - an array ``(nx, ny[, nz], *shape)`` of the cell values of a uniform grid over the
               mesh's bounding box; each fine cell takes the value at its midpoint, and a
               warning tells if that loses detail, or if the array differs between ranks;
-            - a solution on the same submeshes, such as the last time step;
+            - a solution on the same submeshes, such as the last time step. One of a higher degree
+              is projected in L², which keeps the mean of each cell;
             - a number.
         degree: The degree in each fine cell. By default it is a solution's own, 0 for an array,
             and 1 otherwise.
@@ -65,6 +68,7 @@ class FineField(ufl.Coefficient):
         elif np.ndim(values):
             natural = 0
             shape = np.shape(values)[partition.dim :]
+        self._has_chosen_degree = degree is not None
         degree = natural if degree is None else whole_number(degree, "degree", 0)
         element = basix.ufl.element("DG", partition.cell_type, degree, shape=shape or None)
         super().__init__(ufl.FunctionSpace(partition.mesh.ufl_domain(), element))
@@ -90,7 +94,17 @@ class FineField(ufl.Coefficient):
             field = values._nodal_field()
             if field.partition is not partition or self.ufl_shape:
                 raise InputError("A solution fits only a scalar FineField on its own submeshes.")
-            basis = tabulate(field.element, self._points).T
+            element = self.ufl_element().basix_element
+            if field.element.degree <= element.degree:
+                basis = tabulate(field.element, self._points).T
+            else:
+                basis = _projection(field.element, element).T
+                if not (self._has_chosen_degree or self._has_warned):
+                    doubt = (
+                        f"This FineField has degree {element.degree}, so it loses a part of the "
+                        "solution, and time steps are smeared. Make it with "
+                        f"degree={field.element.degree}."
+                    )
             arrays = [field.by_cell(batch) @ basis for batch in partition.batches]
         else:
             low, high = partition.bounding_box
@@ -166,6 +180,14 @@ class FineField(ufl.Coefficient):
                 )
         picked = gather(grid.data.reshape(math.prod(shape), 1, -1), flat.ravel())
         return np.broadcast_to(picked, (len(picked), len(self._points), picked.shape[2]))
+
+
+def _projection(source: FiniteElement, target: FiniteElement) -> Floats:
+    """The L² projection on the reference cell, (φ, φ)⁻¹ (φ, ψ), of shape ``(target, source)``."""
+    points, weights = map(np.asarray, basix.make_quadrature(source.cell_type, 2 * source.degree))
+    phi, psi = tabulate(target, points), tabulate(source, points)
+    tested = phi.T * weights
+    return np.linalg.solve(tested @ phi, tested @ psi)
 
 
 def _refuse_ufl(values: Any) -> None:

@@ -70,6 +70,13 @@ def test_a_loose_range_holds_the_exact_one_of_a_finer_grid(seed):
     assert holds(seed) is not False
 
 
+@pytest.mark.parametrize("length", ["1000", "100000"])
+def test_the_range_holds_in_long_cells(darcy, saved, length):
+    layers = np.random.default_rng(1).lognormal(0, 2, 25)
+    lower, upper = found(darcy(saved(np.tile(layers, (23, 1))), "--spacing", f"{length}x1"))
+    assert lower <= 1 / np.mean(1 / layers) <= upper < 1.001 * lower
+
+
 def test_a_wide_range_comes_first_and_says_what_narrows_it(saved, capfd):
     assert main(["darcy", str(saved(BOARD))]) == 0
     first, wide, remedy, *_ = capfd.readouterr().out.splitlines()
@@ -86,6 +93,7 @@ def test_printed_bounds_are_rounded_outwards():
 def test_gap_refines_until_it_is_met_or_memory_ends(darcy, saved, capfd, monkeypatch):
     path = saved(np.random.default_rng(0).lognormal(0, 1.5, (9, 12)))
     report = darcy(path, "--gap", 0.02, "--rtol", 0.3)
+    assert "--refine 1 gives" in report["stderr"]
     lower, upper = found(report)
     assert upper <= 1.02 * lower and report["effective_permeability"] == pytest.approx(upper)
     coarser = found(darcy(path, "--refine", report["refine"] // 2, "--rtol", 1e-3))
