@@ -9,16 +9,21 @@ import math
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from mh2m_dolfinx.darcy.flow import Flow
+from mh2m_dolfinx.darcy.grid import Grid
 from mh2m_dolfinx.solution import Solution
+from mh2m_dolfinx.submeshes.nodal_field import NodalField
 from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.memory import release_free_memory
 
 # For the round-off of the energies' own sums.
 _MARGIN = 1e-12
+_CELLS_AT_ONCE = 2**13
 
 
 @dataclass(frozen=True)
@@ -67,8 +72,33 @@ def _permeabilities(flow: Flow, solution: Solution) -> tuple[float, float]:
     The matrices lose digits in long cells, where large entries cancel. The integral is a sum of
     squares, but sees the rounding of the nodal values where K is huge.
     """
-    function = solution.to_function()
-    return flow.effective_permeability(solution), flow.effective_permeability(function)
+    release_free_memory()
+    integral = _dissipation(flow, solution._fields.u)
+    return flow.effective_permeability(solution), flow.permeability_for(integral)
+
+
+def _dissipation(flow: Flow, u: NodalField) -> float:
+    """The sum over cells and axes of K volume / h² times the reference integral of (du/dξ)²."""
+    points, weights = map(np.asarray, basix.make_quadrature(u.element.cell_type, 2))
+    total = 0.0
+    # One axis at a time, as the memory is at its peak here.
+    for axis, slopes in enumerate(np.asarray(u.element.tabulate(1, points))[1:, :, :, 0]):
+        by_batch = u.partition.from_parents(_conductances(flow.grid, axis))
+        for batch, conductances in zip(u.partition.batches, by_batch, strict=True):
+            for rows, part in batch.split(1 + _CELLS_AT_ONCE // batch.submesh.num_cells):
+                values = u.by_cell(part).reshape(-1, u.element.dim)
+                derivatives = (values - values[:, :1]) @ slopes.T
+                total += conductances[rows].ravel() @ (derivatives**2 @ weights)
+    return flow.comm.allreduce(total)
+
+
+def _conductances(grid: Grid, axis: int) -> Floats:
+    """K volume / h² of each fine cell."""
+    values = grid.permeability[:, axis].astype(np.float64)
+    for other, edges in enumerate(grid.edges):
+        h = np.diff(edges) / grid.refine
+        values *= (1 / h if other == axis else h)[grid.cells[:, other]]
+    return np.repeat(values, grid.refine ** len(grid.edges))
 
 
 def disagreement(flow: Flow, pressure: Solution, conservative: Solution) -> Floats:

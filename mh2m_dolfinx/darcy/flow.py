@@ -130,12 +130,17 @@ class Flow:
         return u
 
     def effective_permeability(self, pressure: Solution | fem.Function) -> float:
-        """Flow rate × length / cross-section. At a unit pressure drop, the rate is the energy."""
+        """At a unit pressure drop, the flow rate is the energy."""
         if not isinstance(pressure, Solution):
-            energy = self._diffusion(pressure.function_space)(pressure, pressure)
-            rate = self.comm.allreduce(fem.assemble_scalar(fem.form(energy)).real)
+            rate = self.comm.allreduce(
+                fem.assemble_scalar(fem.form(self.a(pressure, pressure))).real
+            )
         else:
             rate = pressure._fields.norm() ** 2
+        return self.permeability_for(rate)
+
+    def permeability_for(self, rate: float) -> float:
+        """Flow rate × length / cross-section."""
         lengths = [edges[-1] for edges in self.grid.edges]
         return float(rate * lengths[self.grid.along] ** 2 / np.prod(lengths))
 
