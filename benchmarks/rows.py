@@ -32,6 +32,7 @@ class Posed:
     L: ufl.Form
     bcs: list
     solve: Callable | None = None
+    rtol: float | None = None
 
 
 @dataclass
@@ -100,13 +101,13 @@ def agglomerated(fine, labels, size, rtol):
         submeshes = agglomerate(fine, labels(fine, size))
         return MultiscaleProblem(a, L, bcs=bcs, submeshes=submeshes).solve(rtol=rtol)
 
-    return Posed(a, L, bcs, solve)
+    return Posed(a, L, bcs, solve, rtol)
 
 
 def darcy(medium, refine, rtol):
     """With the command's mesh and its default blocks."""
     flow = darcy_flow(medium, refine)
-    return Posed(flow.a, flow.L, flow.bcs, lambda: flow.problem().solve(rtol=rtol))
+    return Posed(flow.a, flow.L, flow.bcs, lambda: flow.problem().solve(rtol=rtol), rtol)
 
 
 ROWS = {

@@ -85,6 +85,21 @@ def questions_3d(turns, folder):
     questions(turns, folder, "block")
 
 
+def linear_problem(turns, folder):
+    print(
+        "| Case | Chosen by hand | `LinearProblem` | Ratio | With its default `rtol` |", flush=True
+    )
+    for name, row in ROWS.items():
+        if row.fine is None and (HAS_SPE10 or not row.needs_spe10):
+            command = [sys.executable, HERE / "default_elements.py", name, str(turns)]
+            subprocess.run(command, env=os.environ | ONE_THREAD, check=True)
+
+
+def preconditioner(turns, folder):
+    command = [sys.executable, HERE / "preconditioned.py", str(turns)]
+    subprocess.run(command, env=os.environ | ONE_THREAD, check=True)
+
+
 def bounds(turns, folder):
     """The whole command on all of SPE10, with one bound and with both."""
     if not HAS_SPE10:
@@ -152,7 +167,10 @@ def start_up(turns, folder):
 
 GROUPS = {
     group.__name__: group
-    for group in (questions, questions_3d, bounds, scaling, pymhm, huge, start_up)
+    for group in (
+        *(linear_problem, preconditioner, questions, questions_3d),
+        *(bounds, scaling, pymhm, huge, start_up),
+    )
 }
 
 if __name__ == "__main__":

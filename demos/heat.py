@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, io, mesh
 
 from mh2m_dolfinx import FineBC, FineField, MultiscaleProblem, subdivide
 
@@ -32,15 +32,19 @@ boundary = mesh.locate_entities_boundary(coarse, 1, lambda x: np.full(x.shape[1]
 bc = FineBC(0.0, facets=boundary)
 
 problem = MultiscaleProblem(a, L, bcs=[bc], submeshes=submeshes)
+temperature = fem.Function(fem.functionspace(submeshes.fine_mesh, ("Lagrange", 1)))
+temperature.name = "temperature"
 solution = None
-for step in range(1, steps + 1):
-    # With a start, the error is at most 1 % of this step's change, so small steps do not drift.
-    solution = problem.solve(rtol=0.01, start=solution)
-    previous.assign(solution)
-    (centre,) = solution.eval([[0.5, 0.5]])
-    if comm.rank == 0 and step % (steps // 5) == 0:
-        print(f"t = {step * float(dt):.2f}, at the centre u = {centre:.5f}")
+with io.VTXWriter(comm, "output/heat.bp", [temperature]) as writer:
+    for step in range(1, steps + 1):
+        # With a start, the error is at most 1 % of this step's change, so small steps do not drift.
+        solution = problem.solve(rtol=0.01, start=solution)
+        previous.assign(solution)
+        solution.to_function(temperature)
+        writer.write(step * float(dt))
+        (centre,) = solution.eval([[0.5, 0.5]])
+        if comm.rank == 0 and step % (steps // 5) == 0:
+            print(f"t = {step * float(dt):.2f}, at the centre u = {centre:.5f}")
 
-solution.write("output/heat.bp")
 if comm.rank == 0:
     print(f"Energy error of the last step: {solution.error_bound:.4f}")

@@ -14,7 +14,9 @@ if importlib.util.find_spec("dolfinx") is None:
     )
 
 if TYPE_CHECKING:
+    from mh2m_dolfinx.linear_problem import LinearProblem
     from mh2m_dolfinx.local.fine_field import FineField
+    from mh2m_dolfinx.preconditioner import Preconditioner
     from mh2m_dolfinx.problem import MultiscaleProblem
     from mh2m_dolfinx.skeleton.conditions import FineBC
     from mh2m_dolfinx.skeleton.spaces import Flux, Trace
@@ -34,7 +36,9 @@ _MODULES = {
     "FineBC": "skeleton.conditions",
     "FineField": "local.fine_field",
     "Flux": "skeleton.spaces",
+    "LinearProblem": "linear_problem",
     "MultiscaleProblem": "problem",
+    "Preconditioner": "preconditioner",
     "Solution": "solution",
     "Submeshes": "submeshes.submeshes",
     "Trace": "skeleton.spaces",
@@ -53,7 +57,9 @@ __all__ = [
     "FineField",
     "Flux",
     "InputError",
+    "LinearProblem",
     "MultiscaleProblem",
+    "Preconditioner",
     "Solution",
     "Submeshes",
     "Trace",

@@ -157,9 +157,13 @@ class MultiscaleProblem:
             ConvergenceError: The solver's tolerance, or ``rtol``, was not reached. With ``rtol``,
                 ``ksp_max_it`` limits the iterations, and the error holds the best solution.
         """
-        tolerance = self._checked_tolerance(rtol, start)
+        return self._solve_one(self._checked_tolerance(rtol, start), point_sources)
+
+    def _solve_one(
+        self, tolerance: Tolerance | None, point_sources: Sequence[PointSource] | None = None
+    ) -> Solution:
         points = self._weak_form.point_loads(point_sources)
-        local = self._local_solver(self._route_for(rtol))
+        local = self._local_solver(self._route_for(None if tolerance is None else tolerance.rtol))
         with step("local problems"):
             # Factor the elements on which a is new, which gives S. Then condense the load to g.
             load = self._cache.condensed(local, self._weak_form.L, points)

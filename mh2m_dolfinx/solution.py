@@ -99,8 +99,7 @@ class Solution:
     def conservative_velocity(self) -> fem.Function:
         """-A grad(u) as a Raviart-Thomas function that balances each fine cell to round-off.
 
-        The forms must use :func:`conservative_element`. With :func:`agglomerate` it lies on the
-        forms' mesh, and otherwise on that of :attr:`u`.
+        The forms must use :func:`conservative_element`. It lies on ``submeshes.fine_mesh``.
         """
         return velocity_function(self._partition, self._spaces, self._outflows)
 
@@ -127,14 +126,18 @@ class Solution:
         return flatten(points, np.float64).reshape(-1, 3)
 
     def to_function(self, V: fem.FunctionSpace | fem.Function | None = None) -> fem.Function:
-        """The solution on the mesh given to :func:`agglomerate`, averaged where it jumps.
+        """The solution on ``submeshes.fine_mesh``, averaged where it jumps.
 
         Args:
-            V: A Lagrange or DG space on that mesh. By default, the space of the forms. A
-                ``Function`` in such a space is filled and returned.
+            V: A Lagrange or DG space on that mesh. By default it has the forms' element, and with
+                :func:`agglomerate` it is their space. A ``Function`` is filled and returned.
         """
-        target = self._weak_form.V if V is None else V
-        return functions.averaged_function(self._fields.u, target, self._spaces)
+        if V is None:
+            V = self._weak_form.V
+            if self._partition.fine_mesh is not self._partition.mesh:
+                V = self._spaces.on_fine_mesh(V.ufl_element())
+        fields = self._fields
+        return functions.averaged_function(fields.u, V, self._spaces, fields.skeleton.is_fine)
 
     def eval(self, points: npt.ArrayLike) -> Floats:
         """The values at points of shape ``(n, dim)``. All ranks give and get them all.
@@ -216,10 +219,15 @@ class Solution:
         batches = [coupling.batch for coupling in self._fields.skeleton.couplings]
         return self._partition.by_element(batches, [flux.imbalance for flux in self._fitted_fluxes])
 
-    def write(self, path: str | os.PathLike[str]) -> None:
-        """Write ``pressure``, ``velocity`` and ``coarse_element`` for ParaView.
+    def write(
+        self, path: str | os.PathLike[str], *, names: Sequence[str] = ("pressure", "velocity")
+    ) -> None:
+        """Write u, -A grad(u) and ``coarse_element`` for ParaView.
+
+        For a time series, give DOLFINx's ``VTXWriter`` a function that :meth:`to_function` fills.
 
         Args:
             path: A name that ends in ``.bp``. An older result stays until the new one is whole.
+            names: Of those two fields, such as ``("temperature", "heat_flux")``.
         """
-        paraview.write_vtx(self._partition, self._spaces, self.u, self.velocity, Path(path))
+        paraview.write_vtx(self._partition, self._spaces, self.u, self.velocity, Path(path), names)

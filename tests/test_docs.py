@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+from helpers import largest, plain_solve
 
 import mh2m_dolfinx
 from mh2m_dolfinx import baselines, darcy
@@ -22,14 +23,14 @@ def test_code_runs(page, shared_folder, monkeypatch):
     monkeypatch.chdir(shared_folder)
     exec(code(page), names := {})
     if page.name == "README.md":
-        assert names["solution"].flow(names["left"]) == pytest.approx(1.0)
-        assert names["solution"].error_bound <= 0.01
+        expected = plain_solve(names["a"], names["L"], [names["bc"]])
+        assert largest(names["uh"].x.array - expected.x.array) < 1e-8
 
 
 def test_every_public_name_is_documented():
     page = (ROOT / "docs" / "api.md").read_text()
     names = [*mh2m_dolfinx.__all__, *baselines.__all__, *darcy.__all__]
-    for name in ("MultiscaleProblem", "Solution", "Trace", "Flux"):
+    for name in ("LinearProblem", "MultiscaleProblem", "Solution", "Submeshes", "Trace", "Flux"):
         names += [member for member in dir(getattr(mh2m_dolfinx, name)) if member[0] != "_"]
     assert [name for name in names if not re.search(rf"[`. ]{name}\b", page)] == []
 

@@ -8,8 +8,8 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "mh2m_dolfinx"
 # Each imports only from itself and from those before it.
 LAYERS = (
-    "errors support submeshes skeleton local solvers results solution problem baselines darcy cli "
-    "__main__ __init__"
+    "errors support submeshes skeleton local solvers results solution problem linear_problem "
+    "preconditioner baselines darcy cli __main__ __init__"
 ).split()
 
 

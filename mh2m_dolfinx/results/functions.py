@@ -32,12 +32,16 @@ def filled(function: fem.Function, values: Iterable[Floats], name: str) -> fem.F
 
 
 def averaged_function(
-    u: NodalField, target: fem.FunctionSpace | fem.Function, spaces: ResultSpaces
+    u: NodalField,
+    target: fem.FunctionSpace | fem.Function,
+    spaces: ResultSpaces,
+    is_continuous: bool,
 ) -> fem.Function:
-    """u on the user's fine mesh, averaged over the cells at each dof. Collective.
+    """u on the conforming fine mesh, averaged over the cells at each dof. Collective.
 
     Args:
         target: The space of a new function, or a function to fill.
+        is_continuous: Whether u has no jumps to average.
     """
     partition = u.partition
     V = target.function_space if isinstance(target, fem.Function) else target
@@ -45,8 +49,11 @@ def averaged_function(
         raise InputError(
             f"to_function takes a function space or a Function, not {type(V).__name__}."
         )
-    if V.mesh.ufl_domain() != partition.mesh.ufl_domain():
-        raise InputError("to_function needs a space on the mesh that was passed to agglomerate().")
+    if V.mesh.ufl_domain() != partition.fine_mesh.ufl_domain():
+        raise InputError(
+            "to_function needs a space on submeshes.fine_mesh. With agglomerate(), that is the "
+            "mesh of the forms."
+        )
     element = V.ufl_element()
     is_scalar = not element.reference_value_shape and not V.component()
     is_own = is_scalar and not element.is_quadrature and element.basix_element == u.element
@@ -63,6 +70,11 @@ def averaged_function(
     else:
         function = spaces.new_function(V._cpp_object, lambda: V)
         function.name = "u"
+    if is_own and is_continuous and V.mesh.ufl_domain() == partition.mesh.ufl_domain():
+        owned = spaces.node_dofs(V).to_dofs(u.values)
+        function.x.array[: len(owned)] = owned
+        function.x.scatter_forward()
+        return function
 
     basis = (
         np.eye(u.element.dim)
@@ -72,7 +84,7 @@ def averaged_function(
     by_cell = partition.to_fine_cells(
         [u.by_cell(b) @ basis for b in partition.batches], basis.shape[1]
     )
-    dofs = V.dofmap.list[: num_owned_cells(partition.mesh)].ravel()
+    dofs = V.dofmap.list[: num_owned_cells(V.mesh)].ravel()
     vector = function.x
 
     counts = summed(vector, dofs, None)

@@ -10,11 +10,10 @@ from dolfinx import fem, mesh
 
 from mh2m_dolfinx.results.functions import summed
 from mh2m_dolfinx.results.spaces import ResultSpaces
-from mh2m_dolfinx.submeshes.agglomerate import Agglomeration
 from mh2m_dolfinx.submeshes.meshes import cell_vertices
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.submeshes.reference_cells import facets_of, jacobians, midpoint
-from mh2m_dolfinx.support.arrays import Floats, flatten
+from mh2m_dolfinx.support.arrays import Floats
 
 _CELLS_AT_ONCE = 2**16
 
@@ -22,7 +21,7 @@ _CELLS_AT_ONCE = 2**16
 def velocity_function(
     partition: Partition, spaces: ResultSpaces, outflows: list[Floats]
 ) -> fem.Function:
-    """On the user's mesh if that has the fine cells, and else on the broken mesh. Collective.
+    """On the conforming fine mesh. Collective.
 
     Args:
         outflows: By batch, of shape ``(element, cell, facet)``.
@@ -30,16 +29,13 @@ def velocity_function(
     cell = partition.cell_type
     width = len(facets_of(cell).vertices)
     element = basix.ufl.element("RT", cell, 1)
-    if isinstance(partition, Agglomeration):
-        function = spaces.new_function("RT", lambda: fem.functionspace(partition.mesh, element))
-        by_cell = partition.to_fine_cells(outflows, width)
-    else:
-        function = spaces.on_broken_mesh(element)
-        by_cell = flatten(outflows, np.float64).reshape(-1, width)
+    function = spaces.new_function("RT", lambda: spaces.on_fine_mesh(element))
+    by_cell = partition.to_fine_cells(outflows, width)
     V = function.function_space
     dofs = by_cell / _reference_outflows(cell) * _orientations(V.mesh)[:, None]
-    if V.element.needs_dof_transformations:
-        V.mesh.topology.create_entity_permutations()
+    V.mesh.topology.create_entity_permutations()
+    # DOLFINx divides by the number of cells.
+    if V.element.needs_dof_transformations and len(dofs):
         V.element.T_apply(dofs.ravel(), V.mesh.topology.get_cell_permutation_info()[: len(dofs)], 1)
 
     # The two sides of a facet agree but for round-off.

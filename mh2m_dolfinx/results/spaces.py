@@ -15,6 +15,7 @@ from dolfinx import fem, mesh
 from mh2m_dolfinx.results.gauge import Gauge
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.meshes import build_mesh
+from mh2m_dolfinx.submeshes.node_dofs import NodeDofs
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.submeshes.reference_cells import lagrange
 from mh2m_dolfinx.support.arrays import Ints, flatten
@@ -30,6 +31,8 @@ class ResultSpaces:
     def __init__(self, partition: Partition):
         self._partition = partition
         self._zeros: dict[Hashable, fem.Function] = {}
+        self._fine_spaces: dict[Any, fem.FunctionSpace] = {}
+        self._node_dofs: tuple[Any, NodeDofs] | None = None
         self._gauges: deque[tuple[Hashable, Gauge]] = deque(maxlen=_GAUGES_REMEMBERED)
 
     @cached_property
@@ -58,6 +61,18 @@ class ResultSpaces:
         if key not in self._zeros:
             self._zeros[key] = fem.Function(space())
         return self._zeros[key].copy()
+
+    def on_fine_mesh(self, element: Any) -> fem.FunctionSpace:
+        """The space with this element on the conforming fine mesh."""
+        if element not in self._fine_spaces:
+            self._fine_spaces[element] = fem.functionspace(self._partition.fine_mesh, element)
+        return self._fine_spaces[element]
+
+    def node_dofs(self, V: fem.FunctionSpace) -> NodeDofs:
+        """For the forms' element on the mesh of ``agglomerate``. The latest is remembered."""
+        if self._node_dofs is None or self._node_dofs[0] is not V._cpp_object:
+            self._node_dofs = V._cpp_object, NodeDofs(self._partition, V)
+        return self._node_dofs[1]
 
     def gauge(self, skeleton: Skeleton, facets: Ints) -> Gauge:
         """For the flow through these facets. The latest few are remembered."""

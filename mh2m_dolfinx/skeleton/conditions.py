@@ -142,6 +142,13 @@ def _function_condition(g: fem.Function, dofs: Ints, V: fem.FunctionSpace) -> fe
     return fem.dirichletbc(g, dofs)
 
 
+def check_function(function: Any, V: fem.FunctionSpace, name: str) -> None:
+    """Refuse anything but a real function in the forms' space."""
+    is_real = isinstance(function, fem.Function) and function.x.array.dtype == np.float64
+    if not is_real or not _is_same_space(function.function_space._cpp_object, V):
+        raise InputError(f"{name} must be a real fem.Function in the space of the trial function.")
+
+
 def _in_range(indices: Ints, count: int, what: str, where: str) -> Ints:
     if np.ma.is_masked(indices):
         raise InputError(f"Some {what} of a FineBC are masked. Drop them with .compressed().")
@@ -158,15 +165,18 @@ def _check_dolfinx_condition(bc: Any, V: fem.FunctionSpace) -> None:
     _check_space(bc._cpp_object.function_space, V)
 
 
-def _check_space(space: Any, V: fem.FunctionSpace) -> None:
+def _is_same_space(space: Any, V: fem.FunctionSpace) -> bool:
     # A part of a mixed space has the right element, but numbers its dofs in another way.
-    is_same = space is V._cpp_object or (
+    return space is V._cpp_object or (
         space.mesh is V.mesh._cpp_object
         and np.array_equal(space.dofmap.map(), V.dofmap.list)
         and space.dofmap.bs == 1
         and space.element == V.element._cpp_object
     )
-    if not is_same:
+
+
+def _check_space(space: Any, V: fem.FunctionSpace) -> None:
+    if not _is_same_space(space, V):
         raise InputError(
             "A Dirichlet condition belongs to another function space than the forms. Build it "
             "on the space of the trial function."

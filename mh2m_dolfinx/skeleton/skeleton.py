@@ -24,9 +24,11 @@ class Skeleton:
         trace_degree: The polynomial degree on the trace's facet mesh.
         flux_degree: The same for the flux.
         has_trace: Whether its dofs are those of a function on the skeleton.
+        is_fine: Whether they are all fine nodes of the skeleton.
     """
 
     has_trace = True
+    is_fine = False
 
     def __init__(
         self, conditions: Conditions, couplings: list[Coupling], trace_degree: int, flux_degree: int
@@ -83,4 +85,6 @@ def fine_skeleton(conditions: Conditions) -> Skeleton:
             part = batch if len(rows) == len(batch) else batch[rows]
             couplings.append(identity_coupling(part, nodes, ports_of(nodes, fixed[rows[0]])))
     degree = facet_degree(conditions.element)
-    return Skeleton(conditions, couplings, degree, degree)
+    skeleton = Skeleton(conditions, couplings, degree, degree)
+    skeleton.is_fine = True
+    return skeleton

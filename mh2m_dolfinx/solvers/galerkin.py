@@ -87,6 +87,14 @@ class GalerkinSolver:
             return trace
         return self._constants.without_springs(trace, self._weak_response)
 
+    def with_springs(self, load: Floats) -> Floats:
+        """The same for the matrix with its springs, which is definite and takes any load."""
+        return self._refined(load)
+
+    def spring_forces(self, trace: Floats) -> Floats:
+        """On the owned dofs."""
+        return self._springs * trace[: len(self._springs)]
+
     @cached_property
     def _weak_response(self) -> Floats:
         return self._refined(self._constants.weak_load())
@@ -98,7 +106,7 @@ class GalerkinSolver:
         return trace
 
     def _residual(self, load: Floats, trace: Floats) -> Floats:
-        return load - self._schur.apply(trace) - self._springs * trace[: len(load)]
+        return load - self._schur.apply(trace) - self.spring_forces(trace)
 
     def _largest(self, trace: Floats) -> float:
         return self._schur.comm.allreduce(float(np.abs(trace).max(initial=0)), MPI.MAX)

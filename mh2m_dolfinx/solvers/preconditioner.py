@@ -71,6 +71,19 @@ class TwoLevelPreconditioner:
         """z on the local dofs, given J r."""
         return smooth + self.coarse.correction(residual - self.multiply_roughly(smooth))
 
+    def apply_symmetrically(self, load: Floats) -> Floats:
+        """Q r + (I - Q S) J (I - S Q) r, which is linear, symmetric and definite for any load r.
+
+        Here S has its springs.
+        """
+
+        def less_forces(trace: Floats) -> Floats:
+            return load - self.multiply_roughly(trace) - self.coarse.spring_forces(trace)
+
+        rest = less_forces(self.coarse.with_springs(load))
+        smooth = self.schur.index.spread(self._split.smooth(rest))
+        return smooth + self.coarse.with_springs(less_forces(smooth))
+
     def apply_loosely(self, residual: Floats) -> Floats:
         """About z for a plain coarse level, with few steps of its solver. Not linear."""
         smooth = self.smooth(residual)

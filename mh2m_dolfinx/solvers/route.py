@@ -31,10 +31,16 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Tolerance:
-    """The arguments of ``solve(rtol=..., start=...)``."""
+    """The arguments of ``solve(rtol=..., start=...)``.
+
+    Attributes:
+        acceptable: For an rtol that the user has not chosen, the error at which the solve fails.
+            The start is then only a guess.
+    """
 
     rtol: float
     start: Fields | None = None
+    acceptable: float | None = None
 
 
 @dataclass(frozen=True)

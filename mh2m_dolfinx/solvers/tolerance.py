@@ -57,7 +57,7 @@ class ToleranceSolver:
     """The route for one operator. All methods are collective."""
 
     def __init__(self, preconditioner: TwoLevelPreconditioner, max_steps: int):
-        self._preconditioner = preconditioner
+        self.preconditioner = preconditioner
         self._max_steps = max_steps
         self.schur = preconditioner.schur
         self.constants = preconditioner.constants
@@ -66,11 +66,11 @@ class ToleranceSolver:
 
     def iteration(self, load: Floats, start: Floats) -> Iteration:
         """An iteration for S x = load that has taken no step yet."""
-        return Iteration(self._preconditioner, load, start, self._max_steps)
+        return Iteration(self.preconditioner, load, start, self._max_steps)
 
     def deflation(self, load: Floats) -> Floats:
         """The coarse trace that leaves this load no work on the coarse space, to round-off."""
-        preconditioner = self._preconditioner
+        preconditioner = self.preconditioner
         load = self.constants.balanced(preconditioner.free * load)
         trace = preconditioner.coarse.correction(load)
         rest = self.constants.balanced(load - preconditioner.multiply(trace))
@@ -78,7 +78,7 @@ class ToleranceSolver:
 
     def roundoff(self, fields: Fields, negligible: float) -> float:
         """The absolute error that round-off adds to an iterate's."""
-        return roundoff.roundoff(fields, self._preconditioner.coarse.is_spoilt, negligible)
+        return roundoff.roundoff(fields, self.preconditioner.coarse.is_spoilt, negligible)
 
     def solve(
         self, loads: Sequence[Condensed], dirichlet: Floats, tolerance: Tolerance | None
@@ -108,7 +108,7 @@ class ToleranceSolver:
             nonlocal latest, by_change
             if latest is None or schur.comm.allreduce(int((latest.trace != trace).any())):
                 latest = Fields(schur, condensed, dirichlet, problem.level, trace)
-                if start is not None:
+                if start is not None and tolerance.acceptable is None:
                     by_change = max(
                         share * distance(latest, start), roundoff.local_roundoff(latest)
                     )
@@ -133,7 +133,7 @@ class ToleranceSolver:
             fields = fields_of(iteration.trace)
         error = iteration.error + noise
         bound = roundoff.relative(error, fields.norm() - error)
-        failure = _failure(fields, iteration, noise, bound, tolerance.rtol)
+        failure = _failure(fields, iteration, noise, bound, tolerance.acceptable or tolerance.rtol)
         if (
             not failure
             and iteration.steps >= self._max_steps

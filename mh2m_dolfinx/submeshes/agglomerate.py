@@ -63,6 +63,10 @@ class Agglomeration(Partition):
     def restriction(self, element: Any) -> Restriction:
         return lambda batch, dofs: dofs
 
+    @property
+    def fine_mesh(self) -> mesh.Mesh:
+        return self.mesh
+
     @cached_property
     def _all_parents(self) -> Lookup:
         return self.lookup([batch.parents for batch in self.batches])

@@ -1,24 +1,31 @@
 """Labels for :func:`agglomerate`."""
 
+import math
 from collections.abc import Sequence
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import graph, mesh
+from dolfinx import fem, graph, mesh
 
 from mh2m_dolfinx.errors import InputError, whole_number
 from mh2m_dolfinx.submeshes.adjacency import find_neighbours, find_pieces
 from mh2m_dolfinx.submeshes.meshes import bounding_box, cell_vertices, check_mesh, num_owned_cells
-from mh2m_dolfinx.support.arrays import Ints
-from mh2m_dolfinx.support.collective import first_index, require_indices
+from mh2m_dolfinx.support.arrays import Floats, Ints, Keys, quantise
+from mh2m_dolfinx.support.collective import any_rank, first_index, require_indices
 from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.native import Struct, contiguous, library, load_library
+from mh2m_dolfinx.support.numbering import number_keys
 from mh2m_dolfinx.support.timing import step
 
 # A piece with less than this share of the wanted cells joins a neighbour.
 _STRAY = 0.25
 _MOST_STRAYS = 0.05
+_NODES_IN_A_BOX = 1000
+# By dimension. Unlike elements share no work, so in 3D they are best smaller.
+_NODES_IN_A_PART = {2: 1000, 3: 700}
+# A grid may have this many points for each vertex, as with holes.
+_EMPTIEST_GRID = 8
 
 
 def box_labels(fine: mesh.Mesh, boxes: int | Sequence[int]) -> Ints:
@@ -95,18 +102,75 @@ def _hosts(pieces: Ints, is_stray: Ints, neighbours: Ints) -> Ints:
     return hosts
 
 
-def _cells_struct(fine: mesh.Mesh) -> Struct:
-    """The ``Cells`` of ``native.h``. Collective."""
+def default_labels(V: fem.FunctionSpace) -> Ints:
+    """Elements with about the fastest number of V's nodes, for the mesh of V. Collective.
+
+    They are boxes if the vertices lie on a grid, even an uneven one, as like elements are factored
+    together. Otherwise they are those of :func:`graph_labels`.
+    """
+    fine = V.mesh
+    check_mesh(fine)
+    load_library(fine.comm)
+    dim = fine.topology.dim
+    num_cells = fine.topology.index_map(dim).size_global
+    num_dofs = V.dofmap.index_map.size_global
+    with step("labels"):
+        if (grid := _grid_lines(fine)) is not None:
+            lines, steps = grid
+            # Triangles can repeat with every second line, so the boxes have an even number of them.
+            per_point = num_dofs / fine.geometry.index_map().size_global
+            wanted = max((_NODES_IN_A_BOX / per_point) ** (1 / dim), 2)
+            counts = np.maximum(np.rint(steps / wanted), 1)
+            edges = 2 * np.maximum(np.ceil(steps / counts / 2), 1)
+            counts = np.ceil(np.maximum(steps, 1) / edges).astype(np.int64)
+            labels = np.empty(num_owned_cells(fine), np.int64)
+            cells = _cells_struct(fine, lines, (np.zeros(3), counts * edges))
+            library().label_by_boxes(mesh=cells, counts=counts, labels=labels)
+            return labels
+    return graph_labels(fine, max(1, _NODES_IN_A_PART[dim] * num_cells // num_dofs))
+
+
+def _grid_lines(fine: mesh.Mesh) -> tuple[Floats, Ints] | None:
+    """The number of each vertex's grid line along three axes, and the last ones. Collective.
+
+    It is ``None`` if the vertices fill only a small part of the grid that their coordinates span.
+    """
+    comm = fine.comm
+    x = fine.geometry.x
+    most = _EMPTIEST_GRID * fine.geometry.index_map().size_global
+    low, high = bounding_box(fine)
+    lines = np.zeros(x.shape)
+    steps = np.zeros(3, np.int64)
+
+    def levels(points: Floats, axis: int) -> Keys:
+        return quantise(points[:, axis] - low[axis], 2**26 / (high - low)[axis]).view(np.uint64)
+
+    sample = x[:: 1 + len(x) // 8192]
+    size = math.prod(len(np.unique(levels(sample, axis))) for axis in range(len(low)))
+    if any_rank(comm, size > most):
+        return None
+    for axis in range(len(low)):
+        distinct, numbers = number_keys(levels(x, axis))
+        everywhere = np.unique(np.concatenate(comm.allgather(distinct)))
+        lines[:, axis] = gather(np.searchsorted(everywhere, distinct), numbers)
+        steps[axis] = len(everywhere) - 1
+    return (lines, steps) if math.prod((steps + 1).tolist()) <= most else None
+
+
+def _cells_struct(
+    fine: mesh.Mesh, x: Floats | None = None, box: tuple[Floats, Floats] | None = None
+) -> Struct:
+    """The ``Cells`` of ``native.h``, by default with the mesh's coordinates and box. Collective."""
     load_library(fine.comm)
     cells = cell_vertices(fine)
     require_indices(fine.comm, cells.size, "The vertices of one rank's cells")
-    low, high = bounding_box(fine)
+    low, high = box or bounding_box(fine)
     padding = (0, 3 - len(low))
     fields = {
         "num_cells": len(cells),
         "cell_size": cells.shape[1],
         "cells": contiguous(cells, np.int32),
-        "x": fine.geometry.x,
+        "x": fine.geometry.x if x is None else x,
         "low": np.pad(low, padding),
         "scales": np.pad(1 / (high - low), padding),
     }

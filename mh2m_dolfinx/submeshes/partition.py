@@ -66,12 +66,22 @@ class Partition(ABC):
     def restriction(self, element: Any) -> Restriction | None:
         """How a function with this UFL element gets to the fine cells; ``None`` if it cannot."""
 
-    def to_fine_cells(self, values: list[Floats], width: int) -> Floats:
-        """Rows of ``width`` numbers by fine cell, in the order of the user's owned cells."""
+    @property
+    def fine_mesh(self) -> mesh.Mesh:
+        """The conforming mesh of all fine cells. Collective."""
         raise InputError(
-            "to_function needs a space on the mesh that was passed to agglomerate(). With "
-            f"{self.maker}(), use solution.u or solution.eval."
+            f"The submeshes of {self.maker}() need not match, so they form no fine mesh. Use "
+            "solution.u or solution.eval, or else subdivide() or agglomerate()."
         )
+
+    def to_fine_cells(self, values: list[Floats], width: int) -> Floats:
+        """Rows of ``width`` numbers by fine cell, for the owned cells of that mesh. Collective."""
+        raise NotImplementedError
+
+    def fine_tags(self, tags: mesh.MeshTags) -> mesh.MeshTags:
+        """Tags of the user's cells or facets, on that mesh. Collective."""
+        _ = self.fine_mesh
+        return tags
 
     def kernel_cells(self, submesh: ReferenceSubmesh) -> Ints:
         """The vertices of each fine cell, in the order in which the forms' kernels take them."""

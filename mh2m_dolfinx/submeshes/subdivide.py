@@ -1,5 +1,7 @@
 """Uniform submeshes of the cells of a coarse mesh."""
 
+from functools import cached_property
+
 import numpy as np
 from basix import CellType
 from dolfinx import mesh
@@ -7,13 +9,15 @@ from dolfinx import mesh
 from mh2m_dolfinx.errors import whole_number
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.coarse_cells import CellPartition, CoarseCells
-from mh2m_dolfinx.submeshes.meshes import check_mesh
+from mh2m_dolfinx.submeshes.conforming_mesh import ConformingMesh
+from mh2m_dolfinx.submeshes.meshes import check_mesh, num_owned_cells
 from mh2m_dolfinx.submeshes.reference_cells import uniform_cells, vertex_weights
 from mh2m_dolfinx.submeshes.reference_submesh import CutCell
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.arrays import Floats, Ints, positions_by_label
 from mh2m_dolfinx.support.collective import shared_errors
 from mh2m_dolfinx.support.memory import require_memory
+from mh2m_dolfinx.support.timing import step
 
 # Orders of a tetrahedron's vertices, each its own inverse. Edge 0-2 pairs with edge 1-3.
 _PAIRINGS = np.array([[0, 1, 2, 3], [0, 2, 1, 3], [0, 1, 3, 2]])
@@ -79,3 +83,18 @@ class Subdivision(CellPartition):
     def aligned_segments(self, most: int) -> int:
         divisors = [s for s in range(1, min(most, self._n // 2) + 1) if self._n % s == 0]
         return max(divisors, default=1)
+
+    @cached_property
+    def _conforming(self) -> ConformingMesh:
+        with step("fine mesh"):
+            return ConformingMesh(self)
+
+    @property
+    def fine_mesh(self) -> mesh.Mesh:
+        return self._conforming.mesh
+
+    def to_fine_cells(self, values: list[Floats], width: int) -> Floats:
+        return self._conforming.by_cell(values, width)[: num_owned_cells(self.fine_mesh)]
+
+    def fine_tags(self, tags: mesh.MeshTags) -> mesh.MeshTags:
+        return self._conforming.tags(self, tags)

@@ -4,10 +4,11 @@ import operator
 
 from mpi4py import MPI
 
-from dolfinx import mesh
+import dolfinx.mesh
 
 from mh2m_dolfinx.submeshes.meshes import build_mesh
 from mh2m_dolfinx.submeshes.partition import Partition
+from mh2m_dolfinx.support.collective import require
 
 
 class Submeshes:
@@ -24,10 +25,29 @@ class Submeshes:
         self.mesh = partition.mesh
         self._partition = partition
 
+    @property
+    def fine_mesh(self) -> dolfinx.mesh.Mesh:
+        """All fine cells as one conforming mesh. After :func:`subdivide` it is built on first use.
+
+        Collective.
+        """
+        return self._partition.fine_mesh
+
+    def fine_tags(self, tags: dolfinx.mesh.MeshTags) -> dolfinx.mesh.MeshTags:
+        """Tags of cells or facets of ``mesh``, carried over to ``fine_mesh``. Collective."""
+        topology = self.mesh.topology
+        is_own = isinstance(tags, dolfinx.mesh.MeshTags) and tags.topology is topology._cpp_object
+        require(
+            self._partition.comm,
+            is_own and tags.dim >= topology.dim - 1,
+            "fine_tags takes tags of the cells or of the facets of submeshes.mesh.",
+        )
+        return self._partition.fine_tags(tags)
+
     def __len__(self) -> int:
         return self._partition.size
 
-    def __getitem__(self, index: int) -> mesh.Mesh:
+    def __getitem__(self, index: int) -> dolfinx.mesh.Mesh:
         """A new mesh on ``MPI.COMM_SELF``. MPI allows only a few hundred to be alive at once."""
         batch = self._partition.element(range(len(self))[operator.index(index)])
         submesh = batch.submesh

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from dolfinx import fem
+from dolfinx import fem, mesh
 from helpers import affine, dirichlet, forms, largest, unit_mesh
 from problems import boxes
 
@@ -43,3 +43,37 @@ def test_solutions_share_their_meshes_and_keep_their_values():
         old, new = getattr(first, name), getattr(second, name)
         assert new.function_space is old.function_space
         assert largest(new.x.array - 3 * old.x.array) < 1e-8 < largest(old.x.array)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
+def test_a_conforming_function_and_tags_after_subdivide(cell):
+    coarse = unit_mesh(cell, 2)
+    dim = coarse.topology.dim
+    V, a, L = forms(coarse, 2, f=0.0)
+    submeshes = subdivide(coarse, 3)
+    problem = MultiscaleProblem(a, L, bcs=[dirichlet(V, affine)], submeshes=submeshes)
+    u, other = (problem.solve(rtol=1e-10).to_function() for _ in range(2))
+    fine = submeshes.fine_mesh
+    assert u.function_space is other.function_space and u.function_space.mesh is fine
+    assert u.function_space.dofmap.index_map.size_global == 13**dim
+    assert largest(u.x.array - affine(u.function_space.tabulate_dof_coordinates().T)) < 1e-8
+
+    left = mesh.locate_entities(coarse, dim, lambda x: x[0] < 0.51)
+
+    def planes(domain):
+        middle = mesh.locate_entities(domain, dim - 1, lambda x: np.isclose(x[0], 0.5))
+        return np.union1d(middle, mesh.locate_entities(domain, dim - 1, lambda x: x[0] > 0.999))
+
+    tags = [
+        mesh.meshtags(coarse, d, chosen, np.full(len(chosen), 2**40))
+        for d, chosen in ((dim, left), (dim - 1, planes(coarse)))
+    ]
+    cells, facets = map(submeshes.fine_tags, tags)
+    assert set(cells.values) | set(facets.values) <= {2**40}
+    assert np.array_equal(cells.indices, mesh.locate_entities(fine, dim, lambda x: x[0] < 0.51))
+    assert np.array_equal(facets.indices, planes(fine))
+    with pytest.raises(InputError, match="fine_tags takes"):
+        submeshes.fine_tags(cells)
+    with pytest.raises(InputError, match="fine_mesh"):
+        problem.solve(rtol=0.1).to_function(V)

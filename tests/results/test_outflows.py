@@ -191,9 +191,9 @@ def test_a_linear_pressure_on_subdivided_cells(cell):
     assert solution.eval([[0.5] * dim]) == pytest.approx(affine([0.5, 0.5, 0.5 * (dim - 2)]))
     expected = -full_tensor(dim) @ [2, -3, 0.5][:dim]
     assert largest(solution.velocity.x.array.reshape(-1, dim) - expected) < 1e-8
-    means = solution.velocity.copy()
+    means = fem.Function(fem.functionspace(submeshes.fine_mesh, ("DG", 0, (dim,))))
     means.interpolate(solution.conservative_velocity)
-    assert largest(means.x.array - solution.velocity.x.array) < 1e-8
+    assert largest(means.x.array.reshape(-1, dim) - expected) < 1e-8
     for function in (solution.trace, solution.flux):
         assert function.function_space.ufl_element().degree == 0
     assert (
@@ -206,6 +206,33 @@ def test_a_linear_pressure_on_subdivided_cells(cell):
     problem = MultiscaleProblem(a, L, bcs=[dirichlet(V, affine)], submeshes=submeshes)
     with pytest.warns(UserWarning, match="only its mean on each coarse facet"):
         problem.solve(rtol=0.1)
+
+
+@pytest.mark.parallel
+def test_time_steps_keep_the_mass_on_one_coarse_cell():
+    coarse = unit_mesh("quadrilateral", 1)
+    submeshes = subdivide(coarse, 8)
+    k = FineField(submeshes, 1e-3 * np.random.default_rng(0).lognormal(0, 2, (8, 8)))
+    previous = FineField(submeshes, np.eye(8))
+    _, a, L = conservative_forms(coarse, k, previous)
+    v, u = a.arguments()
+    problem = MultiscaleProblem(a + u * v * ufl.dx, L, submeshes=submeshes)
+    with pytest.warns(UserWarning, match="degree=2"):
+        for _ in range(10):
+            solution = problem.solve(rtol=1e-10)
+            previous.assign(solution)
+    mass = integral(solution.u * ufl.dx)
+    assert mass == pytest.approx(1 / 8, rel=1e-9)
+
+
+@pytest.mark.parallel
+def test_ranks_without_cells():
+    domain = unit_mesh("quadrilateral", 1)
+    V, a, L = conservative_forms(domain, 1.0, fem.Constant(domain, 1.0))
+    submeshes = agglomerate(domain, box_labels(domain, 1))
+    problem = MultiscaleProblem(a, L, bcs=[dirichlet(V)], submeshes=submeshes)
+    outflow = ufl.div(problem.solve(rtol=0.1).conservative_velocity) * ufl.dx
+    assert integral(outflow) == pytest.approx(1)
 
 
 @pytest.mark.parallel

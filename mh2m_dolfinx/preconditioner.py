@@ -1,0 +1,109 @@
+"""MH²M as a PETSc preconditioner on the user's own vectors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.local.loads import NodalLoad
+from mh2m_dolfinx.local.solver import Solved
+from mh2m_dolfinx.problem import MultiscaleProblem
+from mh2m_dolfinx.skeleton.conditions import Condition
+from mh2m_dolfinx.solvers.tolerance import ToleranceSolver
+from mh2m_dolfinx.submeshes.node_dofs import NodeDofs
+from mh2m_dolfinx.submeshes.of_space import submeshes_for
+from mh2m_dolfinx.submeshes.submeshes import Submeshes
+from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.collective import require
+from mh2m_dolfinx.support.timing import step
+
+
+class Preconditioner:
+    """A fixed, linear, symmetric and positive approximation to the inverse of a's matrix.
+
+    It solves inside each coarse element, and applies the two-level method of ``rtol`` once on the
+    skeleton. It is the identity on the Dirichlet dofs. Whenever PETSc sets it up, it takes the
+    present data of ``a``, and redoes what they have changed. All is collective::
+
+        pc = problem.solver.getPC()
+        pc.setType("python")
+        pc.setPythonContext(Preconditioner(a, bcs=bcs))
+
+    Args:
+        a: A symmetric, positive form on the fine mesh, such as the diffusion part of a Jacobian.
+        bcs: The Dirichlet conditions of the system. Their values do not matter.
+        submeshes: From :func:`agglomerate`, in place of those that are chosen by rule.
+
+    Raises:
+        InputError: The form or a condition cannot be used.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        *,
+        bcs: Sequence[Condition] | None = None,
+        submeshes: Submeshes | None = None,
+    ):
+        self._problem = MultiscaleProblem(
+            a, ufl.Form([]), bcs=bcs, submeshes=submeshes_for(a, submeshes)
+        )
+        weak_form = self._problem._weak_form
+        self._no_source = weak_form.L.snapshot()
+        self._nodes = NodeDofs(weak_form.partition, weak_form.V)
+        # A dof's load is shared equally by its nodes. A fixed one has none.
+        self._shares = 1 / self._nodes.counts()
+        fixed = weak_form.conditions.dofs
+        self._fixed = fixed[fixed < len(self._shares)]
+        self._shares[self._fixed] = 0
+        self._solver: ToleranceSolver | None = None
+        # PETSc would wrap a refusal in an error of its own.
+        self._renew()
+
+    def _renew(self) -> None:
+        problem = self._problem
+        self._solver = None
+        local = problem._local_solver(problem._tolerance)
+        with step("local problems"):
+            local.condense([])
+        self._solver = problem._cache.global_solver(problem._tolerance, local)
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Follow the changes of the form's data."""
+        rows = pc.getOperators()[0].getLocalSize()[0]
+        require(
+            self._problem._weak_form.partition.comm,
+            rows == len(self._shares),
+            f"The matrix has {rows} rows on this rank, but the Preconditioner's form has "
+            f"{len(self._shares)} dofs. In a fieldsplit, write the form on that field's space.",
+        )
+        self._renew()
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = M⁻¹x."""
+        with step("preconditioner"):
+            y.array[:] = self._applied(x.array_r)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The same, by symmetry."""
+        self.apply(pc, x, y)
+
+    def _applied(self, load: Floats) -> Floats:
+        if (solver := self._solver) is None:
+            raise InputError("The last set-up of this Preconditioner has failed. Mend its data.")
+        schur = solver.schur
+        # A Krylov method must see a residual that is not finite, and stop by itself.
+        if not np.isfinite(schur.total(np.abs(load))):
+            return np.full(len(load), np.nan)
+        given = self._nodes.to_nodes(self._shares * load)
+        (condensed,) = schur.local.condense([NodalLoad(self._no_source, given=given)])
+        on_skeleton = solver.preconditioner.free * schur.index.sum([condensed.vectors])
+        trace = solver.preconditioner.apply_symmetrically(on_skeleton)
+        (values,) = schur.local.reconstruct(
+            [Solved(condensed, trace, np.zeros(len(condensed.sizes)))]
+        )
+        result = self._nodes.to_dofs(values)
+        result[self._fixed] = load[self._fixed]
+        return result
