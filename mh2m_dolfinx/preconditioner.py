@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.errors import InputError, warn
 from mh2m_dolfinx.local.loads import NodalLoad
 from mh2m_dolfinx.local.solver import Solved
 from mh2m_dolfinx.problem import MultiscaleProblem
@@ -80,6 +80,15 @@ class Preconditioner:
             f"{len(self._shares)} dofs. In a fieldsplit, write the form on that field's space.",
         )
         self._renew()
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Warn if no Krylov method is at work, as PETSc would call one step converged."""
+        is_block = "fieldsplit_" in (ksp.getOptionsPrefix() or "")
+        if ksp.getType() == PETSc.KSP.Type.PREONLY and not is_block:
+            warn(
+                "Preconditioner is no exact solver, so with ksp_type preonly the result is only "
+                'a rough guess. Set "ksp_type": "gmres" and a "ksp_rtol" in petsc_options.'
+            )
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = M⁻¹x."""

@@ -121,6 +121,29 @@ def test_the_steps_at_most_double_with_the_contrast(solve):
     assert steps[1] <= 2 * steps[0] < 80
 
 
+def test_options_left_from_a_direct_solver_give_a_warning():
+    V, a, L = forms(unit_mesh("triangle", 16))
+    bcs = [dirichlet(V)]
+    problem = petsc.LinearProblem(
+        a, L, bcs=bcs, petsc_options_prefix="left_", petsc_options={"ksp_type": "preonly"}
+    )
+    use(problem.solver, Preconditioner(a, bcs=bcs))
+    with pytest.warns(UserWarning, match="gmres"):
+        problem.solve()
+
+
+def test_forgotten_conditions_only_cost_steps():
+    domain, k = rock(100, 48)
+    V, a, L = forms(domain, A=k)
+    bcs = [dirichlet(V, lambda x: 1 + x[1], side(domain, 0, 0))]
+    options = {"ksp_type": "cg", "ksp_rtol": 1e-10}
+    problem = petsc.LinearProblem(
+        a, L, bcs=bcs, petsc_options_prefix="forgotten_", petsc_options=options
+    )
+    use(problem.solver, Preconditioner(a, submeshes=agglomerate(domain, box_labels(domain, 3))))
+    assert largest(problem.solve().x.array - plain_solve(a, L, bcs).x.array) < 1e-6
+
+
 def test_a_block_of_a_fieldsplit():
     domain, k = rock(1e4, 48)
     V, diffusion, L = forms(domain, A=k)

@@ -74,7 +74,7 @@ def test_bad_arguments():
         ("same number", lambda: solution.along_line((0, 0), (1, 1, 0))),
         ("grid axes", lambda: FineField(subdivide(coarse, 2), np.ones(5))),
         ("outside the mesh", lambda: solution.eval([[0.5, 1.001]])),
-        ("agglomerate", solution.to_function),
+        ("no fine mesh", lambda: remesh(coarse, 0.3).fine_mesh),
         ("on the boundary", lambda: solution.flow([])),
         (r"\.bp", lambda: solution.write("u.xdmf")),
     ]
