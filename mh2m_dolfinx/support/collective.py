@@ -1,7 +1,5 @@
 """Making ranks agree: on errors, and on who does which work."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -27,28 +25,33 @@ def lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
     return _communicators[-1]
 
 
-@contextmanager
-def shared_errors(comm: MPI.Intracomm) -> Iterator[None]:
-    """Raise on every rank what the block raises on any. The block must not communicate."""
-    if comm.size == 1:
-        yield
-        return
-    error = None
-    try:
-        yield
-    except Exception as caught:
-        error = caught
-    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
-    if first == comm.size:
-        return
-    # Any exception may come out of a user's callable, and not all of them can be pickled.
-    kind = type(error) if isinstance(error, InputError) else RuntimeError
-    text = str(error) if isinstance(error, InputError) else f"Rank {comm.rank} failed: {error!r}"
-    kind, text = comm.bcast((kind, text), root=first)
-    try:
-        raise error if comm.rank == first and error is not None else kind(text)
-    finally:
-        error = None
+class shared_errors:
+    """Raise on every rank what the block raises on any. The block must not communicate.
+
+    As a generator this would leave a reference cycle through the caller's frame. The garbage
+    collector would then run DOLFINx's collective destructors at other times on each rank, and hang.
+    """
+
+    def __init__(self, comm: MPI.Intracomm):
+        self._comm = comm
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        comm = self._comm
+        if comm.size == 1 or not isinstance(error, Exception | None):
+            return
+        first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+        if first == comm.size:
+            return
+        # Any exception may come out of a user's callable, and not all of them can be pickled.
+        if isinstance(error, InputError):
+            kind, text = comm.bcast((type(error), str(error)), root=first)
+        else:
+            kind, text = comm.bcast((RuntimeError, f"Rank {comm.rank} failed: {error!r}"), first)
+        if comm.rank != first:
+            raise kind(text)
 
 
 def any_rank(comm: MPI.Intracomm, condition: object) -> bool:
