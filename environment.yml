@@ -1,4 +1,3 @@
-# This environment has not been created: the file is untested.
 # conda env create -f environment.yml && conda activate mh2m && make demo
 name: mh2m
 channels:

@@ -16,8 +16,12 @@ from mh2m_dolfinx import MultiscaleProblem, Trace, agglomerate, box_labels, subd
 COMM = MPI.COMM_WORLD
 
 
+def new_mesh():
+    return mesh.create_unit_square(COMM, 4, 4)
+
+
 def build_and_drop(number):
-    domain = mesh.create_unit_square(COMM, 4, 4)
+    domain = new_mesh()
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx
@@ -46,5 +50,10 @@ before = held()
 for number in range(int(sys.argv[1])):
     build_and_drop(number)
 after = held()
+# Some builds of DOLFINx, such as conda's, lose a communicator with each mesh.
+for _ in range(int(sys.argv[1])):
+    new_mesh()
+by_meshes = after[1] - held()[1]
+lost = before[1] - after[1] - by_meshes
 if COMM.rank == 0:
-    print(json.dumps({"megabytes": after[0] - before[0], "communicators": before[1] - after[1]}))
+    print(json.dumps({"megabytes": after[0] - before[0], "communicators": lost}))
