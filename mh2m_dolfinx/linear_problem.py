@@ -1,7 +1,6 @@
 """DOLFINx's ``LinearProblem``, solved by MH²M."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -19,7 +18,6 @@ from mh2m_dolfinx.submeshes.of_space import submeshes_for
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.collective import shared_errors
 
-# Values in the softest cells can be off by the energy error times the root of the contrast.
 _DEFAULT_RTOL = 1e-9
 # A high contrast puts that out of reach of double precision, for a direct solver too.
 _ACCEPTABLE = 1e-5
@@ -88,11 +86,14 @@ class LinearProblem:
         }
         self.bcs = bcs
         self.solution: Solution | None = None
-        with _with_way_forward(a):
+        self._given_submeshes = submeshes
+        try:
             if entity_maps:
                 raise InputError("entity_maps joins several meshes. All data must lie on one.")
             self._submeshes = submeshes_for(a, submeshes)
             self._pose()
+        except InputError as error:
+            raise _with_way_forward(error, a) from None
         V = a.arguments()[1].ufl_function_space()
         with shared_errors(V.mesh.comm):
             if u is not None:
@@ -114,16 +115,27 @@ class LinearProblem:
             InputError: The coefficient or the data cannot be used.
             ConvergenceError: The tolerance was not reached. :attr:`u` is left as it was.
         """
-        with _with_way_forward(self._forms[0]):
-            # DOLFINx lets a script change the list of conditions between solves.
-            if list(map(id, self.bcs or [])) != list(map(id, self._posed_bcs)):
-                self._pose()
+        try:
+            self._follow_changes()
             tolerance = self._problem._checked_tolerance(self._rtol or _DEFAULT_RTOL, self._start)
             assert tolerance is not None
             if self._rtol is None:
                 tolerance = replace(tolerance, acceptable=_ACCEPTABLE)
-            self.solution = self._start = self._problem._solve_one(tolerance)
-        return self.solution.to_function(self._u)
+            solution = self.solution = self._start = self._problem._solve_one(tolerance)
+        except InputError as error:
+            raise _with_way_forward(error, self._forms[0]) from None
+        self.solver.setIterationNumber(solution.iterations)
+        self.solver.setResidualNorm(solution.error_bound or 0.0)
+        self.solver.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
+        return solution.to_function(self._u)
+
+    def _follow_changes(self) -> None:
+        """DOLFINx lets a script move the mesh, or change the list of conditions, between solves."""
+        if self._given_submeshes is None and self._submeshes._partition.has_moved():
+            self._submeshes = submeshes_for(self._forms[0], None)
+        is_posed = self._problem._weak_form.partition is self._submeshes._partition
+        if not is_posed or list(map(id, self.bcs or [])) != list(map(id, self._posed_bcs)):
+            self._pose()
 
     @property
     def u(self) -> fem.Function:
@@ -145,16 +157,9 @@ class LinearProblem:
         """The linear form, compiled by DOLFINx."""
         return fem.form(self._forms[1], **self._compiler_options)  # type: ignore[arg-type]
 
-    @property
-    def solver(self) -> PETSc.KSP:
-        """A ``KSP`` with the last solve's iterations and reason. Its settings do nothing."""
-        if self.solution is not None:
-            self._report.setIterationNumber(self.solution.iterations)
-            self._report.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
-        return self._report
-
     @cached_property
-    def _report(self) -> PETSc.KSP:
+    def solver(self) -> PETSc.KSP:
+        """A ``KSP`` that only reports the iterations, the reason and, as its norm, the bound."""
         ksp = PETSc.KSP().create(PETSc.COMM_SELF)
         ksp.setOptionsPrefix(self._solver_options["petsc_options_prefix"])
         return ksp
@@ -168,22 +173,18 @@ class LinearProblem:
         raise AttributeError(f"'LinearProblem' object has no attribute {name!r}")
 
 
-@contextmanager
-def _with_way_forward(a: Any) -> Iterator[None]:
+def _with_way_forward(error: InputError, a: Any) -> InputError:
     """Add to a refusal which term is the cause, and what can solve the problem."""
-    try:
-        yield
-    except InputError as error:
-        reason = str(error)
-        if "not symmetric" in reason and (terms := advection_terms(a)):
-            advice = (
-                f"The term {terms[0]} differentiates only one of u and v. Use {_PLAIN} with GMRES, "
-                "and give it mh2m_dolfinx.Preconditioner for the other terms."
-            )
-        elif "not positive" in reason and (terms := reaction_terms(a)):
-            advice = f"Check the sign of the term {terms[0]}. If it is meant, use {_PLAIN}."
-        elif "not finite" in reason:
-            raise
-        else:
-            advice = f"Otherwise, use {_PLAIN} for this problem."
-        raise InputError(f"{reason} {advice}") from None
+    reason = str(error)
+    if "not symmetric" in reason and (terms := advection_terms(a)):
+        advice = (
+            f"The term {terms[0]} differentiates only one of u and v. Use {_PLAIN} with GMRES, "
+            "and give it mh2m_dolfinx.Preconditioner for the other terms."
+        )
+    elif "not positive" in reason and (terms := reaction_terms(a)):
+        advice = f"Check the sign of the term {terms[0]}. If it is meant, use {_PLAIN}."
+    elif "not finite" in reason:
+        return InputError(reason)
+    else:
+        advice = f"Otherwise, use {_PLAIN} for this problem."
+    return InputError(f"{reason} {advice}")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from petsc4py import PETSc
 
 from mh2m_dolfinx.errors import InputError, warn
@@ -15,8 +16,8 @@ from mh2m_dolfinx.solvers.tolerance import ToleranceSolver
 from mh2m_dolfinx.submeshes.node_dofs import NodeDofs
 from mh2m_dolfinx.submeshes.of_space import submeshes_for
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
-from mh2m_dolfinx.support.arrays import Floats
-from mh2m_dolfinx.support.collective import require
+from mh2m_dolfinx.support.arrays import Bools, Floats
+from mh2m_dolfinx.support.collective import any_rank, require
 from mh2m_dolfinx.support.timing import step
 
 
@@ -33,7 +34,8 @@ class Preconditioner:
 
     Args:
         a: A symmetric, positive form on the fine mesh, such as the diffusion part of a Jacobian.
-        bcs: The Dirichlet conditions of the system. Their values do not matter.
+        bcs: The Dirichlet conditions of the system. Their values do not matter. Any that are left
+            out are found from the matrix, at the cost of a second set-up.
         submeshes: From :func:`agglomerate`, in place of those that are chosen by rule.
 
     Raises:
@@ -47,9 +49,17 @@ class Preconditioner:
         bcs: Sequence[Condition] | None = None,
         submeshes: Submeshes | None = None,
     ):
-        self._problem = MultiscaleProblem(
-            a, ufl.Form([]), bcs=bcs, submeshes=submeshes_for(a, submeshes)
-        )
+        self._a = a
+        self._bcs = bcs
+        self._given_submeshes = submeshes
+        self._pose(submeshes_for(a, submeshes))
+        # PETSc would wrap a refusal in an error of its own.
+        self._renew()
+
+    def _pose(self, submeshes: Submeshes) -> None:
+        self._solver: ToleranceSolver | None = None
+        self._problem = MultiscaleProblem(self._a, ufl.Form([]), bcs=self._bcs, submeshes=submeshes)
+        self._submeshes = submeshes
         weak_form = self._problem._weak_form
         self._no_source = weak_form.L.snapshot()
         self._nodes = NodeDofs(weak_form.partition, weak_form.V)
@@ -58,27 +68,38 @@ class Preconditioner:
         fixed = weak_form.conditions.dofs
         self._fixed = fixed[fixed < len(self._shares)]
         self._shares[self._fixed] = 0
-        self._solver: ToleranceSolver | None = None
-        # PETSc would wrap a refusal in an error of its own.
-        self._renew()
 
     def _renew(self) -> None:
         problem = self._problem
         self._solver = None
-        local = problem._local_solver(problem._tolerance)
-        with step("local problems"):
-            local.condense([])
+        try:
+            local = problem._local_solver(problem._tolerance)
+            with step("local problems"):
+                local.condense([])
+        except InputError as error:
+            advice = " Give Preconditioner only the symmetric, positive part of the operator."
+            is_about_terms = "not symmetric" in str(error) or "not positive" in str(error)
+            raise InputError(str(error) + advice * is_about_terms) from None
         self._solver = problem._cache.global_solver(problem._tolerance, local)
 
     def setUp(self, pc: PETSc.PC) -> None:
-        """Follow the changes of the form's data."""
-        rows = pc.getOperators()[0].getLocalSize()[0]
+        """Follow the changes of the form's data and of the mesh."""
+        matrix = pc.getOperators()[1]
+        rows = matrix.getLocalSize()[0]
+        partition = self._submeshes._partition
         require(
-            self._problem._weak_form.partition.comm,
+            partition.comm,
             rows == len(self._shares),
             f"The matrix has {rows} rows on this rank, but the Preconditioner's form has "
             f"{len(self._shares)} dofs. In a fieldsplit, write the form on that field's space.",
         )
+        if self._given_submeshes is None and partition.has_moved():
+            self._pose(submeshes_for(self._a, None))
+        # Such rows have another scale than a's, and would let the Krylov method stop far too soon.
+        is_left_out = _has_identity_row(matrix) & (self._shares > 0)
+        if any_rank(partition.comm, is_left_out.any()):
+            self._bcs = [*(self._bcs or []), _condition(self._problem._weak_form.V, is_left_out)]
+            self._pose(self._submeshes)
         self._renew()
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -116,3 +137,24 @@ class Preconditioner:
         result = self._nodes.to_dofs(values)
         result[self._fixed] = load[self._fixed]
         return result
+
+
+def _has_identity_row(matrix: PETSc.Mat) -> Bools:
+    """By owned dof. One product tells, for a matrix of any type. Collective."""
+    if not matrix.assembled:
+        return np.zeros(matrix.getLocalSize()[0], bool)
+    x, product = matrix.createVecs()
+    x.array[:] = np.random.default_rng(matrix.comm.rank).uniform(1, 2, x.getLocalSize())
+    matrix.mult(x, product)
+    is_same = product.array_r == x.array_r
+    x.destroy()
+    product.destroy()
+    return is_same
+
+
+def _condition(V: fem.FunctionSpace, is_fixed: Bools) -> fem.DirichletBC:
+    """A Dirichlet condition on some owned dofs, and on their ghosts. Collective."""
+    marks = fem.Function(V).x
+    marks.array[: len(is_fixed)] = is_fixed
+    marks.scatter_forward()
+    return fem.dirichletbc(0.0, np.flatnonzero(marks.array).astype(np.int32), V)

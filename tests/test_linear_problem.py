@@ -1,6 +1,9 @@
 """Scripts for plain DOLFINx change their import, and nothing else."""
 
+import gc
 import inspect
+import weakref
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +14,15 @@ from dolfinx.fem import petsc
 from helpers import COMM, dirichlet, forms, largest, plain_solve, side, unit_mesh
 from problems import interpolated, medium
 
-from mh2m_dolfinx import InputError, LinearProblem, agglomerate, box_labels, subdivide
+from mh2m_dolfinx import (
+    ConvergenceError,
+    InputError,
+    LinearProblem,
+    Preconditioner,
+    agglomerate,
+    box_labels,
+    subdivide,
+)
 from mh2m_dolfinx.submeshes.labels import default_labels
 
 pytestmark = pytest.mark.parallel
@@ -51,6 +62,83 @@ def test_every_node_is_right_at_a_high_contrast(contrast):
         largest(LinearProblem(a, L, bcs=bcs).solve().x.array - plain_solve(a, L, bcs).x.array)
         < 1e-5
     )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("inside", [1e-12, 1e-22])
+def test_every_node_is_right_in_a_nearly_impermeable_inclusion(inside):
+    domain = unit_mesh("triangle", 64)
+    k = interpolated(
+        domain, ("DG", 0), lambda x: np.where(np.hypot(x[0] - 0.5, x[1] - 0.48) < 0.3, inside, 1)
+    )
+    V, a, L = forms(domain, A=k, f=0.0)
+    bcs = [dirichlet(V, lambda x: x[0] + x[1] ** 2)]
+    found = LinearProblem(a, L, bcs=bcs).solve()
+    assert largest(found.x.array - plain_solve(a, L, bcs).x.array) < 1e-5
+
+
+def test_extreme_scales_of_the_data():
+    domain = unit_mesh("triangle", 48)
+    source = fem.Constant(domain, 1e-8)
+    V, a, L = forms(domain, f=source)
+    bcs = [dirichlet(V, lambda x: 300 + 0 * x[0])]
+    found = LinearProblem(a, L, bcs=bcs).solve()
+    unit = plain_solve(a, 1e8 * L, [dirichlet(V)])
+    assert largest(found.x.array - 300 - 1e-8 * unit.x.array) < 1e-12
+
+    problem = LinearProblem(a, L, bcs=[dirichlet(V)])
+    source.value = 1e-170
+    with pytest.warns(UserWarning, match="too small"):
+        problem.solve()
+    assert problem.solution.error_bound == np.inf
+    source.value = 1e160
+    with np.errstate(all="ignore"), pytest.raises(ConvergenceError, match="overflows"):
+        problem.solve()
+
+
+def test_it_follows_a_moving_mesh():
+    domain = unit_mesh("triangle", 48)
+    V, a, L = forms(domain)
+    bcs = [dirichlet(V)]
+    problem = LinearProblem(a, L, bcs=bcs)
+    ksp = problem.solver
+    problem.solve()
+    assert ksp.getConvergedReason() > 0
+    assert ksp.getResidualNorm() == problem.solution.error_bound
+    domain.geometry.x[:, 0] += 0.3 * domain.geometry.x[:, 1] ** 2
+    assert largest(problem.solve().x.array - plain_solve(a, L, bcs).x.array) < 1e-8
+
+
+def test_a_caught_refusal_frees_the_callers_objects_at_once():
+    """Left to the garbage collector, DOLFINx's collective destructors hang under MPI."""
+    domain = unit_mesh("triangle", 48)
+    V, a, L = forms(domain)
+    v, u = a.arguments()
+    x = ufl.SpatialCoordinate(domain)
+    bcs = [dirichlet(V)]
+    windy = a + u.dx(0) * v * ufl.dx
+    _, negative, _ = forms(domain, A=ufl.conditional(x[0] + x[1] < 0.1, -1.0, 1.0))
+    calls = [
+        lambda: LinearProblem(windy, L, bcs=bcs).solve(),
+        lambda: LinearProblem(a, ufl.sqrt(x[0] + x[1] - 0.1) * v * ufl.dx, bcs=bcs).solve(),
+        lambda: LinearProblem(a, L, bcs=bcs, rtol=1e-15).solve(),
+        lambda: LinearProblem(a, L).solve(),
+        lambda: Preconditioner(windy, bcs=bcs),
+        lambda: Preconditioner(negative),
+    ]
+
+    def held_by_the_caller_of(call):
+        held = np.zeros(1)
+        with suppress(InputError, ConvergenceError):
+            call()
+            pytest.fail("It was not refused.")
+        return weakref.ref(held)
+
+    gc.disable()
+    try:
+        assert [held_by_the_caller_of(call)() for call in calls] == [None] * len(calls)
+    finally:
+        gc.enable()
 
 
 def test_projections_changed_conditions_and_a_chosen_tolerance():

@@ -56,11 +56,12 @@ def test_it_is_fixed_linear_symmetric_and_positive(is_fixed):
         assert np.array_equal(first.array[dofs[:owned]], x.array[dofs[:owned]])
 
     k.x.array[:] *= 2
-    assert applied(x).equal(first)
+    # MUMPS adds the ranks' parts in the order in which they arrive.
+    assert (applied(x) - first).norm() < 1e-14 * first.norm()
     A.scale(2)
     assert applied(x).norm() == pytest.approx(first.norm() / 2, rel=0.01)
     k.x.array[:] = -1
-    with pytest.raises(InputError, match="not positive"):
+    with pytest.raises(InputError, match=r"not positive.*symmetric, positive part"):
         Preconditioner(a, bcs=bcs)
 
 
@@ -132,16 +133,19 @@ def test_options_left_from_a_direct_solver_give_a_warning():
         problem.solve()
 
 
-def test_forgotten_conditions_only_cost_steps():
+def test_it_finds_forgotten_conditions_and_follows_a_moving_mesh():
     domain, k = rock(100, 48)
-    V, a, L = forms(domain, A=k)
+    k.x.array[:] *= 1e-12
+    V, a, L = forms(domain, A=k, f=1e-12)
     bcs = [dirichlet(V, lambda x: 1 + x[1], side(domain, 0, 0))]
-    options = {"ksp_type": "cg", "ksp_rtol": 1e-10}
+    options = {"ksp_type": "gmres", "ksp_rtol": 1e-9}
     problem = petsc.LinearProblem(
         a, L, bcs=bcs, petsc_options_prefix="forgotten_", petsc_options=options
     )
-    use(problem.solver, Preconditioner(a, submeshes=agglomerate(domain, box_labels(domain, 3))))
-    assert largest(problem.solve().x.array - plain_solve(a, L, bcs).x.array) < 1e-6
+    use(problem.solver, Preconditioner(a))
+    for _ in range(2):
+        assert largest(problem.solve().x.array - plain_solve(a, L, bcs).x.array) < 1e-6
+        domain.geometry.x[:, 0] *= 2
 
 
 def test_a_block_of_a_fieldsplit():

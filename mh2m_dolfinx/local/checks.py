@@ -31,8 +31,9 @@ def trial_space(a: Any, partition: Partition) -> fem.FunctionSpace:
             )
         refuse_distorted_cells(partition.mesh)
     elif element.element_family != basix.ElementFamily.P or element.discontinuous:
+        used = "a discontinuous space" if element.discontinuous else element
         raise InputError(
-            f'The forms use {element}. Use a continuous ("Lagrange", k) space, or '
+            f'The forms use {used}. Use a continuous ("Lagrange", k) space, or '
             "conservative_element(mesh)."
         )
     elif not element.basix_element.interpolation_is_identity:
@@ -81,7 +82,7 @@ def check_form(form: Any, name: str, rank: int, partition: Partition) -> None:
     if domains != {partition.mesh.ufl_domain()}:
         raise InputError(
             f"{name} uses another mesh than the one passed to {partition.maker}(). Write the "
-            "forms on that mesh, and put finer data in a FineField."
+            "forms on that mesh, and put finer data, or a Solution, in a FineField."
         )
     data = [*form.constants(), *form.coefficients()]
     types = {np.dtype(getattr(item, "dtype", np.float64)) for item in data}

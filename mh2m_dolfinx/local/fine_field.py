@@ -194,7 +194,8 @@ def _refuse_ufl(values: Any) -> None:
     if isinstance(values, ufl.core.expr.Expr):
         raise InputError(
             "A FineField takes a Python function of x, an array, a number, or a solution itself "
-            "(not solution.u). UFL expressions, Functions and Constants go straight into the forms."
+            "(not solution.u or to_function()). UFL expressions, Constants and Functions on the "
+            "forms' mesh go straight into the forms."
         )
 
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from weakref import WeakSet
 
+from mpi4py import MPI
+
 import numpy as np
 
 from mh2m_dolfinx.local.condensed import Condensed
@@ -153,6 +155,21 @@ class Fields:
         if not self.schur.has_reaction:
             return self.norm()
         return float(np.sqrt(self.local.fine.diffusion(self.departure.values)))
+
+    @cached_property
+    def nodal_scale(self) -> float:
+        """The energy error that could move a value by as much as the largest one.
+
+        An error e moves the nodes of a cell of stiffness k by about e / sqrt(k).
+        """
+        softest = self.schur.comm.allreduce(float(self.local.softest.min(initial=np.inf)), MPI.MIN)
+        return self.largest * float(np.sqrt(softest))
+
+    @cached_property
+    def largest(self) -> float:
+        """max |u|."""
+        own = max((max(u.max(), -u.min()) for u in self.u.values), default=0.0)
+        return self.schur.comm.allreduce(float(own), MPI.MAX)
 
     def residual(self, is_wanted: Bools) -> Floats:
         """g - S ρ on the owned dofs. On a fixed dof, this is the outflow.

@@ -17,11 +17,17 @@ from mh2m_dolfinx.support.collective import any_rank
 _EPSILON = float(np.finfo(np.float64).eps)
 # Local solves with a larger relative error have lost an inclusion altogether.
 _LOST = 0.25
+# Below this energy norm, the square of an error underflows.
+_TINY = 1e-140
 
 TOO_MUCH_CONTRAST = "Raise the smallest values of A, or leave those cells out of the mesh."
 LOST_FLUXES = (
     "The contrast is too high for double precision: in the stiffest cells, the flow is lost in "
     f"round-off. {TOO_MUCH_CONTRAST}"
+)
+UNDERFLOWN = (
+    "The solution is too small for its error to be checked in double precision, and may be "
+    "inaccurate. If such values matter, change the units of the data."
 )
 SPOILT_BY_PENALTY = (
     "The Robin coefficient is too large for double precision with conservative_element. Use a "
@@ -181,6 +187,11 @@ def is_spoilt_by_penalty(fields: Fields, share: float) -> bool:
     return noise > max(share * fields.diffusion_norm(), last_digits)
 
 
+def has_underflown(fields: Fields) -> bool:
+    """Whether u is not zero, but so small that energies are lost. Collective."""
+    return fields.norm() < _TINY and 0 < fields.largest * np.sqrt(fields.schur.stiffness) < _TINY
+
+
 def relative(error: float, least_norm: float) -> float:
     """An error over a lower bound on the norm, which may be zero or less."""
     if error == 0:
@@ -190,6 +201,8 @@ def relative(error: float, least_norm: float) -> float:
 
 def beyond_precision(fields: Fields, share: float) -> str:
     """The message for a solution of which round-off can be this share. Collective."""
+    if fields.largest * np.sqrt(fields.schur.stiffness) > 1 / _TINY:
+        return "The solution's energy overflows in double precision. Change the units of the data."
     size = f"an error of {share:.2g}" if share < 1 else "an error as large as the solution"
     if offset_roundoff(fields, 0.0) > 0.5 * min(share, 1) * fields.norm():
         return (

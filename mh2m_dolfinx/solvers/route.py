@@ -35,7 +35,7 @@ class Tolerance:
 
     Attributes:
         acceptable: For an rtol that the user has not chosen, the error at which the solve fails.
-            The start is then only a guess.
+            It also bounds each nodal error, over the largest value. The start is only a guess.
     """
 
     rtol: float

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mh2m_dolfinx.errors import whole_number
+from mh2m_dolfinx.errors import warn, whole_number
 from mh2m_dolfinx.local.condensed import Condensed
 from mh2m_dolfinx.local.implicit import ImplicitSolver
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
@@ -21,6 +21,11 @@ from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.timing import step
 
 _MORE_STEPS = "Ask for a larger rtol, or raise ksp_max_it in petsc_options."
+_STALLED = "More iterations gain nothing. Ask for a larger rtol."
+_SOFT_CELLS = (
+    "The contrast is too high to confirm the values in the softest cells. The energy error is not "
+    f"affected. {roundoff.TOO_MUCH_CONTRAST}"
+)
 DISPROVED = (
     "The error bound could not be proved: CG met an eigenvalue that the coarse space should have "
     "excluded. Either a is not positive on some coarse element, as with too small a Nitsche "
@@ -131,23 +136,51 @@ class ToleranceSolver:
         if noise < allowed < noise + iteration.error < np.inf:
             iteration.improve(lambda trace: min(goal(trace), allowed - noise))
             fields = fields_of(iteration.trace)
+        # The energy norm hardly sees the values in very soft cells.
+        if (nodal := tolerance.acceptable) and iteration.error > nodal * fields.nodal_scale:
+            iteration.improve(lambda trace: nodal * fields_of(trace).nodal_scale)
+            fields = fields_of(iteration.trace)
+        return self._outcome(fields, iteration, tolerance, noise, by_change)
+
+    def _outcome(
+        self,
+        fields: Fields,
+        iteration: Iteration,
+        tolerance: Tolerance,
+        noise: float,
+        by_change: float,
+    ) -> Outcome:
+        """Judge an iterate, given its round-off and the error that the change from start allows."""
+        steps = iteration.steps
+        if roundoff.has_underflown(fields):
+            warn(roundoff.UNDERFLOWN)
+            return Outcome(fields, steps, np.inf)
         error = iteration.error + noise
         bound = roundoff.relative(error, fields.norm() - error)
-        failure = _failure(fields, iteration, noise, bound, tolerance.acceptable or tolerance.rtol)
-        if (
-            not failure
-            and iteration.steps >= self._max_steps
-            and iteration.error > max(by_change, noise)
-        ):
+        is_cut_short = steps >= self._max_steps
+        rtol = tolerance.acceptable or tolerance.rtol
+        failure = _failure(fields, iteration, noise, bound, rtol, is_cut_short)
+        if not failure and is_cut_short and iteration.error > max(by_change, noise):
             failure = (
                 f"rtol={tolerance.rtol:g} was not reached for the change from start, after "
-                f"{iteration.steps} iterations. {_MORE_STEPS}"
+                f"{steps} iterations. {_MORE_STEPS}"
             )
-        return Outcome(fields, iteration.steps, bound, failure)
+        if tolerance.acceptable:
+            # A nearly constant solution has next to no energy, but its values can still be right.
+            if error <= tolerance.rtol * fields.nodal_scale < np.inf:
+                failure = None
+            elif not failure and iteration.error > tolerance.acceptable * fields.nodal_scale:
+                warn(_SOFT_CELLS)
+        return Outcome(fields, steps, bound, failure)
 
 
 def _failure(
-    fields: Fields, iteration: Iteration, noise: float, bound: float, rtol: float
+    fields: Fields,
+    iteration: Iteration,
+    noise: float,
+    bound: float,
+    rtol: float,
+    is_cut_short: bool,
 ) -> str | None:
     """Why rtol was not reached, if so. Collective."""
     if roundoff.is_spoilt_by_penalty(fields, rtol):
@@ -166,5 +199,5 @@ def _failure(
     size = f"is at most {reached:.3g}" if reached < np.inf else "may be as large as the solution"
     return (
         f"rtol={rtol:g} was not reached: after {iteration.steps} iterations the relative energy "
-        f"error {size}. {_MORE_STEPS}"
+        f"error {size}. {_MORE_STEPS if is_cut_short else _STALLED}"
     )

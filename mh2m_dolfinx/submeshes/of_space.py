@@ -15,8 +15,10 @@ def submeshes_for(a: Any, given: Submeshes | None) -> Submeshes:
     """The user's, or else some that are chosen by rule for the space of a. Collective."""
     if isinstance(a, list | tuple):
         raise InputError("a is a list of forms. The unknown must be one scalar field.")
-    if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
+    if not isinstance(a, ufl.Form):
         raise InputError("a must be a bilinear UFL form. Leave out fem.form.")
+    if len(a.arguments()) != 2:
+        raise InputError("a must be bilinear, with a trial and a test function.")
     if given is None:
         V = a.arguments()[1].ufl_function_space()
         if not isinstance(V, fem.FunctionSpace):

@@ -15,7 +15,7 @@ from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.meshes import bounding_box, node_of_vertex, num_owned_cells
 from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, unflatten
-from mh2m_dolfinx.support.collective import first_index, lasting, require
+from mh2m_dolfinx.support.collective import any_rank, first_index, lasting
 from mh2m_dolfinx.support.exchange import Lookup
 from mh2m_dolfinx.support.fingerprint import fingerprint
 from mh2m_dolfinx.support.gather import gather
@@ -89,14 +89,17 @@ class Partition(ABC):
             return submesh.cells
         return np.take(submesh.cells, self._vertex_of_node, axis=1)
 
+    def has_moved(self) -> bool:
+        """Whether the mesh's coordinates have changed. Collective."""
+        return any_rank(self.comm, fingerprint(self.mesh.geometry.x) != self._geometry)
+
     def check_unmoved(self) -> None:
         """Collective."""
-        require(
-            self.comm,
-            fingerprint(self.mesh.geometry.x) == self._geometry,
-            f"The mesh has moved since {self.maker}() was called. Call it again, and build a new "
-            "problem.",
-        )
+        if self.has_moved():
+            raise InputError(
+                f"The mesh has moved since {self.maker}() was called. Call it again, and build a "
+                "new problem."
+            )
 
     @cached_property
     def homes(self) -> tuple[Ints, Ints]:
