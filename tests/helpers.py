@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.io.gmsh import model_to_mesh
 from scipy.spatial import Voronoi
@@ -28,9 +28,15 @@ def data_file(name):
 
 
 def unit_mesh(cell, n):
+    options = {}
+    # ParMETIS, the default of some builds, hangs on a mesh of one cell.
+    if n == 1 and COMM.size > 1 and hasattr(graph, "partitioner_scotch"):
+        options["partitioner"] = mesh.create_cell_partitioner(
+            graph.partitioner_scotch(), mesh.GhostMode.shared_facet, 2
+        )
     if cell in CELLS[:2]:
-        return mesh.create_unit_square(COMM, n, n, mesh.CellType[cell])
-    return mesh.create_unit_cube(COMM, n, n, n, mesh.CellType[cell])
+        return mesh.create_unit_square(COMM, n, n, mesh.CellType[cell], **options)
+    return mesh.create_unit_cube(COMM, n, n, n, mesh.CellType[cell], **options)
 
 
 def boundary_facets(domain, where=lambda x: np.full(x.shape[1], True)):

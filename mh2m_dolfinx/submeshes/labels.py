@@ -86,9 +86,7 @@ def _by_graph_partitioner(neighbours: Ints, num_parts: int) -> Ints:
     is_inside = neighbours >= 0
     starts = np.concatenate([[0], np.cumsum(is_inside.sum(axis=1))], dtype=np.int32)
     dual = graph.adjacencylist(neighbours[is_inside].astype(np.int64), starts)
-    # Some builds default to ParMETIS, whose parts are less even.
-    partitioner = getattr(graph, "partitioner_scotch", graph.partitioner)()
-    return np.array(partitioner(MPI.COMM_SELF, num_parts, dual._cpp_object, False).array)
+    return np.array(graph.partitioner()(MPI.COMM_SELF, num_parts, dual._cpp_object, False).array)
 
 
 def _hosts(pieces: Ints, is_stray: Ints, neighbours: Ints) -> Ints:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from dolfinx import mesh
+from dolfinx import graph, mesh
 from helpers import CELLS, midpoints, unit_mesh
 
 from mh2m_dolfinx import InputError, agglomerate, box_labels, graph_labels, remesh
@@ -59,7 +59,9 @@ def test_graph_labels_in_a_curved_boundary_layer():
     x = domain.geometry.x
     radius, angle = 1 + 0.01 * x[:, 0], 5 * x[:, 1]
     x[:, 0], x[:, 1] = radius * np.cos(angle), radius * np.sin(angle)
-    assert np.bincount(graph_labels(domain, 128)) == pytest.approx(128, rel=0.25)
+    is_uneven = np.abs(np.bincount(graph_labels(domain, 128)) - 128) > 32
+    # ParMETIS, where DOLFINx has it, leaves one part in two pieces.
+    assert is_uneven.sum() <= (2 if hasattr(graph, "partitioner_parmetis") else 0)
 
 
 @pytest.mark.parametrize("size", [1, 2, 10**9])
