@@ -1,6 +1,8 @@
 """The rows of the comparison at equal accuracy, posed as a user would pose them."""
 
 import os
+import subprocess
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -50,21 +52,13 @@ def gmsh_mesh(dim, size):
     """The unit square or cube. Gmsh takes longer than any solver, so the cells are kept."""
     path = CACHE / f"gmsh_{dim}_{size}.npz"
     if COMM.rank == 0 and not path.exists():
-        import gmsh
-
-        gmsh.initialize()
-        gmsh.option.setNumber("General.Terminal", 0)
-        gmsh.option.setNumber("Mesh.MeshSizeMin", size)
-        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-        shapes = gmsh.model.occ
-        shapes.addRectangle(0, 0, 0, 1, 1) if dim == 2 else shapes.addBox(0, 0, 0, 1, 1, 1)
-        shapes.synchronize()
-        gmsh.model.mesh.generate(dim)
-        tags, x, _ = gmsh.model.mesh.getNodes()
-        cells = gmsh.model.mesh.getElements(dim)[2][0].reshape(-1, dim + 1) - 1
-        gmsh.finalize()
         CACHE.mkdir(parents=True, exist_ok=True)
-        np.savez(path, x=x.reshape(-1, 3)[np.argsort(tags), :dim], cells=cells.astype(np.int64))
+        # Both sides may get here at once, and neither may read half a file.
+        partial = path.with_suffix(f".{os.getpid()}.npz")
+        # A process of its own keeps Gmsh out of the peak memory.
+        script = Path(__file__).with_name("gmsh_cells.py")
+        subprocess.run([sys.executable, script, str(dim), str(size), partial], check=True)
+        partial.replace(path)
     COMM.barrier()
     with np.load(path) as stored:
         x, cells = (stored[name][: None if COMM.rank == 0 else 0] for name in ("x", "cells"))
