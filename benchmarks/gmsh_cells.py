@@ -2,23 +2,20 @@
 
 import sys
 
-import gmsh
 import numpy as np
+
+from mh2m_dolfinx.submeshes.gmsh_session import scratch_model
 
 
 def unit_box(dim, size):
     """The nodes (nodes, dim) and the simplices (cells, dim + 1)."""
-    gmsh.initialize()
-    gmsh.option.setNumber("General.Terminal", 0)
-    gmsh.option.setNumber("Mesh.MeshSizeMin", size)
-    gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-    shapes = gmsh.model.occ
-    shapes.addRectangle(0, 0, 0, 1, 1) if dim == 2 else shapes.addBox(0, 0, 0, 1, 1, 1)
-    shapes.synchronize()
-    gmsh.model.mesh.generate(dim)
-    tags, x, _ = gmsh.model.mesh.getNodes()
-    cells = gmsh.model.mesh.getElements(dim)[2][0].reshape(-1, dim + 1) - 1
-    gmsh.finalize()
+    with scratch_model({"Mesh.MeshSizeMin": size, "Mesh.MeshSizeMax": size}) as gmsh:
+        shapes = gmsh.model.occ
+        shapes.addRectangle(0, 0, 0, 1, 1) if dim == 2 else shapes.addBox(0, 0, 0, 1, 1, 1)
+        shapes.synchronize()
+        gmsh.model.mesh.generate(dim)
+        tags, x, _ = gmsh.model.mesh.getNodes()
+        cells = gmsh.model.mesh.getElements(dim)[2][0].reshape(-1, dim + 1) - 1
     return x.reshape(-1, 3)[np.argsort(tags), :dim], cells.astype(np.int64)
 
 

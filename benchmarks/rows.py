@@ -22,6 +22,7 @@ from mh2m_dolfinx import (
     graph_labels,
     subdivide,
 )
+from mh2m_dolfinx.support.locks import turn
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mh2m_benchmarks"
 
@@ -51,14 +52,13 @@ class Row:
 def gmsh_mesh(dim, size):
     """The unit square or cube. Gmsh takes longer than any solver, so the cells are kept."""
     path = CACHE / f"gmsh_{dim}_{size}.npz"
-    if COMM.rank == 0 and not path.exists():
-        CACHE.mkdir(parents=True, exist_ok=True)
-        # Both sides may get here at once, and neither may read half a file.
-        partial = path.with_suffix(f".{os.getpid()}.npz")
-        # A process of its own keeps Gmsh out of the peak memory.
-        script = Path(__file__).with_name("gmsh_cells.py")
-        subprocess.run([sys.executable, script, str(dim), str(size), partial], check=True)
-        partial.replace(path)
+    if COMM.rank == 0:
+        # Both sides of a row get here at once.
+        with turn(path.with_suffix(".lock")) as was_cut:
+            if was_cut or not path.exists():
+                # A process of its own keeps Gmsh out of the peak memory.
+                script = Path(__file__).with_name("gmsh_cells.py")
+                subprocess.run([sys.executable, script, str(dim), str(size), path], check=True)
     COMM.barrier()
     with np.load(path) as stored:
         x, cells = (stored[name][: None if COMM.rank == 0 else 0] for name in ("x", "cells"))
