@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import sweep
+import sweep_cases
 from helpers import dirichlet, forms, side, unit_mesh
 
 from mh2m_dolfinx import ConvergenceError, FineField, MultiscaleProblem, subdivide
@@ -11,7 +12,7 @@ from mh2m_dolfinx.solvers import preconditioner
 from mh2m_dolfinx.solvers.gauss_radau import GaussRadau
 
 # Each pair of a cell type and a degree costs four compiled forms.
-GRIDS = [grid for grid in sweep.GRIDS if grid[1] == 1 or grid[:2] == ("triangle", 2)]
+GRIDS = [grid for grid in sweep_cases.GRIDS if grid[1] == 1 or grid[:2] == ("triangle", 2)]
 
 
 def rough_problem(contrast, **options):
@@ -27,7 +28,7 @@ def rough_problem(contrast, **options):
     "seed", [pytest.param(seed, marks=[pytest.mark.parallel] * (seed < 10)) for seed in range(40)]
 )
 def test_no_bound_falls_short(seed):
-    case = sweep.draw(seed, GRIDS)
+    case = sweep_cases.draw(seed, GRIDS)
     assert sweep.run(case).faults == [], case
 
 
@@ -71,5 +72,5 @@ def test_gauss_radau_bounds_the_error_of_cg_and_notices_a_false_premise():
 
 @pytest.mark.parametrize("seed", range(10))
 def test_no_bound_falls_short_with_the_conservative_element(seed):
-    case = sweep.draw(seed, sweep.CONSERVATIVE_GRIDS[:2])
+    case = sweep_cases.draw(seed, sweep_cases.CONSERVATIVE_GRIDS[:2])
     assert sweep.run(case).faults == [], case
