@@ -1,37 +1,17 @@
 """MH²M beside DOLFINx's assembly and the fastest solver that reaches the same energy error."""
 
-import os
-import subprocess
 import sys
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+from peers import HAS_HYPRE
 from scipy import sparse
 from scipy.spatial import KDTree
 from workers import Worker
 
 HERE = Path(__file__).parent
 HEADER = "| Case | MH²M | Peer | Ratio | Energy error | Fastest peer | Peak MB, MH²M / DOLFINx |"
-
-
-def python_with_hypre():
-    """The command and the environment of a Python whose petsc4py has hypre, or None.
-
-    It is this one, the one that MH2M_HYPRE_PYTHON names, or Debian's.
-    """
-    candidates = [(python, {}) for python in (sys.executable, os.environ.get("MH2M_HYPRE_PYTHON"))]
-    for folder in Path("/usr/lib/petscdir").glob("*/*-real/lib/python3/dist-packages"):
-        candidates.append(("/usr/bin/python3", {"PYTHONPATH": str(folder), "PATH": os.defpath}))
-    test = "from petsc4py import PETSc; assert PETSc.Sys.hasExternalPackage('hypre')"
-    for python, environment in candidates:
-        if python:
-            run = subprocess.run(
-                [python, "-c", test], env=os.environ | environment, capture_output=True
-            )
-            if run.returncode == 0:
-                return python, environment
-    return None
 
 
 def energy_error(system_path, values_path):
@@ -44,7 +24,7 @@ def energy_error(system_path, values_path):
         return float(np.sqrt(miss @ (A @ miss)) / system["norm"])
 
 
-def compare(name, row, turns, folder, hypre):
+def compare(name, row, turns, folder):
     """One line of the table. The sides take turns, and each keeps its least time."""
     system = folder / "system.npz"
     with ExitStack() as stack:
@@ -59,27 +39,21 @@ def compare(name, row, turns, folder, hypre):
         plain_megabytes = plain.result()
         error = energy_error(system, folder / "ours.npz")
 
-        own = stack.enter_context(Worker(sys.executable, HERE / "peers.py", system))
         # MUMPS would take minutes in 3D.
-        peers = dict.fromkeys(["GAMG", "GAMG, threshold 0.02", *["MUMPS"] * (row.dim == 2)], own)
-        if hypre:
-            python, environment = hypre
-            other = stack.enter_context(
-                Worker(python, HERE / "peers.py", system, environment=environment)
-            )
-            names = ["BoomerAMG, aggressive", "BoomerAMG", "BoomerAMG, threshold 0.5"]
-            peers |= dict.fromkeys(names, other)
+        peers = ["GAMG", "GAMG, threshold 0.02", *["MUMPS"] * (row.dim == 2)]
+        if HAS_HYPRE:
+            peers += ["BoomerAMG, aggressive", "BoomerAMG", "BoomerAMG, threshold 0.5"]
 
         runs = []
         assembly = np.inf
         solves = dict.fromkeys(peers, np.inf)
         for _ in range(turns):
-            for peer, worker in peers.items():
-                solves[peer] = min(solves[peer], worker.call("seconds", peer, error))
+            for peer in peers:
+                solves[peer] = min(solves[peer], plain.call("solver_seconds", peer, error))
             assembly = min(assembly, plain.call("assembly_seconds"))
             runs.append(ours.call("run"))
             # No noise would let the others win.
-            peers = {p: w for p, w in peers.items() if solves[p] <= 1.5 * min(solves.values())}
+            peers = [peer for peer in peers if solves[peer] <= 1.5 * min(solves.values())]
 
     best = min(runs, key=lambda run: run["seconds"])
     winner = min(solves, key=solves.get)

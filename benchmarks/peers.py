@@ -1,17 +1,13 @@
-"""PETSc's solvers on a saved system, stopped at a given energy error. Usage: peers.py SYSTEM.npz"""
+"""PETSc's solvers, stopped at a given energy error."""
 
-import sys
 import time
-from contextlib import suppress
 
-# The PyPI build finds its MPI library only through mpi4py, which Debian's does not need.
-with suppress(ImportError):
-    import mpi4py.MPI  # noqa: F401
+from mpi4py import MPI  # noqa: F401  The PyPI build of DOLFINx needs this first.
 
-import numpy as np
 from petsc4py import PETSc
-from workers import serve
 
+HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre")
+NO_HYPRE = "This PETSc has no hypre, so BoomerAMG is left out, which flatters MH²M."
 MOST_STEPS = 300
 
 
@@ -72,29 +68,3 @@ def seconds_to_error(ksp, load, x, exact, error):
     ksp.solve(load, x)
     seconds = time.perf_counter() - start - excused
     return seconds if ksp.getConvergedReason() > 0 else float("inf")
-
-
-class Peers:
-    def __init__(self, path):
-        with np.load(path) as stored:
-            pattern = [stored[name].astype(PETSc.IntType) for name in ("starts", "columns")]
-            self.A = PETSc.Mat().createAIJ(len(stored["load"]), csr=(*pattern, stored["values"]))
-            self.A.setOption(PETSc.Mat.Option.SPD, True)
-            self.load, self.start, self.exact = (
-                PETSc.Vec().createWithArray(stored[name]) for name in ("load", "start", "exact")
-            )
-            self.norm = float(stored["norm"])
-
-    def seconds(self, name, error):
-        """The set-up, and the steps to that relative error."""
-        x = self.start.copy()
-        start = time.perf_counter()
-        ksp = solver(self.A, SETTINGS[name])
-        seconds = time.perf_counter() - start
-        seconds += seconds_to_error(ksp, self.load, x, self.exact, error * self.norm)
-        ksp.destroy()
-        return seconds
-
-
-if __name__ == "__main__":
-    serve(Peers(sys.argv[1]))

@@ -12,8 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
-from peers import SETTINGS
-from petsc4py import PETSc
+from peers import HAS_HYPRE, NO_HYPRE, SETTINGS
 from problems import unit_mesh
 from scipy import ndimage
 
@@ -110,10 +109,10 @@ def compare(pose, contrast, sides, turns):
 
 if __name__ == "__main__":
     peers = ["GAMG", "GAMG, threshold 0.02"]
-    if PETSc.Sys.hasExternalPackage("hypre"):
+    if HAS_HYPRE:
         peers += ["BoomerAMG, aggressive", "BoomerAMG"]
     else:
-        print("This PETSc has no hypre, so BoomerAMG is left out, which flatters MH²M.")
+        print(NO_HYPRE)
     for pose in (newton, advection):
         for contrast in (1.0, 1e6):
             compare(pose, contrast, [OURS, *peers], min(int(sys.argv[1]), 2))

@@ -15,7 +15,8 @@ from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401  The PyPI build of DOLFINx needs this first.
 
-from equal_accuracy import HEADER, compare, python_with_hypre
+from equal_accuracy import HEADER, compare
+from peers import HAS_HYPRE, NO_HYPRE
 from rows import ROWS
 from workers import ONE_THREAD, Worker
 
@@ -25,11 +26,10 @@ HAS_SPE10 = SPE10.exists()
 
 
 def table(names, turns, folder):
-    if (hypre := python_with_hypre()) is None:
-        print("No PETSc with hypre was found, so BoomerAMG is left out, which flatters MH²M.")
-        print("Install Debian's python3-petsc4py, or name a Python in MH2M_HYPRE_PYTHON.")
+    if not HAS_HYPRE:
+        print(NO_HYPRE)
     lines = [
-        compare(name, ROWS[name], turns, folder, hypre)
+        compare(name, ROWS[name], turns, folder)
         if HAS_SPE10 or not ROWS[name].needs_spe10
         else f"| {ROWS[name].title} | skipped: set MH2M_DATA |"
         for name in names

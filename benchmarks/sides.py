@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import common, fem
 from dolfinx.fem import petsc
-from peers import gamg, solver
+from peers import SETTINGS, gamg, seconds_to_error, solver
 from petsc4py import PETSc
 from problems import COMM
 from rows import ROWS, SCALED
@@ -85,7 +85,7 @@ class Plain:
         return seconds
 
     def save(self, path):
-        """Solve closely, and save the system for peers.py. Returns the peak memory of the solve."""
+        """Solve closely, and keep and save the system. Returns the peak memory of the solve."""
         A, b = self._assemble()
         A.setOption(PETSc.Mat.Option.SPD, True)
         start = A.createVecRight()
@@ -98,18 +98,29 @@ class Plain:
         ksp.destroy()
         free = petsc.assemble_matrix(self.a)
         free.assemble()
+        self.system = A, b, start, exact
+        self.norm = exact.dot(free * exact) ** 0.5
+        free.destroy()
         np.savez(
             path,
             **dict(zip(("starts", "columns", "values"), A.getValuesCSR(), strict=True)),
-            load=b.array,
-            start=start.array,
             exact=exact.array,
-            norm=exact.dot(free * exact) ** 0.5,
+            norm=self.norm,
             x=self.a.function_spaces[0].tabulate_dof_coordinates(),
         )
-        for handle in (A, free):
-            handle.destroy()
         return megabytes
+
+    def solver_seconds(self, name, error):
+        """The set-up of that peer, and its steps to that relative error."""
+        A, b, guess, exact = self.system
+        x = guess.copy()
+        start = clock()
+        ksp = solver(A, SETTINGS[name])
+        seconds = clock() - start
+        seconds += seconds_to_error(ksp, b, x, exact, error * self.norm)
+        ksp.destroy()
+        x.destroy()
+        return seconds
 
 
 if __name__ == "__main__":

@@ -1,7 +1,4 @@
-"""Processes that keep a problem in memory, and time one side of a comparison on request.
-
-This file and peers.py need only NumPy and petsc4py, so another Python can run them.
-"""
+"""Processes that keep a problem in memory, and time one side of a comparison on request."""
 
 import json
 import os
@@ -17,13 +14,13 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 class Worker:
     """Calls the methods of the object that a script passes to `serve`, in a process of its own."""
 
-    def __init__(self, *command, environment=None):
+    def __init__(self, *command):
         self._process = subprocess.Popen(
             list(map(str, command)),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
-            env=os.environ | ONE_THREAD | (environment or {}),
+            env=os.environ | ONE_THREAD,
         )
 
     def start(self, method, *arguments):
