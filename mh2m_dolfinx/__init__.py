@@ -8,9 +8,10 @@ from mh2m_dolfinx.errors import ConvergenceError, InputError
 
 if importlib.util.find_spec("dolfinx") is None:
     raise ImportError(
-        "mh2m_dolfinx needs DOLFINx 0.11, which is not installed. On Linux x86-64, run: "
-        "pip install 'mh2m-dolfinx[solver]'. Elsewhere, use conda (conda install -c conda-forge "
-        "fenics-dolfinx=0.11) or the Docker image dolfinx/dolfinx:v0.11.0."
+        "mh2m_dolfinx needs DOLFINx 0.11, which is not installed. Get conda-forge's build with: "
+        "conda create -n mh2m -c conda-forge fenics-dolfinx=0.11 'libblas=*=*openblas' c-compiler "
+        "pip. Then activate it, and install this package there without the third-party [solver] "
+        "extra, which breaks a conda environment."
     )
 
 if TYPE_CHECKING:

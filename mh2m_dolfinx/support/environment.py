@@ -12,8 +12,10 @@ def check_environment(dolfinx_version: str, scalar_type: type) -> None:
     """The C loops call FFCx's kernels directly, and their signature changes between releases."""
     if dolfinx_version.split(".")[:2] != ["0", "11"]:
         raise ImportError(
-            f"mh2m_dolfinx needs DOLFINx 0.11, but this is {dolfinx_version}. Install 0.11, for "
-            "example with: pip install 'mh2m-dolfinx[solver]'."
+            f"mh2m_dolfinx needs DOLFINx 0.11, but this is {dolfinx_version}. Do not replace it "
+            "with pip. Get conda-forge's build in a new environment with: conda create -n mh2m "
+            "-c conda-forge fenics-dolfinx=0.11 'libblas=*=*openblas' c-compiler pip. Then "
+            "activate it, and install this package there."
         )
     if np.dtype(scalar_type) != np.float64:
         raise ImportError(

@@ -24,6 +24,12 @@ def test_another_dolfinx_or_scalar_type_is_refused():
             check_environment(*found)
 
 
+def test_the_advice_for_another_dolfinx_leaves_its_environment_alone():
+    with pytest.raises(ImportError, match="conda create") as caught:
+        check_environment("0.10.0", np.float64)
+    assert "pip install" not in str(caught.value)
+
+
 def test_too_many_indices_on_one_rank_are_refused_on_all():
     count = 2**31 * (COMM.rank == COMM.size - 1)
     require_indices(COMM, count, "Rows", np.int64)
