@@ -9,10 +9,10 @@ demo:
 	@$(RUN) mh2m demo
 
 test:
-	@OPENBLAS_NUM_THREADS=1 $(RUN) python3 -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+	@OPENBLAS_NUM_THREADS=1 $(RUN) --extra test python3 -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint:
-	@$(RUN) sh -ec 'python3 -m ruff check .; python3 -m ruff format --check .; python3 -m mypy'
+	@$(RUN) --extra lint sh -ec 'python3 -m ruff check .; python3 -m ruff format --check .; python3 -m mypy'
 
 figures:
 	@for script in demos/paper/experiment_*.py; do \

@@ -8,9 +8,7 @@ folder=${2:?name the working folder}
 root=$(CDPATH='' cd -- "$(dirname -- "$0")/.." && pwd -P)
 
 python3 "$root/scripts/check.py" dolfinx compiler
-# No [solver] and no constraints.txt: DOLFINx keeps the packages that it was built with.
-PIP_BREAK_SYSTEM_PACKAGES=1 python3 -m pip install --no-cache-dir --editable "${root}[test,lint]"
-python3 "$root/scripts/check.py" package
+PIP_BREAK_SYSTEM_PACKAGES=1 PIP_NO_CACHE_DIR=1 python3 "$root/scripts/install_checkout.py" test lint
 
 id "$user" >/dev/null 2>&1 || useradd --create-home "$user"
 install --directory --owner "$user" "$folder"

@@ -21,7 +21,8 @@ for compiler in gcc clang; do
         export CC="$compiler ${target#*:}"
         echo "== $CC"
         if grep -qw "${target%%:*}" /proc/cpuinfo; then
-            bash scripts/run.sh python3 -m pytest -q --numprocesses 2 "${tests[@]}" | tail -n 1
+            bash scripts/run.sh --extra test python3 -m pytest -q --numprocesses 2 "${tests[@]}" |
+                tail -n 1
         else
             bash scripts/run.sh python3 -c "$build"
         fi

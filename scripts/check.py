@@ -4,7 +4,6 @@ Any Python 3 may run this, so whatever could be missing is imported where it is 
 """
 
 import os
-import platform
 import shlex
 import shutil
 import subprocess
@@ -12,15 +11,9 @@ import sys
 import sysconfig
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
-
 COMPILER = {
     "apt-get": "gcc libc6-dev python3-dev",
     "dnf": "gcc python3-devel",
-}
-GMSH_LIBRARIES = {
-    "apt-get": "libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libgomp1",
-    "dnf": "mesa-libGLU mesa-libGL libXcursor libXft libXinerama libgomp",
 }
 
 
@@ -28,21 +21,6 @@ def install_command(packages):
     manager = "dnf" if shutil.which("dnf") else "apt-get"
     sudo = "sudo " if os.geteuid() else ""
     return f"{sudo}{manager} install {packages[manager]}"
-
-
-def check_python():
-    if sys.version_info < (3, 12):  # noqa: UP036
-        sys.exit("Python 3.12 or newer is needed.")
-
-
-def check_platform():
-    libc, version = platform.libc_ver()
-    recent = libc == "glibc" and [int(n) for n in version.split(".")[:2]] >= [2, 34]
-    if not recent or platform.machine() != "x86_64":
-        sys.exit(
-            "The DOLFINx wheel needs Linux x86-64 with glibc 2.34 or newer.\n"
-            "On this machine, use conda or Docker: see docs/install.md."
-        )
 
 
 def check_compiler():
@@ -69,7 +47,8 @@ def check_compiler():
 
 
 def check_dolfinx():
-    check_python()
+    if sys.version_info < (3, 12):  # noqa: UP036
+        sys.exit("Python 3.12 or newer is needed.")
     try:
         from mpi4py import MPI  # noqa: F401, I001  (loads libmpi for DOLFINx)
         import dolfinx.fem.petsc
@@ -84,50 +63,7 @@ def check_dolfinx():
         )
 
 
-def check_package():
-    """This checkout is installed, with all that pyproject.toml asks for besides DOLFINx."""
-    import tomllib
-    from importlib import metadata, util
-
-    from packaging.requirements import Requirement
-
-    spec = util.find_spec("mh2m_dolfinx")
-    ours = spec and spec.origin and Path(spec.origin).resolve().parent == ROOT / "mh2m_dolfinx"
-    if not ours or not shutil.which("mh2m", path=sysconfig.get_path("scripts")):
-        sys.exit(f"{ROOT} is not installed in this environment.")
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    extras = project["optional-dependencies"]
-    for wanted in map(Requirement, project["dependencies"] + extras["test"] + extras["lint"]):
-        if wanted.marker and not wanted.marker.evaluate():
-            continue
-        found = next(iter(metadata.distributions(name=wanted.name)), None)
-        if not found or not wanted.specifier.contains(found.version, prereleases=True):
-            sys.exit(f"{wanted} is not installed.")
-
-
-def check_gmsh():
-    try:
-        import gmsh  # noqa: F401
-    except ImportError:
-        sys.exit(
-            "Gmsh, which only remeshing needs, is missing. Install it with:\n"
-            "    python3 -m pip install gmsh"
-        )
-    except OSError as error:
-        sys.exit(
-            f"Gmsh, which only remeshing needs, lacks a system library: {error}\n"
-            f"Install it with:\n    {install_command(GMSH_LIBRARIES)}"
-        )
-
-
-CHECKS = {
-    "python": check_python,
-    "platform": check_platform,
-    "compiler": check_compiler,
-    "dolfinx": check_dolfinx,
-    "package": check_package,
-    "gmsh": check_gmsh,
-}
+CHECKS = {"compiler": check_compiler, "dolfinx": check_dolfinx}
 
 if __name__ == "__main__":
     for name in sys.argv[1:]:
