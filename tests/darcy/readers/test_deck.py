@@ -193,6 +193,71 @@ def test_what_is_ignored_is_named(read, extra, name):
         assert kx(read(BASE + extra)) == KX
 
 
+DOUBLING = [
+    "MULTIPLY\nPERMX 2 /\n/",
+    "multiply -- all\nPERMX 2 /\n/",
+    "PERMX\n2 4 6 8 10 12 14 16 /",
+    "PERMX 2 4 6 8 10 12 14 16 /",
+]
+
+
+@pytest.mark.parametrize("doubling", [*DOUBLING, "PERMX in mD\n2 4 6 8 10 12 14 16 /"])
+@pytest.mark.parametrize("report", ["RPTGRID", "RPTINIT\nDX DY", "RPTGRIDL 1 0", "RPTGRID\nNOECHO"])
+def test_open_report_leaves_the_next_keyword(read, report, doubling):
+    with pytest.warns(UserWarning, match=f"{report.split()[0]} has no closing /"):
+        assert kx(read(f"{BASE}{report}\n{doubling}")) == [2 * k for k in KX]
+
+
+@pytest.mark.parametrize("doubling", DOUBLING)
+@pytest.mark.parametrize(
+    "before",
+    [
+        *("TITLE", "MAPUNITS", "GRIDFILE", "MAPAXES\n0 1 0", "SATNUM\n8*1", "TITLE\nBox"),
+        *("RPTGRID\nDX\nPERMX=1\nFIPNUM\nDY /", "RPTGRID\n1 0 3*1 /", "RPTGRID\n'PERMX'\n/"),
+    ],
+)
+def test_skipped_data_leaves_the_next_keyword(read, before, doubling):
+    assert kx(read(f"{BASE}{before}\n{doubling}")) == [2 * k for k in KX]
+
+
+@pytest.mark.parametrize("doubling", DOUBLING)
+@pytest.mark.parametrize("records", ["PATHS\n'A' 'a' /", "EQUALREG\nSATNUM 1 1", "COPYREG", "BOX"])
+def test_open_records_are_refused(read, records, doubling):
+    with pytest.raises(InputError, match=f"{records.split()[0]} .*missing /"):
+        read(f"{BASE}{records}\n{doubling}")
+
+
+@pytest.mark.parametrize(
+    ("extra", "name"),
+    [
+        ("EQUALREG\nPORO 0 1 /", "EQUALREG on PORO"),
+        ("EQUALREG\nPORO 1* 1 /", "EQUALREG on PORO"),
+        ("MULTIREG\nPORO 0 1 M /", "MULTIREG on PORO"),
+        ("ADDREG\nPORO -0.2 1 /", "ADDREG on PORO"),
+        ("COPYREG\nSWAT PORO 1 /", "COPYREG on PORO"),
+        ("COPYBOX\nPORO 6*1 6*2 /", "COPYBOX on PORO"),
+        ("OPERATE\nPORO 6* MULTA PORO 0 0 /", "OPERATE on PORO"),
+        ("OPERATER\nPORO 1 MULTX PORO 0 /", "OPERATER on PORO"),
+        ("EQUALREG\nPORO 0.1 1 /\n/\nADD\nPORO -0.1 /", "ADD on PORO"),
+        ("EQUALREG\nNTG 0 1 /", "NTG"),
+        ("EDIT\nMULTIREG\nPORV 0 1 /", "PORV"),
+        ("MULTREGP\n1 0 /", "MULTREGP"),
+        ("REGIONS\nEQUALS\n'ACTNUM' 0 /", "ACTNUM"),
+    ],
+)
+def test_operations_that_may_close_cells_are_named(read, extra, name):
+    with pytest.warns(UserWarning, match=name):
+        assert kx(read(f"{BASE}PORO\n8*0.2 /\n{extra}\n/")) == KX
+
+
+def test_porosity_changed_by_region_is_not_copied(read):
+    changed = BASE + "PORO\n8*0.2 /\nMULTIREG\nPORO 2 1 /\n/\n"
+    copy = "COPY\nPORO PERMX /\n/"
+    with pytest.raises(InputError, match=r"COPY from PORO .* MULTIREG"):
+        read(changed + copy)
+    assert kx(read(changed + "PORO\n8*0.5 /\n" + copy)) == [0.5] * 8
+
+
 @pytest.mark.parametrize(
     ("extra", "message"),
     [

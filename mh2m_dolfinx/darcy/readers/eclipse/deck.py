@@ -2,13 +2,13 @@
 
 import math
 import warnings
-from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
 
 from mh2m_dolfinx.darcy.medium import Medium, Shape
 from mh2m_dolfinx.darcy.readers.eclipse import keywords
+from mh2m_dolfinx.darcy.readers.eclipse.boxes import fills_alike, next_box, whole_number
 from mh2m_dolfinx.darcy.readers.eclipse.grid import Box, Grid
 from mh2m_dolfinx.darcy.readers.eclipse.scanner import Scanner
 from mh2m_dolfinx.darcy.readers.headers import warn_of_skipped_numbers
@@ -21,6 +21,7 @@ _ARITHMETIC: dict[str, np.ufunc] = {
     "MINVALUE": np.maximum,
     "MAXVALUE": np.minimum,
 }
+_MAY_CLOSE = "cells of zero porosity stay active here, so switch them off with ACTNUM"
 _LENGTH_UNITS = {"METRES": "METRES", "METERS": "METRES", "FEET": "FEET", "CM": "CM"}
 
 
@@ -65,6 +66,7 @@ class _Deck:
         self._grid: Grid | None = None
         self._box: Box | None = None
         self._in_runspec = False
+        self._porosity_edit: str | None = None
 
     @property
     def grid(self) -> Grid:
@@ -93,7 +95,7 @@ class _Deck:
                 return
             if name in keywords.LATER_SECTIONS:
                 for later in self._scanner.leading_words():
-                    if later in keywords.WARNED or later in keywords.PERMEABILITIES:
+                    if later in keywords.WARNED or later in (*keywords.PERMEABILITIES, "ACTNUM"):
                         self._ignore(later, f"after {name}, where the grid ends")
                 return
             self._apply(name)
@@ -126,7 +128,7 @@ class _Deck:
         elif name in keywords.OTHER_OPERATIONS:
             self._check_other_operations(name)
         elif name.startswith("RPT") and not self._in_runspec:
-            self._scanner.record()  # Its items are names of arrays, which look like keywords.
+            self._scanner.skip_report()
         elif name not in keywords.FLAGS:
             self._pass_over(name)
             self._scanner.skip()
@@ -156,7 +158,7 @@ class _Deck:
 
     def _read_dimensions(self, name: str) -> None:
         items = self._scanner.record()
-        counts = [_integer(item, name) for item in items[:3] if item is not None]
+        counts = [whole_number(item, name) for item in items[:3] if item is not None]
         if len(counts) != 3 or min(counts) < 1 or len(items) > (3 if name == "DIMENS" else 5):
             raise InputError(f"{name} takes three positive numbers of cells, and then a /.")
         if (items[-1] or "").upper().startswith("T"):
@@ -229,8 +231,8 @@ class _Deck:
 
     def _read_box(self) -> None:
         items = self._scanner.record()
-        self._box = self._next_box(items, self._box or self.grid.whole)
-        if not _fills_alike(items, self._box, self.grid.whole):
+        self._box = next_box("BOX", items, self._box or self.grid.whole, self.grid.whole)
+        if not fills_alike(items, self._box, self.grid.whole):
             warnings.warn(
                 f"{self._scanner.location}: BOX has no limits, so the box before stays in force, "
                 "as in OPM. Use ENDBOX for the whole grid.",
@@ -251,10 +253,10 @@ class _Deck:
                     "optional box, and a / on its own line ends the list."
                 )
             before = box
-            box = self._next_box(record[2:], before)
+            box = next_box(operation, record[2:], before, self.grid.whole)
             target = second if operation == "COPY" else first
             # These rules surprise people, so say when they make a difference.
-            is_plain = all(_fills_alike(record[2:], box, other) for other in (before, current))
+            is_plain = all(fills_alike(record[2:], box, other) for other in (before, current))
             if target in keywords.ARRAYS and not is_plain:
                 source = "the whole grid, as in OPM" if any(record[2:]) else "the record before"
                 warnings.warn(
@@ -275,7 +277,13 @@ class _Deck:
         elif source not in keywords.ARRAYS:
             raise InputError(f"COPY from {source} is not supported. Give the values of {target}.")
         else:
-            self.grid.set(target, box, *self.grid.get(source, box))
+            values, given = self.grid.get(source, box)
+            if source == "PORO" and self._porosity_edit and np.isnan(values).any():
+                raise InputError(
+                    f"COPY from PORO is not supported after {self._porosity_edit} has changed it. "
+                    f"Give the values of {target}."
+                )
+            self.grid.set(target, box, values, given)
 
     def _compute(self, operation: str, target: str, operand: str, box: Box) -> None:
         if (number := to_number(operand)) is None:
@@ -288,56 +296,30 @@ class _Deck:
             self.grid.set(target, box, number)
         else:
             values, given = self.grid.get(target, box)
+            if target == "PORO" and number <= 0 and np.isnan(values).any():
+                self._ignore(f"{operation} on PORO", _MAY_CLOSE)
             with np.errstate(all="ignore"):  # An overflow is reported later, with its cell.
                 self.grid.set(target, box, _ARITHMETIC[operation](values, number), given)
 
     def _check_other_operations(self, operation: str) -> None:
-        position = keywords.OTHER_OPERATIONS[operation]
-        for record in self._scanner.records():
+        position, most = keywords.OTHER_OPERATIONS[operation]
+        for record in self._scanner.records(most):
             target = ([*record, None][position] or "").upper()
             if target in keywords.ARRAYS - {"PORO"}:
                 raise InputError(
                     f"{operation} on {target} is not supported. "
                     "Use EQUALS, ADD, MULTIPLY or COPY with a box, or give the values."
                 )
-            if target != "PORO":
+            if target == "PORO":
+                self._forget_porosity(operation, record)
+            else:
                 self._pass_over(target)
 
-    def _next_box(self, items: list[str | None], before: Box) -> Box:
-        """As in OPM, a limit left out is the grid's, unless all six are left out."""
-        return self._parse_box(items, self.grid.whole if any(items) else before)
-
-    def _parse_box(self, items: list[str | None], default: Box) -> Box:
-        name = self._scanner.keyword
-        if len(items) > 6:
-            raise InputError(f"{name} has too many items for a box. Check for a missing /.")
-        limits = [None if item is None else _integer(item, name) for item in items]
-        limits += [None] * (6 - len(limits))
-        box = []
-        for axis, n in enumerate(self.grid.shape):
-            low, high = limits[2 * axis : 2 * axis + 2]
-            low = default[axis].start + 1 if low is None else low
-            high = default[axis].stop if high is None else high
-            if not 1 <= low <= high <= n:
-                raise InputError(
-                    f"{name} has {'IJK'[axis]} from {low} to {high}. "
-                    f"Use limits from 1 to {n}, the lower one first."
-                )
-            box.append(slice(low - 1, high))
-        return tuple(box)
-
-
-def _fills_alike(items: list[str | None], box: Box, other: Box) -> bool:
-    """Tell whether two boxes agree in the limits that ``items`` leaves out."""
-    ours, theirs = ([end for part in b for end in (part.start, part.stop)] for b in (box, other))
-    return all(item or a == b for item, a, b in zip_longest(items, ours, theirs))
-
-
-def _integer(item: str, keyword: str) -> int:
-    number = to_number(item)
-    if number is None or not number.is_integer():
-        raise InputError(
-            f"{keyword} needs a whole number, not {quote(item)}. "
-            "Correct it, or add the missing / before it."
-        )
-    return int(number)
+    def _forget_porosity(self, operation: str, record: list[str | None]) -> None:
+        """Regions and formulas are not followed, so PORO is unknown until it is set again."""
+        number = to_number([*record, None][1] or "0") or 0.0
+        keeps_open = operation in ("EQUALREG", "MULTIREG", "ADDREG") and number > 0
+        if not keeps_open or self.grid.without_pores().any():
+            self._ignore(f"{operation} on PORO", _MAY_CLOSE)
+        self._porosity_edit = operation
+        self.grid.set("PORO", self.grid.whole, np.nan)

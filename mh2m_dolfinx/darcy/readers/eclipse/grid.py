@@ -53,6 +53,12 @@ class Grid:
         np.copyto(self._values[name][box], values, where=given)
         self._given[name][box] |= given
 
+    def without_pores(self) -> Mask:
+        """Return the cells in which PORO is set, and is not positive."""
+        if "PORO" not in self._values:
+            return np.zeros(self.shape, dtype=bool)
+        return self._given["PORO"] & (self._values["PORO"] <= 0)
+
     def medium(self, spacing: tuple[float, ...]) -> Medium:
         """Check the arrays and return their medium. ``spacing`` replaces the leading widths."""
         active = self._active()
@@ -178,10 +184,7 @@ class Grid:
             )
 
     def _warn_about_porosity(self, medium: Medium) -> None:
-        if "PORO" not in self._values:
-            return
-        closed = self._given["PORO"] & (self._values["PORO"] == 0)
-        if count := np.count_nonzero(closed & medium.permeability.any(axis=0)):
+        if count := np.count_nonzero(self.without_pores() & medium.permeability.any(axis=0)):
             warnings.warn(
                 f"PORO is zero in {count} of the permeable cells. They stay active here, unlike "
                 "in a reservoir simulator. Switch them off with ACTNUM.",

@@ -15,15 +15,16 @@ WIDTH_VECTORS = ("DXV", "DYV", "DZV")
 # PORO and TOPS are kept only to tell whether ignoring them changes the flow.
 ARRAYS = frozenset({*PERMEABILITIES, *WIDTHS, "ACTNUM", "PORO", "TOPS"})
 OPERATIONS = _names("ADD COPY EQUALS MAXVALUE MINVALUE MULTIPLY")
-# Each is refused when it writes to one of ARRAYS. The number is the position of its target.
+# Each is refused when it writes to one of ARRAYS other than PORO. The numbers are the position
+# of its target, and the most items that a record has.
 OTHER_OPERATIONS = {
-    "ADDREG": 0,
-    "COPYBOX": 0,
-    "COPYREG": 1,
-    "EQUALREG": 0,
-    "MULTIREG": 0,
-    "OPERATE": 0,
-    "OPERATER": 0,
+    "ADDREG": (0, 4),
+    "COPYBOX": (0, 14),
+    "COPYREG": (1, 4),
+    "EQUALREG": (0, 4),
+    "MULTIREG": (0, 4),
+    "OPERATE": (0, 11),
+    "OPERATER": (0, 7),
 }
 # The grid is complete when one of these starts.
 LATER_SECTIONS = _names("PROPS REGIONS SOLUTION SUMMARY SCHEDULE")
@@ -50,7 +51,7 @@ WARNED = _by_name(
         "non-neighbour connections": "NNC EDITNNC EDITNNCR PINCH PINCHREG PINCHXY",
         "net thickness": "NTG DZNET",
         "off-diagonal permeability": "PERMXY PERMYZ PERMZX PERMXZ PERMYX PERMZY",
-        "pore volumes, which can deactivate cells": "MINPV MINPVV MINPORV MULTPV PORV",
+        "pore volumes, which can deactivate cells": "MINPV MINPVV MINPORV MULTPV MULTREGP PORV",
         "cell depths": "DEPTH DEPTHZ MIDS",
         "numerical aquifers": "AQUNUM AQUCON",
         "coarsening": "COARSEN",

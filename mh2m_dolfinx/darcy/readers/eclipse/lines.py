@@ -15,6 +15,7 @@ TERMINATOR = re.compile(r"/(?![^\s,;-])")
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|--.*|\#.*|/.*|(?:(?!--)[^\s,;/])+""")
 _NOT_PLAIN = re.compile(r"""['"/#,;]|--""")
 _REPEAT = re.compile(r"(0*[1-9][0-9]{0,300})\*(.*)")
+_SETTING = re.compile(r"=\s*\d+")
 _KNOWN = keywords.SIGNIFICANT | keywords.HARMLESS
 
 
@@ -84,6 +85,28 @@ def ends_skipping(name: str, line: str) -> bool:
     if name in keywords.SIGNIFICANT or (len(words) == 1 and closing is None):
         return True
     return closing is None and words[0].isupper() and not any(map(_is_value, words[1:2]))
+
+
+def interrupts_report(line: str, below: str) -> bool:
+    """Tell a keyword from the items of a report, which name arrays but give them no values."""
+    if not (match := KEYWORD.match(line)):
+        return False
+    name = match[1].upper()
+    words, closing = split(line)
+    is_alone = len(words) == 1 and closing is None
+    if name in keywords.COMMANDS or (is_alone and name in keywords.REFUSED):
+        return True
+    texts = [line, below] if closing is None else [line]
+    has_values = any(_is_value(w) for text in texts for w in split(_SETTING.sub("", text))[0])
+    return has_values and (is_alone or starts_input(line, below))
+
+
+def replaces_title(line: str, below: str) -> bool:
+    """Tell whether the line below TITLE is a keyword, since the title was left out."""
+    words, closing = split(line)
+    if len(words) == 1 and words[0] in keywords.SIGNIFICANT:
+        return True
+    return (len(words) == 1 or closing is not None) and starts_input(line, below)
 
 
 def _is_value(word: str) -> bool:

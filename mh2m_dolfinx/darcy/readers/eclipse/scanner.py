@@ -16,10 +16,12 @@ from mh2m_dolfinx.darcy.readers.eclipse.lines import (
     KEYWORD,
     TERMINATOR,
     ends_skipping,
+    interrupts_report,
     is_remark,
     is_title,
     name_of,
     repeat,
+    replaces_title,
     split,
 )
 from mh2m_dolfinx.darcy.readers.files import decode, read_bytes
@@ -102,7 +104,7 @@ class Scanner:
             elif name == "INCLUDE":
                 self._include()
             elif name == "PATHS":
-                self._aliases |= {r[0] or "": r[-1] or "" for r in self.records()}
+                self._aliases |= {r[0] or "": r[-1] or "" for r in self.records(2)}
             elif name in ("SKIP", "SKIP100"):
                 if "ENDSKIP" not in self.leading_words():
                     raise InputError(f"{name} is never closed. Add ENDSKIP.")
@@ -116,12 +118,28 @@ class Scanner:
         self._rest = ""
         self._skipping = True
 
+    def skip_report(self) -> None:
+        """Pass over the items of a report, up to their slash or to a keyword that comes first."""
+        closing = split(self._rest)[1]
+        self._rest = ""
+        while closing is None:
+            line = self._line()
+            if line is None or interrupts_report(line, self._below()):
+                warnings.warn(
+                    f"{self.location}: {self.keyword} has no closing /, and is taken to end "
+                    "here. A simulator would read on to the next /, so add one.",
+                    stacklevel=2,
+                )
+                self._rest = line or ""
+                return
+            closing = split(line)[1]
+        self._after_slash(closing)
+
     def leading_words(self) -> Iterator[str]:
-        """Go through the rest of the current file, yielding the words that could be keywords."""
+        """Go through the rest of the current file, yielding the first word of each line."""
         while (line := self._line()) is not None:
-            words, closing = split(line)
-            if words and closing is None:
-                yield words[0].upper()
+            if words := split(line)[0]:
+                yield name_of(words[0])
 
     def find_word(self, choices: Container[str]) -> str | None:
         """Return the first item of a keyword's data if it is among ``choices``. Skip the rest."""
@@ -162,9 +180,14 @@ class Scanner:
             items += [item.strip("'\"").strip() or None] * count
         return items
 
-    def records(self) -> Iterator[list[str | None]]:
-        """Read records up to an empty one."""
+    def records(self, most: int = _MAX_ITEMS) -> Iterator[list[str | None]]:
+        """Read records, of up to ``most`` items, until an empty one."""
         while record := self.record():
+            if any(record[most:]):
+                raise InputError(
+                    f"{self.keyword} has too many items in the record of {quote(record[0] or '')}. "
+                    "Check for a missing /. A / on its own line ends the list."
+                )
             yield record
 
     def values(
@@ -238,6 +261,11 @@ class Scanner:
             words, closing = split(line)
             if "," in line and COMMA_BETWEEN_DIGITS.search(line.partition("--")[0]):
                 self.has_commas = True
+            if len(words) == 1 and closing is None and words[0].upper() in keywords.COMMANDS:
+                raise InputError(
+                    f"{self.keyword} runs into {quote(words[0])}. Add the missing / before it. "
+                    "After several records, a / on its own line ends the list."
+                )
             yield from words
             if closing is not None:
                 self._after_slash(closing)
@@ -289,8 +317,7 @@ class Scanner:
         self._rest = ""
         while line is not None and not split(line)[0]:
             line = self._line()
-        # A title that was left out must not swallow the keyword after it.
-        if line and line.strip() in keywords.SIGNIFICANT:
+        if line and replaces_title(line, self._below()):
             self._rest = line
 
     def _include(self) -> None:
