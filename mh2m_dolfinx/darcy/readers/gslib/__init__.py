@@ -1,7 +1,7 @@
 """GSLIB and SGeMS grids, also known as Geo-EAS files.
 
-``header`` finds the shape and the names of the columns, ``columns`` tells what they hold, and
-``grid`` puts their values in the cells.
+``header`` finds the shape and the names of the columns, ``columns`` tells what they hold,
+``cells`` finds the cell of each line, and ``grid`` puts the values there.
 """
 
 from mh2m_dolfinx.darcy.readers.gslib.grid import read_gslib

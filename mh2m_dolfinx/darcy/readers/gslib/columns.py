@@ -9,6 +9,8 @@ from mh2m_dolfinx.darcy.readers.words import quote
 from mh2m_dolfinx.errors import InputError
 
 _UNIT = re.compile(r"\(.*?\)|\[.*?\]|[_ ](?:in[_ ])?(?:md|m2?|ft|feet|met(?:re|er)s)\b")
+# Petrel writes a unit and a scale after each name.
+_PETREL_SUFFIX = re.compile(r"\s+\S+\s+scale\d*$")
 _REALISATION = re.compile(r"[_ ]*(?:real(?:i[sz]ation)?|sim)?[_ #]*\d+$")
 _SUFFIX = "(?:coord|coordinate|loc|location|pos|position|c)?"
 _COORDINATES = [
@@ -77,7 +79,7 @@ def identify(names: list[str]) -> Columns:
 
 def _key(name: str) -> str:
     """Return a name without its case, unit, punctuation and number of realisation."""
-    name = _UNIT.sub("", name.lower()).strip()
+    name = _UNIT.sub("", _PETREL_SUFFIX.sub("", name.lower())).strip()
     name = {"k11": "kx", "k22": "ky", "k33": "kz"}.get(name, name)
     return re.sub(r"[\W_]", "", _REALISATION.sub("", name))
 

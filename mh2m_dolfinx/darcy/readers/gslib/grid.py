@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mh2m_dolfinx.darcy.medium import FloatArray, Medium, Shape, first_cell
+from mh2m_dolfinx.darcy.readers.gslib.cells import Cells, find_cells, spacing_of_centres
 from mh2m_dolfinx.darcy.readers.gslib.columns import Columns, identify
 from mh2m_dolfinx.darcy.readers.gslib.header import Header, read_header, split_title
 from mh2m_dolfinx.darcy.readers.headers import (
@@ -23,10 +24,6 @@ from mh2m_dolfinx.errors import InputError
 _NO_DATA = (-99, -999, -999.25, -999.99, -9999, -99999, -999999, -9966699)
 # GSLIB's programs trim values at 1e21.
 _TRIMMED = 1e20
-# Rounded centres may be this fraction of a cell away from even spacing.
-_TOLERANCE = 0.01
-# Points that fill less than this fraction of their grid are samples, not cells.
-_LEAST_FILL = 0.1
 
 
 def read_gslib(lines: list[str], shape: Shape | None, spacing: tuple[float, ...] | None) -> Medium:
@@ -37,11 +34,13 @@ def read_gslib(lines: list[str], shape: Shape | None, spacing: tuple[float, ...]
     values = records[:, columns.permeability].T
     stored = header.spacing
     if columns.coordinates or columns.indices:
-        permeability = _place(values, records, columns)
-        nx, ny, nz = permeability.shape[1:]
-        require_same_shape((nx, ny, nz), shape)
-        if columns.coordinates and not stored:
-            stored = _spacing_of_centres(records, columns, len(spacing or ()))
+        if header.shape:
+            require_same_shape(header.shape, shape)
+        with np.errstate(all="ignore"):  # Coordinates that overflow fit no grid.
+            cells, shape = find_cells(records, columns, header, header.shape or shape)
+            permeability = _place(values, cells, shape)
+            if columns.coordinates:
+                stored = _spacing(records, columns, cells, header, len(spacing or ()))
     else:
         shape = _shape(header, len(records), shape)
         first = values[:, : math.prod(shape)]
@@ -98,24 +97,8 @@ def _shape(header: Header, records: int, given: Shape | None) -> Shape:
     return shape
 
 
-def _place(values: FloatArray, records: FloatArray, columns: Columns) -> FloatArray:
-    """Put each record in the cell of its coordinates. Cells with no record are holes."""
-    cells = np.zeros((3, len(records)), dtype=np.intp)
-    for axis, column in (columns.coordinates | columns.indices).items():
-        if not np.isfinite(records[:, column]).all():
-            raise InputError(f"A coordinate along {'xyz'[axis]} is not finite. Correct it.")
-        levels, cells[axis] = np.unique(records[:, column], return_inverse=True)
-        if axis in columns.indices and (np.diff(levels) != 1).any():
-            raise InputError(
-                f"The cell numbers along {'xyz'[axis]} have gaps. "
-                "List the missing cells too, with -999 as their value."
-            )
-    shape = tuple(int(n) + 1 for n in cells.max(axis=1))
-    if len(records) < _LEAST_FILL * math.prod(shape):
-        raise InputError(
-            f"The {len(records):,} points are scattered, or their grid is rotated. "
-            "Export a grid along x, y and z, or leave out the coordinates."
-        )
+def _place(values: FloatArray, cells: Cells, shape: Shape) -> FloatArray:
+    """Put each record in its cell. Cells with no record are holes."""
     counts = np.zeros(shape, dtype=np.intp)
     np.add.at(counts, tuple(cells), 1)
     if (counts > 1).any():
@@ -133,21 +116,22 @@ def _place(values: FloatArray, records: FloatArray, columns: Columns) -> FloatAr
     return permeability
 
 
-def _spacing_of_centres(records: FloatArray, columns: Columns, given: int) -> tuple[float, ...]:
-    """Return the distances between centres, which must be even past the axes ``given``."""
-    widths = [1.0, 1.0, 1.0]
+def _spacing(
+    records: FloatArray, columns: Columns, cells: Cells, header: Header, given: int
+) -> tuple[float, ...]:
+    """Return the widths on the count line, or failing that those of the coordinates."""
+    if not header.spacing:
+        return spacing_of_centres(records, columns, cells, given)
     for axis, column in columns.coordinates.items():
-        centres = np.unique(records[:, column])
-        if len(centres) == 1:
-            continue
-        even, width = np.linspace(centres[0], centres[-1], len(centres), retstep=True)
-        if axis >= given and not np.abs(centres - even).max() <= _TOLERANCE * width:
-            raise InputError(
-                f"The coordinates along {'xyz'[axis]} are not evenly spaced, so they do not tell "
-                "the cell widths. Export a regular grid, or use a .npz file with dx, dy and dz."
+        centres, first = np.unique(records[:, column], return_index=True)
+        expected = np.abs(np.diff(cells[axis, first])) * header.spacing[axis]
+        if not np.allclose(np.diff(centres), expected, rtol=0.02, atol=0.0):
+            warnings.warn(
+                f"The coordinates along {'xyz'[axis]} are not {header.spacing[axis]:g} apart, as "
+                "the count line says. The cells have the width on the count line.",
+                stacklevel=2,
             )
-        widths[axis] = float(width)
-    return tuple(widths)
+    return header.spacing
 
 
 def _with_holes(permeability: FloatArray) -> FloatArray:

@@ -34,6 +34,7 @@ class Header:
     Attributes:
         start: The index of the first line below the header.
         shape: The shape on the count line.
+        origin: The centre of the first cell, on the count line.
         title_shape: What looks like a shape in the title, and could be something else.
         unused: The lines, with their numbers, that may have meaning but are not read.
     """
@@ -41,6 +42,7 @@ class Header:
     names: list[str]
     start: int
     shape: Shape | None
+    origin: tuple[float, ...] | None
     spacing: tuple[float, ...] | None
     title_shape: Shape | None
     unused: list[tuple[int, str]]
@@ -72,8 +74,9 @@ def read_header(lines: list[str]) -> Header:
     if numbers and not (shape and len(numbers) in _LENGTHS_WITH_SHAPE):
         unused.append((index + 1, lines[index]))
     spacing = tuple(numbers[6:9]) if shape and len(numbers) in _LENGTHS_WITH_SPACING else None
+    origin = tuple(numbers[3:6]) if spacing else None
     title_shape, _ = split_title(" ".join(lines[:index]))
-    return Header(names, start, shape, spacing, title_shape, unused)
+    return Header(names, start, shape, origin, spacing, title_shape, unused)
 
 
 def split_title(title: str) -> tuple[Shape | None, str]:
