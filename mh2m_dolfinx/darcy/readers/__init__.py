@@ -13,7 +13,7 @@ from mh2m_dolfinx.darcy.readers.arrays import is_numpy, read_numpy
 from mh2m_dolfinx.darcy.readers.doubts import undeclared_no_data, warn_of_logarithms
 from mh2m_dolfinx.darcy.readers.eclipse import is_deck, read_deck
 from mh2m_dolfinx.darcy.readers.esri import is_esri, read_esri
-from mh2m_dolfinx.darcy.readers.files import decode, read_bytes
+from mh2m_dolfinx.darcy.readers.files import decode, naming, read_bytes
 from mh2m_dolfinx.darcy.readers.gslib import is_gslib, read_gslib
 from mh2m_dolfinx.darcy.readers.modflow import is_modflow, read_modflow
 from mh2m_dolfinx.darcy.readers.rows import first_data_line
@@ -29,7 +29,7 @@ def read_permeability(
     shape: Sequence[int] | None = None,
     spacing: Sequence[float] | None = None,
 ) -> Medium:
-    """Read a table, a NumPy file, an Eclipse deck, or a MODFLOW, ESRI or GSLIB grid.
+    """Read a table, a NumPy file, an Eclipse deck, a MODFLOW model, or an ESRI or GSLIB grid.
 
     The format is recognised from the content, and the file may be gzipped. Whatever is
     ignored although it would change the flow is reported with ``warnings.warn``.
@@ -47,10 +47,8 @@ def read_permeability(
     file = Path(path)
     cells = None if shape is None else _checked_shape(shape)
     widths = None if spacing is None else _checked_spacing(spacing)
-    try:
+    with naming(file):
         medium = _read(file, cells, widths)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None
     if doubt := undeclared_no_data(medium):
         warnings.warn(doubt, stacklevel=2)
     return medium

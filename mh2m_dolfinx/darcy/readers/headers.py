@@ -4,7 +4,9 @@ import re
 import warnings
 from collections.abc import Iterable
 
-from mh2m_dolfinx.darcy.medium import Shape
+import numpy as np
+
+from mh2m_dolfinx.darcy.medium import FloatArray, Shape
 from mh2m_dolfinx.darcy.readers.rows import COMMENT
 from mh2m_dolfinx.darcy.readers.words import format_shape, quote
 from mh2m_dolfinx.errors import InputError
@@ -47,13 +49,20 @@ def require_same_shape(stored: Shape, given: Shape | None) -> None:
 
 
 def merged_spacing(
-    stored: tuple[float, ...] | None, given: tuple[float, ...] | None
-) -> tuple[float, ...] | float:
-    """Return the cell widths: those given, then those of the file, and failing both 1."""
+    stored: tuple[FloatArray | float, ...] | None, given: tuple[float, ...] | None
+) -> tuple[FloatArray | float, ...] | float:
+    """Return the cell widths: those given, then those of the file, and failing both 1.
+
+    Args:
+        stored: A width, or an array of widths, for each axis that the file describes.
+        given: A width for each of the leading axes.
+    """
     if not (stored and given):
         return stored or given or 1.0
-    if any(ours != theirs for ours, theirs in zip(given, stored, strict=False)):
-        widths = " x ".join(f"{width:g}" for width in stored)
+    pairs = zip(given, stored, strict=False)
+    if not all(np.allclose(ours, theirs, rtol=1e-9, atol=0.0) for ours, theirs in pairs):
+        ranges = (dict.fromkeys([f"{np.min(h):g}", f"{np.max(h):g}"]) for h in stored)
+        widths = " x ".join(" to ".join(ends) for ends in ranges)
         warnings.warn(f"The spacing given replaces that of the file, {widths}.", stacklevel=2)
     return given + stored[len(given) :]
 

@@ -77,31 +77,6 @@ def test_modflow_row_that_resembles_a_constant(read):
     assert_layers(read(text, shape=(2, 2, 2)), [[0, 0], [2, 1]], [[3, 3], [3, 3]])
 
 
-NPF = f"""BEGIN options
-  K33OVERK
-END options
-BEGIN griddata
-  icelltype
-    CONSTANT 1
-  k LAYERED
-    INTERNAL FACTOR 2
-{ROWS}    CONSTANT 5
-  k33
-    CONSTANT 0.1
-END griddata
-"""
-
-
-def test_modflow_6_package(read):
-    kx, ky, kz = read(NPF, shape=(3, 2, 2), spacing=(1, 2, 3)).permeability
-    np.testing.assert_array_equal(kx, np.dstack([2 * DOWNWARD, np.full((3, 2), 5)]))
-    np.testing.assert_array_equal([ky, kz], [kx, 0.1 * kx])
-    with pytest.warns(UserWarning, match="DIS file"):
-        read(NPF, shape=(3, 2, 2))
-    with pytest.warns(UserWarning, match="ignored: ANGLE1"):
-        read(NPF.replace("icelltype", "angle1"), shape=(3, 2, 2), spacing=(1, 2, 3))
-
-
 @pytest.mark.parametrize(
     ("text", "message", "expected"),
     [
@@ -295,7 +270,7 @@ def test_gslib_mistakes(read, text, shape, message):
 SAMPLES = [
     "INTERNAL 2 (2(1X,F2.0)) 0\n 1. 2.\n 3.\n 4. 5.\n 6.",
     "        11    1.0E-5(3F2.0)                     -1\n 1 2 3\n 4 5 6",
-    NPF.replace("    CONSTANT 5\n", ""),
+    f"BEGIN options\nK33OVERK\nEND options\nBEGIN griddata\nk\nINTERNAL\n{ROWS}END griddata",
     ESRI + "NODATA_value 1\n" + ROWS,
     "g (3x2x1)\n1 3 2 1 0 0 0 1 1 1\nk\n" + COLUMN,
     "g\n3\nx\ny\nk\n" + "".join(POINTS),

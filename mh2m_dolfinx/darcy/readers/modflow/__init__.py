@@ -1,9 +1,10 @@
-"""MODFLOW arrays, alone or in the NPF file of MODFLOW 6.
+"""MODFLOW arrays, alone or in a model of MODFLOW 6.
 
-``control`` parses the line above an array, ``values`` and ``fortran`` read its numbers, and
-``package`` puts the arrays of a file together.
+``package`` splits a file into ``blocks`` and arrays, whose numbers ``control``, ``values`` and
+``fortran`` read. ``model`` finds the files of a model, ``grid`` reads its DIS file, and
+``conductivity`` makes the medium.
 """
 
-from mh2m_dolfinx.darcy.readers.modflow.package import is_modflow, read_modflow
+from mh2m_dolfinx.darcy.readers.modflow.conductivity import is_modflow, read_modflow
 
 __all__ = ["is_modflow", "read_modflow"]

@@ -79,7 +79,7 @@ def parse_control(line: str) -> Control:
         return Control(_finite(constant[1]), is_constant=True)
     if not _FREE.match(line):
         return _parse_fixed(line)
-    keyword, *words = _words(line)
+    keyword, *words = quoted_words(line)
     keyword = keyword.upper()
     if keyword == "CONSTANT":
         _refuse_decimal_comma(line)
@@ -95,7 +95,8 @@ def parse_control(line: str) -> Control:
     return Control(_multiplier(words), file=file, unit=unit, format=_format(words))
 
 
-def _words(line: str) -> list[str]:
+def quoted_words(line: str) -> list[str]:
+    """Return the words before any comment. Quotes and brackets hold a word together."""
     words = []
     for word in _WORD.findall(line):
         if word.startswith(("#", "!", "//")):
@@ -107,7 +108,7 @@ def _words(line: str) -> list[str]:
 def _parse_fixed(line: str) -> Control:
     head, bracket, tail = line.partition("(")
     _refuse_decimal_comma(line)
-    words = _words(head.replace('"', " ").replace("'", " "))
+    words = quoted_words(head.replace('"', " ").replace("'", " "))
     if len(words) == 1 and len(head) >= 20:  # The multiplier touches the unit, or is blank.
         words = [head[:10], head[10:].strip() or "1"]
     if len(words) != 2:
@@ -120,7 +121,9 @@ def _parse_fixed(line: str) -> Control:
     if unit == 0:
         return Control(number, is_constant=True)
     return Control(
-        number, unit=unit, format=_format(["(BINARY)"] if unit < 0 else _words(bracket + tail))
+        number,
+        unit=unit,
+        format=_format(["(BINARY)"] if unit < 0 else quoted_words(bracket + tail)),
     )
 
 
