@@ -4,6 +4,7 @@ FFCx needs a C compiler in any case. Compiling here, not at install time, keeps 
 and lets the vector width follow the machine.
 """
 
+import ctypes
 import functools
 import hashlib
 import os
@@ -13,14 +14,19 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.support.locks import turn
 from mh2m_dolfinx.support.threads import announced
 
 PACKAGE = Path(__file__).parents[1]
 _FLAGS = ["-O3", "-std=gnu11", "-fPIC", "-fno-math-errno", "-ffp-contract=fast"]
+
+
+class BuildError(InputError, RuntimeError):
+    """C cannot be compiled here. The message says what to change."""
 
 
 @contextmanager
@@ -53,28 +59,69 @@ def built_source(what: str, key: str, write: Callable[[], str], flags: list[str]
 def _built(
     what: str, key: str, sources: Callable[[Path], list[Path]], flags: list[str]
 ) -> Iterator[Path]:
-    compiler = shlex.split(os.environ.get("CC", "cc"))
-    command = [*compiler, *_FLAGS, *flags]
+    command = [*_compiler(), *_FLAGS, *flags]
     digest = hashlib.sha256(repr((key, command, _processor(), _sources_digest())).encode())
     name = f"{digest.hexdigest()[:24]}.so"
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mh2m_dolfinx"
-    if (cache / name).exists():
-        yield cache / name
+    cached = _cache_folder() / name
+    if _is_usable(cached):
+        yield cached
         return
+    with ExitStack() as stack:
+        with turn(cached.with_name(f"{name}.lock")):
+            path = cached
+            if not _is_usable(cached):
+                try:
+                    folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+                    path = _compile(what, command, sources(folder), folder / name)
+                    if _store(path, cached):
+                        path = cached
+                    ctypes.CDLL(str(path))
+                except OSError as error:
+                    raise BuildError(
+                        f"Cannot build {what}: {error}. Set TMPDIR to a folder with free space "
+                        "in which programs may run, and set CC to GCC or Clang."
+                    ) from None
+        yield path
+
+
+def _compiler() -> list[str]:
     try:
-        cache.mkdir(parents=True, exist_ok=True)
-        scratch = tempfile.TemporaryDirectory(dir=cache)
-    except OSError:
-        with tempfile.TemporaryDirectory() as folder:
-            yield _compile(what, command, sources(Path(folder)), Path(folder) / name)
-        return
-    with scratch as folder, turn(cache / f"{name}.lock"):
-        # Without locks, processes may race here. The rename is atomic, and all build the same file.
-        if not (cache / name).exists():
-            _compile(what, command, sources(Path(folder)), Path(folder) / name).replace(
-                cache / name
-            )
-    yield cache / name
+        return shlex.split(os.environ.get("CC", "")) or ["cc"]
+    except ValueError as error:
+        raise BuildError(f"Cannot read the variable CC: {error}. Set it to GCC or Clang.") from None
+
+
+def _cache_folder() -> Path:
+    home = os.path.expanduser("~")
+    # A user without a home gets a path that cannot be made, and so no cache.
+    default = Path(home if os.path.isabs(home) else os.devnull, ".cache")
+    return Path(os.environ.get("XDG_CACHE_HOME") or default).absolute() / "mh2m_dolfinx"
+
+
+def _checksum(library: Path) -> bytes:
+    return hashlib.sha256(library.read_bytes()).hexdigest().encode()
+
+
+def _is_usable(library: Path) -> bool:
+    """The checksum comes first, as loading a truncated library kills the process."""
+    with suppress(OSError):
+        if library.with_suffix(".sha256").read_bytes() == _checksum(library):
+            ctypes.CDLL(str(library))
+            return True
+    return False
+
+
+def _store(library: Path, cached: Path) -> bool:
+    """Copy a library into the cache, to last through a power cut. Returns whether it serves."""
+    contents = {cached: library.read_bytes(), cached.with_suffix(".sha256"): _checksum(library)}
+    with suppress(OSError), tempfile.TemporaryDirectory(dir=cached.parent) as folder:
+        for path, content in contents.items():
+            with open(Path(folder, path.name), "wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(file.name, path)
+    return _is_usable(cached)
 
 
 @functools.cache
@@ -99,7 +146,7 @@ def _c_library() -> str | None:
 
 def _compile(what: str, command: list[str], sources: list[Path], target: Path) -> Path:
     def run(*arguments: str | Path) -> subprocess.CompletedProcess[str]:
-        return subprocess.run([*command, *arguments], capture_output=True, text=True)
+        return subprocess.run([*command, *arguments], capture_output=True, errors="replace")
 
     objects = [target.with_name(f"{number}.o") for number in range(len(sources))]
     is_targeted = any(word.startswith(("-march=", "-mcpu=")) for word in command)
@@ -113,11 +160,16 @@ def _compile(what: str, command: list[str], sources: list[Path], target: Path) -
             ):
                 runs = list(pool.map(lambda job: run(*job), jobs))
                 runs.append(run("-shared", *objects, "-o", target, "-lm"))
-        except FileNotFoundError:
-            raise RuntimeError(
-                f"No C compiler '{command[0]}' was found. Install one (Debian and Ubuntu: "
-                "apt-get install gcc), or name it in the variable CC."
+        except OSError as error:
+            raise BuildError(
+                f"No C compiler '{command[0]}' could be run: {error.strerror}. Install one "
+                "(conda: c-compiler; Debian and Ubuntu: gcc), or name it in the variable CC."
             ) from None
         if not (failed := [each for each in runs if each.returncode]):
             return target
-    raise RuntimeError(f"'{command[0]}' failed; set CC to GCC or Clang.\n{failed[0].stderr}")
+    lines = failed[0].stderr.strip().splitlines() or [f"status {failed[0].returncode}"]
+    complaint = next((line for line in lines if "error" in line.lower()), lines[0])
+    raise BuildError(
+        f"The C compiler '{command[0]}' failed on {what} ({complaint}). "
+        "Repair it, or set CC to GCC or Clang."
+    )

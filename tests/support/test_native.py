@@ -1,5 +1,12 @@
 """The boundary between Python and C."""
 
+import ctypes
+import errno
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
@@ -64,3 +71,54 @@ def test_gather_and_numbering_agree_with_numpy():
     distinct, numbers = number_keys(keys)
     assert np.array_equal(distinct[numbers], keys)
     assert distinct.tolist() == list(dict.fromkeys(keys.ravel().tolist()))
+
+
+def seven():
+    with native_build.built_source("a test", "seven", lambda: "int seven = 7;", []) as path:
+        # A fresh name, or the loader would answer from memory.
+        copy = shutil.copy(path, tempfile.mkdtemp())
+    try:
+        return ctypes.c_int.in_dll(ctypes.CDLL(copy), "seven").value
+    finally:
+        shutil.rmtree(Path(copy).parent)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b"", lambda b: b[:2000], lambda b: b[:999] + bytes(len(b) - 999)],
+    ids=["empty", "truncated", "zeroed"],
+)
+def test_a_damaged_library_is_built_again(monkeypatch, tmp_path, damage):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    seven()
+    (library,) = tmp_path.glob("*/*.so")
+    damaged = damage(library.read_bytes())
+    library.unlink()  # It is mapped into this process.
+    library.write_bytes(damaged)
+    assert seven() == 7
+    monkeypatch.setattr(native_build, "_compile", None)
+    assert seven() == 7
+
+
+@pytest.mark.parametrize("fault", ["file", "full", "homeless"])
+def test_an_unusable_cache_is_done_without(monkeypatch, tmp_path, fault):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", "" if fault == "homeless" else str(tmp_path))
+    monkeypatch.setattr(os.path, "expanduser", str)
+    if fault == "file":
+        (tmp_path / "mh2m_dolfinx").touch()
+    elif fault == "full":
+        monkeypatch.setattr(os, "fsync", full)
+    assert seven() == 7
+    assert not list(tmp_path.rglob("*.so"))
+
+
+@pytest.mark.parametrize("compiler", ["no-such-compiler", "false", "true", os.devnull, "'cc"])
+def test_a_useless_compiler_gives_one_line(monkeypatch, tmp_path, compiler):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("CC", compiler)
+    with pytest.raises(native_build.BuildError, match=r"\A.*\bCC\b.*\Z"):
+        seven()
