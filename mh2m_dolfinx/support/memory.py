@@ -5,6 +5,8 @@ import functools
 import gc
 import math
 import os
+import re
+import resource
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -22,25 +24,32 @@ _CGROUP_V1 = (
     "total_inactive_file",
 )
 _CGROUP_V2 = ("sys/fs/cgroup", "memory.max", "memory.current", "inactive_file")
+# The limits of `ulimit -v` and `ulimit -d`, and the entries of the process's status that they cap.
+_PROCESS_LIMITS = {resource.RLIMIT_AS: "VmSize:", resource.RLIMIT_DATA: "VmData:"}
 
 
-def require_memory(num_bytes: float, what: str, advice: str) -> None:
+def require_memory(num_bytes: float, what: str, advice: str, on_machine: float = 0) -> None:
     """Check that an allocation fits in the memory available to this process.
 
     Args:
         num_bytes: The estimate.
         what: What needs the memory. It starts the message: "<what> needs about ...".
         advice: A sentence that says what to change. It ends the message.
+        on_machine: What all of this machine's ranks need together, if it is known.
 
     Raises:
-        InputError: The estimate exceeds the free memory of the machine or the container.
+        InputError: The estimate exceeds the free memory of the machine or the container, or
+            what the limits of this process leave.
     """
-    available = _available_memory()
-    if num_bytes > available:
-        raise InputError(
-            f"{what} needs about {_format_bytes(num_bytes)} of memory, "
-            f"but {_format_bytes(available)} is available. {advice}"
-        )
+    for needed, available, where in (
+        (max(num_bytes, on_machine), _available_memory(), ""),
+        (num_bytes, _process_headroom(), " to each process under ulimit"),
+    ):
+        if needed > available:
+            raise InputError(
+                f"{what} needs about {_format_bytes(needed)} of memory, "
+                f"but {_format_bytes(available)} is available{where}. {advice}"
+            )
 
 
 def release_free_memory() -> None:
@@ -59,6 +68,16 @@ def _available_memory(root: Path = Path("/")) -> float:
 @functools.lru_cache(1)
 def _reading(root: Path, moment: int) -> float:
     return min([_machine_memory(root), *_cgroup_headroom(root)])
+
+
+def _process_headroom() -> float:
+    room = math.inf
+    for kind, usage in _PROCESS_LIMITS.items():
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            with suppress(OSError, KeyError):
+                limit -= 1024 * _entries(Path("/proc/self/status"))[usage]
+            room = min(room, max(limit, 0))
+    return room
 
 
 def _machine_memory(root: Path) -> float:
@@ -93,7 +112,8 @@ def _cgroup_headroom(root: Path) -> Iterator[int]:
 
 
 def _entries(path: Path) -> dict[str, int]:
-    return {name: int(value) for name, value, *_ in map(str.split, path.read_text().splitlines())}
+    pairs = re.findall(r"^(\S+)\s+(\d+)\b", path.read_text(errors="replace"), re.MULTILINE)
+    return {name: int(value) for name, value in pairs}
 
 
 def _format_bytes(num_bytes: float) -> str:

@@ -1,5 +1,7 @@
 """Refusing work that cannot fit in memory."""
 
+import resource
+
 import pytest
 
 from mh2m_dolfinx.errors import InputError
@@ -44,3 +46,18 @@ def test_control_groups_limit_the_memory(tmp_path, membership, files, expected):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert memory._available_memory(tmp_path) == expected
+
+
+@pytest.mark.parametrize(
+    ("kind", "entry"), [(resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")]
+)
+def test_a_limit_on_the_process_is_not_shared_with_other_ranks(monkeypatch, kind, entry):
+    limits = {kind: (10**8 + 1024 * 5000,)}
+    monkeypatch.setattr(resource, "getrlimit", lambda k: limits.get(k, (resource.RLIM_INFINITY,)))
+    monkeypatch.setattr(memory, "_entries", lambda path: {entry: 5000})
+    monkeypatch.setattr(memory, "_available_memory", lambda: 10**9)
+    memory.require_memory(10**8, "The grid", "", on_machine=10**9)
+    with pytest.raises(InputError, match=r"101 MB .* 100 MB is available to each process"):
+        memory.require_memory(1.01e8, "The grid", "")
+    with pytest.raises(InputError, match=r"2 GB .* 1 GB is available\."):
+        memory.require_memory(10**8, "The grid", "", on_machine=2e9)
