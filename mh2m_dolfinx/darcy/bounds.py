@@ -6,14 +6,17 @@ least energy with the conservative element. All functions here are collective.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from functools import partial
 
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from mh2m_dolfinx.darcy.clipping import levelled_pressure, rate_without_raised
 from mh2m_dolfinx.darcy.flow import Flow
 from mh2m_dolfinx.darcy.grid import Grid
 from mh2m_dolfinx.solution import Solution
@@ -51,9 +54,28 @@ class Range:
         return f"{float(lower):.{digits}g} to {float(upper):.{digits}g}"
 
 
+def _margin(grid: Grid) -> float:
+    """Also for the widths: as differences of coordinates, thin cells far out lose digits."""
+    remoteness = sum((edges[1:] / np.diff(edges)).max() for edges in grid.edges)
+    return _MARGIN + float(np.finfo(np.float64).eps * remoteness) * grid.refine
+
+
+def least_gap(grid: Grid) -> float:
+    """What round-off adds to the gap of this grid's range, and of any finer one's."""
+    return 2 * _margin(grid)
+
+
 def upper_bound(flow: Flow, solution: Solution) -> Range:
     """From a solution with ``rtol``. Its energy exceeds the least by its squared error."""
-    return Range(upper=max(_permeabilities(flow, solution)) * (1 + _MARGIN))
+    grid = flow.grid
+    if grid.capped is None:
+        upper = max(_permeabilities(flow, solution))
+    else:
+        values = levelled_pressure(flow, solution)
+        by_axis = enumerate(_squared_slopes(flow.V.element.basix_element))
+        rate = sum(grid.conductances(axis) @ squared(values) for axis, squared in by_axis)
+        upper = flow.permeability_for(flow.comm.allreduce(rate))
+    return Range(upper=upper * (1 + _margin(grid)))
 
 
 def lower_bound(flow: Flow, conservative: Solution) -> Range:
@@ -61,8 +83,11 @@ def lower_bound(flow: Flow, conservative: Solution) -> Range:
 
     With the error e ≤ b |u| for the fine solution u, the energy is |u|² + e² ≤ (1 + b²) |u|².
     """
+    margin = _margin(flow.grid)
+    if flow.grid.raised is not None:
+        return Range(flow.permeability_for(rate_without_raised(flow, conservative)) / (1 + margin))
     assert conservative.error_bound is not None
-    excess = conservative.error_bound**2 + _MARGIN
+    excess = conservative.error_bound**2 + margin
     return Range(lower=min(_permeabilities(flow, conservative)) / (1 + excess))
 
 
@@ -79,26 +104,27 @@ def _permeabilities(flow: Flow, solution: Solution) -> tuple[float, float]:
 
 def _dissipation(flow: Flow, u: NodalField) -> float:
     """The sum over cells and axes of K volume / h² times the reference integral of (du/dξ)²."""
-    points, weights = map(np.asarray, basix.make_quadrature(u.element.cell_type, 2))
     total = 0.0
     # One axis at a time, as the memory is at its peak here.
-    for axis, slopes in enumerate(np.asarray(u.element.tabulate(1, points))[1:, :, :, 0]):
-        by_batch = u.partition.from_parents(_conductances(flow.grid, axis))
+    for axis, squared_slopes in enumerate(_squared_slopes(u.element)):
+        by_batch = u.partition.from_parents(flow.grid.conductances(axis))
         for batch, conductances in zip(u.partition.batches, by_batch, strict=True):
             for rows, part in batch.split(1 + _CELLS_AT_ONCE // batch.submesh.num_cells):
                 values = u.by_cell(part).reshape(-1, u.element.dim)
-                derivatives = (values - values[:, :1]) @ slopes.T
-                total += conductances[rows].ravel() @ (derivatives**2 @ weights)
+                total += float(conductances[rows].ravel() @ squared_slopes(values))
     return flow.comm.allreduce(total)
 
 
-def _conductances(grid: Grid, axis: int) -> Floats:
-    """K volume / h² of each fine cell."""
-    values = grid.permeability[:, axis].astype(np.float64)
-    for other, edges in enumerate(grid.edges):
-        h = np.diff(edges) / grid.refine
-        values *= (1 / h if other == axis else h)[grid.cells[:, other]]
-    return np.repeat(values, grid.refine ** len(grid.edges))
+def _squared_slopes(
+    element: basix.finite_element.FiniteElement,
+) -> list[Callable[[Floats], Floats]]:
+    """For each axis, from values by cell and dof to the reference integrals of (du/dξ)²."""
+    points, weights = map(np.asarray, basix.make_quadrature(element.cell_type, 2))
+
+    def integrals(slopes: Floats, values: Floats) -> Floats:
+        return ((values - values[:, :1]) @ slopes.T) ** 2 @ weights
+
+    return [partial(integrals, s) for s in np.asarray(element.tabulate(1, points))[1:, :, :, 0]]
 
 
 def disagreement(flow: Flow, pressure: Solution, conservative: Solution) -> Floats:
@@ -119,8 +145,7 @@ def face_flows(flow: Flow, conservative: Solution) -> dict[str, Floats]:
     """On rank 0, the flow rate through each face of the data grid, and its edges. Collective."""
     grid = flow.grid
     dim = len(grid.edges)
-    outflows = conservative._partition.to_fine_cells(conservative._outflows, 2 * dim)
-    outflows = outflows.reshape(len(grid.cells), *(grid.refine,) * dim, 2 * dim)
+    outflows = flow.outflows(conservative).reshape(len(grid.cells), *(grid.refine,) * dim, 2 * dim)
     arrays: dict[str, Floats] = {}
     for axis, name in enumerate(grid.names):
         sides = [

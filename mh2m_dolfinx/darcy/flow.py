@@ -6,12 +6,13 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
 from mh2m_dolfinx.darcy.fine_mesh import conservative_space, fine_mesh
-from mh2m_dolfinx.darcy.grid import Grid
+from mh2m_dolfinx.darcy.grid import CONSERVATIVE_EDGE, Grid
 from mh2m_dolfinx.errors import ConvergenceError
 from mh2m_dolfinx.problem import MultiscaleProblem
 from mh2m_dolfinx.skeleton.conditions import FineBC
@@ -21,9 +22,6 @@ from mh2m_dolfinx.submeshes.agglomerate import agglomerate
 from mh2m_dolfinx.submeshes.reference_cells import facets_of
 from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.timing import step
-
-# By dimension. The conservative element has more unknowns in each cell, so its boxes are smaller.
-_CONSERVATIVE_EDGE = {2: 32, 3: 5}
 
 
 def has_direct_reference(dim: int, num_dofs: int) -> bool:
@@ -47,7 +45,7 @@ class Flow:
             self.mesh, levels = fine_mesh(comm, grid)
             self.V = fem.functionspace(self.mesh, ("Lagrange", 1))
             k = fem.Function(fem.functionspace(self.mesh, ("DG", 0, (dim,))))
-            values = np.repeat(grid.permeability, self._per_cell, axis=0)
+            values = grid.by_fine_cell(grid.permeability)
             k.x.array.reshape(-1, dim)[k.function_space.dofmap.list[:, 0]] = values
             dofs = np.empty(len(levels), np.int32)
             dofs[self.mesh.geometry.dofmaps[0]] = self.V.dofmap.list
@@ -68,7 +66,7 @@ class Flow:
     def problem(self, L: ufl.Form | None = None, **options: Any) -> MultiscaleProblem:
         """The multiscale problem, with the grid's blocks as coarse elements."""
         grid = self.grid
-        labels = self._boxes(grid.edge) if grid.edge else np.repeat(grid.blocks, self._per_cell)
+        labels = self._boxes(grid.edge) if grid.edge else grid.by_fine_cell(grid.blocks)
         L = ufl.Form([]) if L is None else L
         submeshes = agglomerate(self.mesh, labels)
         return MultiscaleProblem(self.a, L, bcs=self.bcs, submeshes=submeshes, **options)
@@ -89,15 +87,25 @@ class Flow:
         """The same with the mixed method."""
         grid = self.grid
         V = conservative_space(self.mesh, grid)
-        dim = len(grid.edges)
-        dofs = V.dofmap.list.reshape(len(grid.cells), *(grid.refine,) * dim, V.dofmap.list.shape[1])
-        bcs = []
-        for side, level in enumerate((0, grid.shape[grid.along] - 1)):
-            layer = dofs[grid.cells[:, grid.along] == level].take(-side, axis=1 + grid.along)
-            on_end = layer[..., self.facets_across(grid.along)[side]].ravel()
-            bcs.append(FineBC(partial(_constant, 1.0 - side), on_end))
-        submeshes = agglomerate(self.mesh, self._boxes(_CONSERVATIVE_EDGE[dim]))
+        bcs = [
+            FineBC(partial(_constant, 1.0 - side), self.on_end(V.dofmap.list, side))
+            for side in (0, 1)
+        ]
+        submeshes = agglomerate(self.mesh, self._boxes(CONSERVATIVE_EDGE[len(grid.edges)]))
         return MultiscaleProblem(self._diffusion(V), ufl.Form([]), bcs=bcs, submeshes=submeshes)
+
+    def on_end[T: np.generic](self, values: npt.NDArray[T], side: int) -> npt.NDArray[T]:
+        """Of values by fine cell and facet, those on the inlet (0) or on the outlet (1)."""
+        grid = self.grid
+        values = values.reshape(len(grid.cells), *(grid.refine,) * len(grid.edges), values.shape[1])
+        level = side * (grid.shape[grid.along] - 1)
+        layer = values[grid.cells[:, grid.along] == level].take(-side, axis=1 + grid.along)
+        return layer[..., self.facets_across(grid.along)[side]].ravel()
+
+    def outflows(self, conservative: Solution) -> Floats:
+        """The mixed method's balanced flows, by fine cell and facet."""
+        width = 2 * len(self.grid.edges)
+        return conservative._partition.to_fine_cells(conservative._outflows, width)
 
     def facets_across(self, axis: int) -> tuple[int, int]:
         """The numbers of a cell's low and high facet on an axis."""
@@ -142,7 +150,7 @@ class Flow:
     def permeability_for(self, rate: float) -> float:
         """Flow rate × length / cross-section."""
         lengths = [edges[-1] for edges in self.grid.edges]
-        return float(rate * lengths[self.grid.along] ** 2 / np.prod(lengths))
+        return float(rate * (lengths.pop(self.grid.along) / np.prod(lengths)))
 
 
 def _constant(value: float, x: Floats) -> float:

@@ -5,18 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import numpy.typing as npt
+from scipy import ndimage
 
 from mh2m_dolfinx.darcy.medium import Medium, flow_region
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.support.arrays import Floats, Ints
-from mh2m_dolfinx.support.memory import require_memory
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints
 
-# Peak bytes for each fine cell with the default blocks, by dimension, rounded up.
-_BYTES_PER_CELL = {2: 1000, 3: 2000}
-# The same for the dense matrices of a polynomial trace.
-_BYTES_WITH_SEGMENTS = {2: 1000, 3: 6000}
-# The same for the lower bound.
-BYTES_WITH_BOUNDS = {2: 1500, 3: 2600}
+# By dimension. The conservative element has more unknowns in each cell, so its boxes are smaller.
+CONSERVATIVE_EDGE = {2: 32, 3: 5}
 # The fine cells along an element's edge that are fastest, and the refinement beyond which two data
 # cells would have far more.
 _BEST_EDGE = {2: 32, 3: 10}
@@ -34,7 +31,10 @@ class Grid:
         cells: The integer coordinates of the cells that carry flow.
         permeability: The diagonal of the tensor in each of those cells.
         blocks: The coarse element of each of them.
+        walls: The number of faces that each has on holes.
         edge: If not zero, the coarse elements are boxes of this many fine cells an axis instead.
+        capped: Where ``permeability`` is below the medium's, if this part was clipped so.
+        raised: Likewise where it is above.
     """
 
     names: str
@@ -44,22 +44,40 @@ class Grid:
     cells: Ints
     permeability: Floats
     blocks: Ints
+    walls: npt.NDArray[np.int8]
     pockets: int
     dropped_cells: int
     edge: int = 0
+    capped: Bools | None = None
+    raised: Bools | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(edges) - 1 for edges in self.edges)
 
+    def by_fine_cell[T: np.generic](self, values: npt.NDArray[T]) -> npt.NDArray[T]:
+        """From a row for each data cell."""
+        return np.repeat(values, self.refine ** len(self.edges), axis=0)
+
+    def conductance_factors(self, axis: int) -> Floats:
+        """Volume / h² along an axis, for the fine cells of each data cell."""
+        factors = np.ones(len(self.cells))
+        for other, edges in enumerate(self.edges):
+            h = np.diff(edges) / self.refine
+            factors *= (1 / h if other == axis else h)[self.cells[:, other]]
+        return factors
+
+    def conductances(self, axis: int) -> Floats:
+        """K volume / h² of each fine cell."""
+        return self.by_fine_cell(self.permeability[:, axis] * self.conductance_factors(axis))
+
     def parts(self, count: int) -> list["Grid"]:
         """Shares of whole blocks, with about equally many cells."""
         starts = np.append(np.flatnonzero(np.diff(self.blocks, prepend=-1)), len(self.blocks))
         cuts = starts[np.searchsorted(starts, np.arange(count + 1) * len(self.blocks) / count)]
+        by_cell = ("cells", "permeability", "blocks", "walls")
         return [
-            replace(
-                self, cells=self.cells[s], permeability=self.permeability[s], blocks=self.blocks[s]
-            )
+            replace(self, **{name: getattr(self, name)[s] for name in by_cell})
             for s in map(slice, cuts[:-1], cuts[1:])
         ]
 
@@ -69,13 +87,11 @@ def flow_grid(
     direction: str,
     refine: int,
     block: Sequence[int] | None,
-    nodes: int = 1,
     has_segments: bool = False,
 ) -> Grid:
     """The part of a medium that carries flow. An axis with one cell is left out.
 
     Args:
-        nodes: The number of machines that share the work.
         has_segments: Whether the trace is a polynomial one, whose accuracy needs smaller blocks.
     """
     axes = [axis for axis in range(3) if medium.shape[axis] > 1]
@@ -102,12 +118,11 @@ def flow_grid(
         raise InputError("The grid is 3D, so --block needs three numbers, such as 5x5x5.")
 
     region = flow_region(medium, axis)
-    count = int(region.cells.sum()) * refine**dim
-    what = f"A {dim}D problem with {count:,} fine cells"
-    per_cell = (_BYTES_WITH_SEGMENTS if has_segments else _BYTES_PER_CELL)[dim]
-    require_memory(per_cell * count // nodes, what, "Use a smaller --refine, or one --layer.")
     shape = [medium.shape[axis] for axis in axes]
-    cells = np.argwhere(region.cells.reshape(shape))
+    is_active = region.cells.reshape(shape)
+    neighbours = ndimage.generate_binary_structure(dim, 1)
+    walls = ndimage.convolve((~is_active).astype(np.int8), neighbours, mode="constant")
+    cells = np.argwhere(is_active)
     sizes = [min(size, n) for size, n in zip(block, shape, strict=True)]
     counts = [math.ceil(n / size) for n, size in zip(shape, sizes, strict=True)]
     # Numbered with the longest axis slowest, so that the ranks get slabs with small cuts.
@@ -122,6 +137,7 @@ def flow_grid(
         cells,
         region.permeability[axes].reshape(dim, *shape)[:, *cells.T].T,
         np.sort(blocks),
+        walls[*cells.T],
         region.pockets,
         region.dropped_cells,
         fine_edge,

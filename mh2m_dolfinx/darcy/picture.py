@@ -10,7 +10,9 @@ from mh2m_dolfinx.darcy.flow import Flow
 from mh2m_dolfinx.solution import Solution
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.collective import shared_errors
-from mh2m_dolfinx.support.output import replacing
+
+# Marks the file as ours.
+TITLE = "Darcy flow by mh2m"
 
 
 def draw(flow: Flow, solution: Solution, disagreement: Floats | None, path: Path) -> None:
@@ -58,7 +60,7 @@ def draw(flow: Flow, solution: Solution, disagreement: Floats | None, path: Path
                 LogNorm(1e-4 * most, most),
             )
         )
-    with replacing(comm, path) as scratch, shared_errors(comm):
+    with shared_errors(comm):
         if comm.rank == 0:
             figure = Figure((5.5 * len(panels), 4.2 * aspect + 0.8), dpi=130, layout="constrained")
             for axis, (name, values, colours, norm) in zip(
@@ -71,4 +73,4 @@ def draw(flow: Flow, solution: Solution, disagreement: Floats | None, path: Path
                 )
                 axis.set(title=name + title, xlabel=grid.names[axes[0]], ylabel=grid.names[axes[1]])
                 axis.set_box_aspect(aspect)
-            figure.savefig(scratch)
+            figure.savefig(path, metadata={"Title": TITLE})

@@ -1,9 +1,22 @@
 """Taking turns between processes that share a cache."""
 
 import fcntl
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+
+_seconds = 0.0
+
+
+def seconds_in_turns() -> float:
+    """How long this process has compiled, or waited for another to compile."""
+    return _seconds
+
+
+def _count_since(start: float) -> None:
+    global _seconds
+    _seconds += time.perf_counter() - start
 
 
 @contextmanager
@@ -13,6 +26,7 @@ def turn(path: Path) -> Iterator[bool]:
     The system lifts the lock of a process that dies, but the file then stays non-empty.
     """
     with ExitStack() as stack:
+        stack.callback(_count_since, time.perf_counter())
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             lock = stack.enter_context(path.open("ab", buffering=0))

@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -39,28 +39,47 @@ def check_writable(comm: MPI.Intracomm, folder: Path) -> None:
 @contextmanager
 def replacing(comm: MPI.Intracomm, path: Path) -> Iterator[Path]:
     """A path to write a file or a folder to. It takes the place of ``path`` once complete."""
-    scratch = scratch_folder(comm, path.parent)
-    new = scratch / path.name
-    old = scratch / f"previous-{path.name}"
+    with replacing_together(comm, path.parent, [path.name]) as scratch:
+        yield scratch / path.name
+
+
+@contextmanager
+def replacing_together(comm: MPI.Intracomm, folder: Path, names: Sequence[str]) -> Iterator[Path]:
+    """A folder to write to. Either all of its files then move to ``folder``, or none. Collective.
+
+    Args:
+        folder: It is made if need be.
+        names: What to replace, on rank 0. Those that are not written are removed. The last is the
+            first to go and the last to arrive, so it never lies beside files of another run.
+    """
+    scratch = scratch_folder(comm, folder)
     try:
-        yield new
+        yield scratch
         comm.barrier()
         with shared_errors(comm):
             if comm.rank == 0:
-                _swap(new, path, old)
+                _swap(scratch, folder, names)
     finally:
         if comm.rank == 0:
-            if old.exists() and not path.exists():
-                old.rename(path)
             shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _swap(new: Path, path: Path, old: Path) -> None:
-    if path.is_dir():
-        if not (new.is_dir() and (path / "md.idx").exists()) and any(path.iterdir()):
+def _swap(scratch: Path, folder: Path, names: Sequence[str]) -> None:
+    for name in names:
+        path = folder / name
+        is_vtx = path.suffix == ".bp" and (path / "md.idx").exists()
+        if path.is_dir() and not is_vtx and any(path.iterdir()):
             raise InputError(f"{path} is a folder with other content. Choose another name.")
-        path.rename(old)
+    moves = [(folder / name, scratch / f"previous-{name}") for name in reversed(names)]
+    moves += [(scratch / name, folder / name) for name in names]
+    moves = [(source, target) for source, target in moves if os.path.lexists(source)]
     try:
-        os.replace(new, path)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another name.") from None
+        for source, target in moves:
+            os.replace(source, target)
+    except BaseException as error:
+        for source, target in reversed(moves):
+            if os.path.lexists(target) and not os.path.lexists(source):
+                os.replace(target, source)
+        if isinstance(error, OSError):
+            raise InputError(f"Cannot write to {folder}: {error}. Choose another.") from None
+        raise

@@ -1,0 +1,72 @@
+"""Keeping DOLFINx's cache of compiled forms fit for the command."""
+
+import struct
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import Path
+
+from dolfinx import jit
+
+# More than the sources and libraries of all the command's forms.
+_BYTES_NEEDED = 2**21
+# Of 64-bit ELF: where the table of sections starts, and the size and number of its entries.
+_ELF_HEADER = struct.Struct("=40xQ10xHH2x")
+
+
+@contextmanager
+def usable_form_cache() -> Iterator[None]:
+    """Drop damaged libraries from the cache, or work in a temporary one if it takes no files."""
+    folder = jit.get_options()["cache_dir"]
+    if _has_room(folder):
+        for marker in folder.glob("libffcx_*.c.cached"):
+            with suppress(OSError):
+                _drop_if_damaged(marker)
+        yield
+        return
+    defaults = jit.DOLFINX_DEFAULT_JIT_OPTIONS
+    before = defaults["cache_dir"]
+    with tempfile.TemporaryDirectory() as temporary:
+        defaults["cache_dir"] = (Path(temporary), before[1])
+        try:
+            yield
+        finally:
+            defaults["cache_dir"] = before
+
+
+def advice_on_forms(error: Exception) -> str:
+    """For an error out of DOLFINx's JIT."""
+    return (
+        f"FFCx could not compile or load a form ({' '.join(str(error).split())}). Install a C "
+        f"compiler, or set CC to GCC or Clang. If it works, empty {jit.get_options()['cache_dir']} "
+        "or set XDG_CACHE_HOME to another folder."
+    )
+
+
+def _has_room(folder: Path) -> bool:
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            probe.write(bytes(_BYTES_NEEDED))
+        return True
+    return False
+
+
+def _drop_if_damaged(marker: Path) -> None:
+    """FFCx trusts its marker, and loading a truncated library kills the process."""
+    module = marker.name.removesuffix(".c.cached")
+    if not _is_whole(marker.with_name(module + EXTENSION_SUFFIXES[0])):
+        marker.unlink()
+        marker.with_name(f"{module}.c").unlink()
+
+
+def _is_whole(library: Path) -> bool:
+    size = library.stat().st_size
+    if size < _ELF_HEADER.size or sys.platform != "linux":
+        return size >= _ELF_HEADER.size
+    with library.open("rb") as file:
+        header = file.read(_ELF_HEADER.size)
+    start, width, count = _ELF_HEADER.unpack(header)
+    return header.startswith(b"\x7fELF") and start + width * count <= size
