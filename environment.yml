@@ -2,7 +2,7 @@
 name: mh2m
 channels:
   - conda-forge
-  - nodefaults
+# scripts/conda.sh reads this list as plain lines: one package on each, with no quotes.
 dependencies:
   - python>=3.12
   - fenics-dolfinx=0.11

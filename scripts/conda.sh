@@ -4,21 +4,23 @@ say() { printf '%s\n' "$*" >&2; }
 
 # Usage: create_environment CHECKOUT PREFIX
 create_environment() {
-    local file=$1/environment.yml prefix=$2 tool
+    local prefix=$2 tool packages
     if [[ $prefix == *[[:space:]]* ]]; then
         say "Conda's compilers do not work in a path with a space, such as $prefix."
         say "Move the checkout, or activate a DOLFINx 0.11 from elsewhere: see docs/install.md."
         return 1
     fi
+    # Not `env create`, as conda cannot be kept from the user's other channels there.
+    read -ra packages <<<"$(sed -n '/^dependencies:/,$ s/^  - //p' "$1/environment.yml" | tr '\n' ' ')"
     # Their shell hooks set these variables, and may leave the program itself off PATH.
     tool=$(type -P micromamba "${MAMBA_EXE:-mamba}" mamba "${CONDA_EXE:-conda}" conda | sed -n 1p) ||
         true
     say "Installing conda-forge's DOLFINx in $prefix with ${tool:-py-rattler}. It takes a few minutes."
     if [[ $tool ]]; then
-        CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
-            "$tool" env create --quiet --file "$file" --prefix "$prefix" >&2
+        "$tool" create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge \
+            "${packages[@]}" >&2
     else
-        create_with_rattler "$1" "$prefix" >&2
+        create_with_rattler "$1" "$prefix" "${packages[@]}" >&2
     fi
 }
 
@@ -31,8 +33,8 @@ create_with_rattler() (
         exit 1
     fi
     # Its interface still changes between minor releases.
-    "$tools/bin/python" -I -m pip install --quiet --disable-pip-version-check 'py-rattler==0.28.*' pyyaml
-    "$tools/bin/python" -I "$1/scripts/create_with_rattler.py" "$1/environment.yml" "$2"
+    "$tools/bin/python" -I -m pip install --quiet --disable-pip-version-check 'py-rattler==0.28.*'
+    "$tools/bin/python" -I "$1/scripts/create_with_rattler.py" "${@:2}"
 )
 
 # What `conda activate` does, without needing the tool that built the environment.

@@ -1,19 +1,16 @@
-"""Build a conda environment without conda. Usage: create_with_rattler.py ENVIRONMENT.yml PREFIX"""
+"""Build a conda environment without conda. Usage: create_with_rattler.py PREFIX PACKAGE..."""
 
 import asyncio
 import sys
-from pathlib import Path
 
 import rattler
-import yaml
 
 
-async def create(file, prefix):
-    wanted = yaml.safe_load(Path(file).read_text(encoding="utf-8"))
+async def create(prefix, *packages):
     records = await rattler.solve(
-        [channel for channel in wanted["channels"] if channel != "nodefaults"],
+        ["conda-forge"],
         # Given as text, they are parsed strictly, which refuses conda's `name=version=build`.
-        [rattler.MatchSpec(spec, strict=False) for spec in wanted["dependencies"]],
+        [rattler.MatchSpec(spec, strict=False) for spec in packages],
         virtual_packages=rattler.VirtualPackage.detect(),
     )
     await rattler.install(

@@ -13,6 +13,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 
 BUILDER = """
+echo "$@" >"$HOME/arguments"
 while [ "$1" != --prefix ]; do shift; done
 echo "${0##*/}" | tee -a "$HOME/builds"
 mkdir -p "$2/bin" "$2/etc/conda/activate.d"
@@ -31,7 +32,7 @@ class Machine:
         shutil.copytree(ROOT / "scripts", self.checkout / "scripts")
         shutil.copy(ROOT / "environment.yml", self.checkout)
         (home / "bin").mkdir()
-        for tool in "bash cat dirname ln mkdir mktemp rm sed tee".split():
+        for tool in "bash cat dirname ln mkdir mktemp rm sed tee tr".split():
             (home / "bin" / tool).symlink_to(shutil.which(tool))
         (home / "builds").touch()
         self.add("succeed", "exit 0").rename(home / "succeed")
@@ -73,6 +74,9 @@ def test_the_first_tool_builds_once(machine, tools):
     for tool in tools.split():
         machine.add(tool)
     assert machine.builds() == machine.builds() == tools.split()[:1]
+    arguments = (machine.home / "arguments").read_text()
+    assert "--override-channels --channel conda-forge python>=3.12 " in arguments
+    assert " libblas=*=*openblas " in arguments
 
 
 def test_without_any_tool_the_message_names_them(machine):
