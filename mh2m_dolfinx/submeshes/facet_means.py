@@ -47,6 +47,8 @@ def element_on(cell: CellType) -> Any:
     points, weights = basix.make_quadrature(cell, 4)
     monomials = np.vstack([np.ones(len(points)), points.T, points.T**2])
     orthonormal = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, 2, points)
+    # The span is that of some Legendre polynomials. Picking them keeps round-off out of the basis.
+    is_spanned = np.abs((monomials * weights) @ orthonormal.T).max(axis=0) > 1e-8
     x = [[np.empty((0, dim))] * len(entities) for entities in topology]
     functionals = [[np.empty((0, 1, 0, 1))] * len(entities) for entities in topology]
     on_facets, facet_weights = mean_rule(cell)
@@ -58,7 +60,7 @@ def element_on(cell: CellType) -> Any:
     return basix.ufl.custom_element(
         cell,
         reference_value_shape=(),
-        wcoeffs=(monomials * weights) @ orthonormal.T,
+        wcoeffs=np.eye(len(orthonormal))[is_spanned],
         x=x,
         M=functionals,
         interpolation_nderivs=0,
