@@ -10,7 +10,7 @@ from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.reference_cells import facets_of, has_facet_means
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, flatten, ranges
 from mh2m_dolfinx.support.collective import require_indices
-from mh2m_dolfinx.support.exchange import Lookup
+from mh2m_dolfinx.support.exchange import Exchange, Lookup
 from mh2m_dolfinx.support.shared_index import SharedIndex
 
 OWN, RIM, INNER, OUTER, FIXED = range(5)
@@ -44,7 +44,8 @@ class Patches:
         # No dof of the conservative element lies on a rim, so its elements touch at vertices.
         contacts = _boundary_vertices(skeleton) if has_facet_means(skeleton.element) else index
         neighbours = (contacts.incidence() @ contacts.other_holders()).T.tocsr()
-        self._sent = np.split(neighbours.indices, neighbours.indptr[1:-1])
+        self._sent = neighbours.indices
+        self._destinations = np.repeat(np.arange(self._comm.size), np.diff(neighbours.indptr))
         known, self.holds = self._incidence(index)
         self.lookup = Lookup(index.comm, index.num_owned, known)
         self.keys = self.lookup.fetch(index.keys)
@@ -64,15 +65,11 @@ class Patches:
         self.elements.sort_indices()
         self._sort_dofs(skeleton, firsts, is_bounding, np.searchsorted(known, index.global_indices))
 
-    def _of_neighbours[T](self, by_element: list[T]) -> list[T]:
-        """Given something of each of this rank's elements, that of the copies. Collective."""
-        outgoing = [[by_element[place] for place in places] for places in self._sent]
-        return [item for arrived in self._comm.alltoall(outgoing) for item in arrived]
-
     def _incidence(self, index: SharedIndex) -> tuple[Ints, sparse.csr_array]:
         """The global indices that the elements and the copies hold, and who holds which."""
         own = np.split(index.global_indices[index.flat], index.row_starts[1:])[:-1]
-        elements = own + self._of_neighbours(own)
+        exchange = Exchange(self._comm, self._destinations)
+        elements = own + exchange.send_arrays([own[place] for place in self._sent], np.int64)
         known, numbers = np.unique(flatten(elements, np.int64), return_inverse=True)
         entries = (np.ones(len(numbers), np.int32), numbers, np.cumsum([0, *map(len, elements)]))
         return known, sparse.csr_array(entries, (len(elements), len(known)))
@@ -119,18 +116,20 @@ class Patches:
     def matrices(
         self, own: list[Floats], is_changed: Bools, earlier: list[Floats]
     ) -> tuple[list[Floats], Ints]:
-        """S of the copied elements, and the patches that hold a changed element. Collective.
+        """The flat S of the copied elements, and the patches with a changed element. Collective.
 
         Args:
             own: By tile, S of this rank's elements.
             is_changed: Which of those differ from the time of ``earlier``, the last such result.
         """
-        sent: list[Floats | None] = []
-        if self._comm.size > 1:
-            pairs = zip(itertools.chain(*own), is_changed.tolist(), strict=True)
-            sent = self._of_neighbours([S if is_new else None for S, is_new in pairs])
-        flags = np.append(is_changed, [S is not None for S in sent])
-        copies = [earlier[number] if S is None else S for number, S in enumerate(sent)]
+        is_new = is_changed[self._sent]
+        has_arrived = Exchange(self._comm, self._destinations).send(is_new)
+        matrices = list(itertools.chain(*own)) if is_new.any() else []
+        leaving = [matrices[place] for place in self._sent[is_new]]
+        exchange = Exchange(self._comm, self._destinations[is_new])
+        arrived = iter(exchange.send_arrays(leaving, np.float64))
+        copies = [next(arrived) if has else earlier[n] for n, has in enumerate(has_arrived)]
+        flags = np.append(is_changed, has_arrived)
         return copies, np.flatnonzero(self.elements @ flags)
 
 

@@ -11,6 +11,8 @@ import numpy.typing as npt
 from mh2m_dolfinx.support.arrays import Ints, inverse_permutation
 from mh2m_dolfinx.support.gather import gather
 
+_TAG = 1202
+
 
 class Exchange:
     """A fixed pattern of messages: row ``i`` goes to rank ``destinations[i]``. Collective.
@@ -47,6 +49,22 @@ class Exchange:
             return rows
         arrived = self._exchange(rows, self._received, self._sent)
         return gather(arrived, self._places)
+
+    def send_arrays(self, arrays: list[npt.NDArray[Any]], dtype: npt.DTypeLike) -> list[Any]:
+        """The same for rows of any lengths, which arrive flat.
+
+        Each is a message of its own, so their total may exceed the limits of MPI's counts.
+        """
+        if self.comm.size == 1:
+            return [array.ravel() for array in arrays]
+        sizes = self.send(np.array([array.size for array in arrays], np.int64))
+        arrived = [np.empty(size, dtype) for size in sizes.tolist()]
+        leaving = [np.ascontiguousarray(arrays[row], dtype) for row in self._order.tolist()]
+        destinations = np.repeat(np.arange(self.comm.size), self._sent)
+        receipts = map(self.comm.Irecv, arrived, self.sources.tolist(), [_TAG] * len(arrived))
+        sends = map(self.comm.Isend, leaving, destinations.tolist(), [_TAG] * len(leaving))
+        MPI.Request.Waitall([*receipts, *sends])
+        return arrived
 
     @cached_property
     def _places(self) -> Ints:
