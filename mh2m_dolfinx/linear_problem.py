@@ -5,6 +5,9 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
+import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
@@ -16,7 +19,8 @@ from mh2m_dolfinx.skeleton.conditions import Condition, check_function
 from mh2m_dolfinx.solution import Solution
 from mh2m_dolfinx.submeshes.of_space import submeshes_for
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
-from mh2m_dolfinx.support.collective import shared_errors
+from mh2m_dolfinx.support.attributes import FixedAttributeError, FixedAttributes
+from mh2m_dolfinx.support.collective import any_rank, require, shared_errors
 
 _DEFAULT_RTOL = 1e-9
 # A high contrast puts that out of reach of double precision, for a direct solver too.
@@ -24,7 +28,7 @@ _ACCEPTABLE = 1e-5
 _PLAIN = "dolfinx.fem.petsc.LinearProblem"
 
 
-class LinearProblem:
+class LinearProblem(FixedAttributes):
     """In place of ``dolfinx.fem.petsc.LinearProblem``, for a symmetric positive scalar problem.
 
     It takes that class's arguments, and chooses the coarse elements itself. Each solve reads the
@@ -49,10 +53,17 @@ class LinearProblem:
 
     Attributes:
         solution: The :class:`Solution` of the last solve, or ``None``.
+        bcs: The conditions. A script may change them between solves, as it may ``rtol``.
 
     Raises:
         InputError: The method cannot take this problem. The message says what can.
     """
+
+    _fixed_names = (
+        "A _A b _b x _x solver _solver P P_mat _P_mat preconditioner _preconditioner kind "
+        "petsc_options petsc_options_prefix form_compiler_options jit_options entity_maps submeshes"
+    )
+    _how_to_change = "Build a new problem. Only a, L, bcs and rtol can be replaced."
 
     def __init__(
         self,
@@ -71,8 +82,10 @@ class LinearProblem:
         rtol: float | None = None,
         submeshes: Submeshes | None = None,
     ):
-        self._rtol = None if rtol is None else fraction(rtol, "rtol")
-        self._forms = (a, L)
+        self.rtol = rtol
+        self._ufl_a = a
+        self._ufl_L = L
+        self._compiled: dict[str, tuple[ufl.Form, fem.Form]] = {}
         self._compiler_options = {
             "form_compiler_options": form_compiler_options,
             "jit_options": jit_options,
@@ -84,7 +97,7 @@ class LinearProblem:
             },
             "petsc_options_prefix": petsc_options_prefix,
         }
-        self.bcs = bcs
+        self.bcs = [] if bcs is None else bcs
         self.solution: Solution | None = None
         self._given_submeshes = submeshes
         try:
@@ -103,10 +116,24 @@ class LinearProblem:
     def _pose(self) -> None:
         options: dict[str, Any] = self._solver_options | self._compiler_options
         self._problem = MultiscaleProblem(
-            *self._forms, bcs=self.bcs, submeshes=self._submeshes, **options
+            self._ufl_a, self._ufl_L, bcs=self._padded_bcs(), submeshes=self._submeshes, **options
         )
-        self._posed_bcs = list(self.bcs or [])
+        self._posed = self._ingredients()
         self._start: Solution | None = None
+
+    def _padded_bcs(self) -> Any:
+        """DOLFINx lets a rank leave out a condition in which it has no dofs."""
+        bcs = self.bcs or []
+        if not isinstance(bcs, Sequence):
+            return bcs
+        V = self._ufl_a.arguments()[1].ufl_function_space()
+        missing = V.mesh.comm.allreduce(len(bcs), MPI.MAX) - len(bcs)
+        if not any_rank(V.mesh.comm, missing):
+            return bcs
+        return [*bcs, *[fem.dirichletbc(fem.Function(V), np.empty(0, np.int32))] * missing]
+
+    def _ingredients(self) -> list[Any]:
+        return [self._ufl_a, self._ufl_L, self._submeshes, *(self.bcs or [])]
 
     def solve(self) -> fem.Function:
         """Solve, and return :attr:`u` with its ghosts up to date.
@@ -117,45 +144,80 @@ class LinearProblem:
         """
         try:
             self._follow_changes()
-            tolerance = self._problem._checked_tolerance(self._rtol or _DEFAULT_RTOL, self._start)
+            comm = self._submeshes.mesh.comm
+            require(comm, self.rtol == comm.bcast(self.rtol), "Give the same rtol on every rank.")
+            tolerance = self._problem._checked_tolerance(self.rtol or _DEFAULT_RTOL, self._start)
             assert tolerance is not None
-            if self._rtol is None:
+            if self.rtol is None:
                 tolerance = replace(tolerance, acceptable=_ACCEPTABLE)
             solution = self.solution = self._start = self._problem._solve_one(tolerance)
         except InputError as error:
-            raise _with_way_forward(error, self._forms[0]) from None
+            raise _with_way_forward(error, self._ufl_a) from None
         self.solver.setIterationNumber(solution.iterations)
         self.solver.setResidualNorm(solution.error_bound or 0.0)
         self.solver.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
-        return solution.to_function(self._u)
+        solution.to_function(self._u)
+        self.x.array[:] = self._u.x.array[: self.x.getLocalSize()]
+        self.x.ghostUpdate()
+        return self._u
 
     def _follow_changes(self) -> None:
-        """DOLFINx lets a script move the mesh, or change the list of conditions, between solves."""
-        if self._given_submeshes is None and self._submeshes._partition.has_moved():
-            self._submeshes = submeshes_for(self._forms[0], None)
-        is_posed = self._problem._weak_form.partition is self._submeshes._partition
-        if not is_posed or list(map(id, self.bcs or [])) != list(map(id, self._posed_bcs)):
+        """A script may move the mesh, or replace a form or a condition, on any one rank."""
+        partition = self._submeshes._partition
+        if self._given_submeshes is None and partition.has_moved():
+            self._submeshes = submeshes_for(self._ufl_a, None)
+        is_new = list(map(id, self._ingredients())) != list(map(id, self._posed))
+        if any_rank(partition.comm, is_new):
+            with shared_errors(partition.comm):
+                for argument in self._ufl_a.arguments():
+                    check_function(self._u, argument.ufl_function_space(), "u")
             self._pose()
+
+    @property
+    def rtol(self) -> float | None:
+        """The tolerance of the next solve, or ``None`` for the default."""
+        return self._rtol
+
+    @rtol.setter
+    def rtol(self, rtol: float | None) -> None:
+        self._rtol = None if rtol is None else fraction(rtol, "rtol")
 
     @property
     def u(self) -> fem.Function:
         """The function that :meth:`solve` fills."""
         return self._u
 
-    @property
+    @cached_property
     def x(self) -> PETSc.Vec:
-        """Its PETSc vector."""
-        return self._u.x.petsc_vec
+        """The solution as a PETSc vector, which shares no memory with :attr:`u`."""
+        return self._u.x.petsc_vec.duplicate()
 
-    @cached_property
-    def a(self) -> Any:
-        """The bilinear form, compiled by DOLFINx."""
-        return fem.form(self._forms[0], **self._compiler_options)  # type: ignore[arg-type]
+    @property
+    def a(self) -> fem.Form:
+        """The bilinear form, compiled by DOLFINx. A UFL form can be assigned in its place."""
+        return self._compile("a", self._ufl_a)
 
-    @cached_property
-    def L(self) -> Any:
-        """The linear form, compiled by DOLFINx."""
-        return fem.form(self._forms[1], **self._compiler_options)  # type: ignore[arg-type]
+    @a.setter
+    def a(self, a: ufl.Form) -> None:
+        self._ufl_a = _uncompiled(a, "a", 2)
+
+    @property
+    def L(self) -> fem.Form:
+        """The linear form, compiled by DOLFINx. A UFL form can be assigned in its place."""
+        return self._compile("L", self._ufl_L)
+
+    @L.setter
+    def L(self, L: ufl.Form) -> None:
+        self._ufl_L = _uncompiled(L, "L", 1)
+
+    # DOLFINx has no setters, so scripts assign to these.
+    _a = a
+    _L = L
+
+    def _compile(self, name: str, form: ufl.Form) -> fem.Form:
+        if name not in self._compiled or self._compiled[name][0] is not form:
+            self._compiled[name] = form, fem.form(form, **self._compiler_options)  # type: ignore[arg-type]
+        return self._compiled[name][1]
 
     @cached_property
     def solver(self) -> PETSc.KSP:
@@ -171,6 +233,13 @@ class LinearProblem:
                 "dolfinx.fem.petsc.assemble_matrix(problem.a, problem.bcs) or assemble_vector."
             )
         raise AttributeError(f"'LinearProblem' object has no attribute {name!r}")
+
+
+def _uncompiled(form: Any, name: str, rank: int) -> Any:
+    if not isinstance(form, ufl.BaseForm) or len(form.arguments()) not in (rank, 0):
+        kind = ("linear", "bilinear")[rank - 1]
+        raise FixedAttributeError(f"{name} takes only a {kind} UFL form. Leave out fem.form.")
+    return form
 
 
 def _with_way_forward(error: InputError, a: Any) -> InputError:

@@ -12,16 +12,18 @@ from mh2m_dolfinx.local.loads import NodalLoad
 from mh2m_dolfinx.local.solver import Solved
 from mh2m_dolfinx.problem import MultiscaleProblem
 from mh2m_dolfinx.skeleton.conditions import Condition
+from mh2m_dolfinx.solvers.linear_solver import applies_once
 from mh2m_dolfinx.solvers.tolerance import ToleranceSolver
 from mh2m_dolfinx.submeshes.node_dofs import NodeDofs
 from mh2m_dolfinx.submeshes.of_space import submeshes_for
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.arrays import Bools, Floats
+from mh2m_dolfinx.support.attributes import FixedAttributes
 from mh2m_dolfinx.support.collective import any_rank, require
 from mh2m_dolfinx.support.timing import step
 
 
-class Preconditioner:
+class Preconditioner(FixedAttributes):
     """A fixed, linear, symmetric and positive approximation to the inverse of a's matrix.
 
     It solves inside each coarse element, and applies the two-level method of ``rtol`` once on the
@@ -34,13 +36,16 @@ class Preconditioner:
 
     Args:
         a: A symmetric, positive form on the fine mesh, such as the diffusion part of a Jacobian.
-        bcs: The Dirichlet conditions of the system. Their values do not matter. Any that are left
-            out are found from the matrix, at the cost of a second set-up.
+        bcs: The Dirichlet conditions of the system. Their values do not matter. If the matrix has
+            others, now or later, those count instead, at the cost of another set-up.
         submeshes: From :func:`agglomerate`, in place of those that are chosen by rule.
 
     Raises:
         InputError: The form or a condition cannot be used.
     """
+
+    _fixed_names = "a _a bcs submeshes"
+    _how_to_change = "Build a new Preconditioner. It follows changes of the matrix's conditions."
 
     def __init__(
         self,
@@ -49,7 +54,7 @@ class Preconditioner:
         bcs: Sequence[Condition] | None = None,
         submeshes: Submeshes | None = None,
     ):
-        self._a = a
+        self._form = a
         self._bcs = bcs
         self._given_submeshes = submeshes
         self._pose(submeshes_for(a, submeshes))
@@ -58,7 +63,9 @@ class Preconditioner:
 
     def _pose(self, submeshes: Submeshes) -> None:
         self._solver: ToleranceSolver | None = None
-        self._problem = MultiscaleProblem(self._a, ufl.Form([]), bcs=self._bcs, submeshes=submeshes)
+        self._problem = MultiscaleProblem(
+            self._form, ufl.Form([]), bcs=self._bcs, submeshes=submeshes
+        )
         self._submeshes = submeshes
         weak_form = self._problem._weak_form
         self._no_source = weak_form.L.snapshot()
@@ -68,6 +75,7 @@ class Preconditioner:
         fixed = weak_form.conditions.dofs
         self._fixed = fixed[fixed < len(self._shares)]
         self._shares[self._fixed] = 0
+        self._diagonal = np.ones(len(self._fixed))
 
     def _renew(self) -> None:
         problem = self._problem
@@ -94,21 +102,43 @@ class Preconditioner:
             f"{len(self._shares)} dofs. In a fieldsplit, write the form on that field's space.",
         )
         if self._given_submeshes is None and partition.has_moved():
-            self._pose(submeshes_for(self._a, None))
-        # Such rows have another scale than a's, and would let the Krylov method stop far too soon.
-        is_left_out = _has_identity_row(matrix) & (self._shares > 0)
-        if any_rank(partition.comm, is_left_out.any()):
-            self._bcs = [*(self._bcs or []), _condition(self._problem._weak_form.V, is_left_out)]
-            self._pose(self._submeshes)
+            self._pose(submeshes_for(self._form, None))
+        if matrix.assembled:
+            self._follow_conditions(matrix)
         self._renew()
+
+    def _follow_conditions(self, matrix: PETSc.Mat) -> None:
+        """Fix exactly the dofs that the matrix fixes.
+
+        Their rows have another scale than a's. A dof that is taken for the wrong kind would let
+        the Krylov method stop far too soon.
+        """
+        was_fixed = self._shares == 0
+        diagonal = _lone_diagonal(matrix, was_fixed)
+        is_fixed = diagonal != 0
+        V = self._problem._weak_form.V
+        if any_rank(V.mesh.comm, (is_fixed != was_fixed).any()):
+            self._bcs = [_condition(V, is_fixed)] if any_rank(V.mesh.comm, is_fixed.any()) else []
+            self._pose(self._submeshes)
+        self._diagonal = np.abs(diagonal[self._fixed])
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Warn if no Krylov method is at work, as PETSc would call one step converged."""
         is_block = "fieldsplit_" in (ksp.getOptionsPrefix() or "")
-        if ksp.getType() == PETSc.KSP.Type.PREONLY and not is_block:
+        if applies_once(ksp) and not is_block:
             warn(
-                "Preconditioner is no exact solver, so with ksp_type preonly the result is only "
-                'a rough guess. Set "ksp_type": "gmres" and a "ksp_rtol" in petsc_options.'
+                f"Preconditioner is no exact solver, so with ksp_type {ksp.getType()} the result "
+                'is only a rough guess. Set "ksp_type": "gmres" and a "ksp_rtol" in petsc_options.'
+            )
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Warn likewise if an outermost Krylov method has stopped without a test."""
+        is_inner = any(part in (ksp.getOptionsPrefix() or "") for part in ("fieldsplit_", "mg_"))
+        is_untested = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ITS
+        if is_untested and not applies_once(ksp) and not is_inner:
+            warn(
+                "The Krylov method has stopped without a test of convergence, so the result may be "
+                "only a rough guess. Leave out ksp_norm_type and ksp_convergence_test."
             )
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -135,21 +165,30 @@ class Preconditioner:
             [Solved(condensed, trace, np.zeros(len(condensed.sizes)))]
         )
         result = self._nodes.to_dofs(values)
-        result[self._fixed] = load[self._fixed]
+        result[self._fixed] = load[self._fixed] / self._diagonal
         return result
 
 
-def _has_identity_row(matrix: PETSc.Mat) -> Bools:
-    """By owned dof. One product tells, for a matrix of any type. Collective."""
-    if not matrix.assembled:
-        return np.zeros(matrix.getLocalSize()[0], bool)
+def _lone_diagonal(matrix: PETSc.Mat, is_likely: Bools) -> Floats:
+    """By owned dof, the diagonal entry if its row has no other, and else zero. Collective.
+
+    Two products tell, for a matrix of any type.
+
+    Args:
+        is_likely: The rows that are expected to be so. They may have the noise of a Jacobian by
+            finite differences.
+    """
     x, product = matrix.createVecs()
-    x.array[:] = np.random.default_rng(matrix.comm.rank).uniform(1, 2, x.getLocalSize())
-    matrix.mult(x, product)
-    is_same = product.array_r == x.array_r
+    ratios = []
+    for values in np.random.default_rng(matrix.comm.rank).uniform(1, 2, (2, x.getLocalSize())):
+        x.array[:] = values
+        matrix.mult(x, product)
+        ratios.append(product.array_r / values)
     x.destroy()
     product.destroy()
-    return is_same
+    first, second = ratios
+    is_lone = np.abs(first - second) <= np.where(is_likely, 1e-5, 1e-14) * np.abs(first)
+    return np.where(is_lone, first, 0.0)
 
 
 def _condition(V: fem.FunctionSpace, is_fixed: Bools) -> fem.DirichletBC:

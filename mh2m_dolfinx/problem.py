@@ -9,6 +9,7 @@ import ufl
 from petsc4py import PETSc
 
 from mh2m_dolfinx.errors import ConvergenceError, InputError, fraction, warn
+from mh2m_dolfinx.local.balance import require_balance
 from mh2m_dolfinx.local.compiler import Compiler
 from mh2m_dolfinx.local.condensed import Condensed
 from mh2m_dolfinx.local.loads import Load, PointSource
@@ -28,17 +29,12 @@ from mh2m_dolfinx.solvers.route import GlobalSolver, Route, Tolerance
 from mh2m_dolfinx.solvers.tolerance import ToleranceRoute
 from mh2m_dolfinx.solvers.trace_system import TraceSystem
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
+from mh2m_dolfinx.support.attributes import FixedAttributes
 from mh2m_dolfinx.support.collective import require, shared_errors
 from mh2m_dolfinx.support.timing import step
 
-# Assigning to one of these would look like a change of the problem, and be none.
-_FIXED = frozenset(
-    "a L u bcs submeshes trace flux point_sources low_memory rtol petsc_options "
-    "petsc_options_prefix form_compiler_options jit_options".split()
-)
 
-
-class MultiscaleProblem:
+class MultiscaleProblem(FixedAttributes):
     """The problem a(u, v) = L(v) for -div(A grad u) = f, solved by MH²M.
 
     On each coarse element τ, u solves a Neumann problem with the flux λ, and matches the trace ρ
@@ -74,6 +70,15 @@ class MultiscaleProblem:
         InputError: A form, a condition or a pair of spaces cannot be used.
     """
 
+    _fixed_names = (
+        "a L u _a _L bcs submeshes trace flux point_sources low_memory bubbles rtol start "
+        "petsc_options petsc_options_prefix form_compiler_options jit_options"
+    )
+    _how_to_change = (
+        "Build a new problem, or change the values of its Constants, Functions and FineFields, "
+        "which each solve reads."
+    )
+
     def __init__(
         self,
         a: ufl.Form,
@@ -106,15 +111,6 @@ class MultiscaleProblem:
             )
             richer = partial(richer_skeleton, weak_form.faces)
             self._default_check = DefaultCheck(self._cache, reference, richer)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        # A user's subclass may keep its own attributes under these names.
-        if name in _FIXED and type(self).__module__.startswith(__package__):
-            raise InputError(
-                f"Assigning to problem.{name} would have no effect. Build a new problem, or change "
-                "the values of its Constants, Functions and FineFields, which each solve reads."
-            )
-        super().__setattr__(name, value)
 
     @property
     def A(self) -> PETSc.Mat:
@@ -178,6 +174,9 @@ class MultiscaleProblem:
         """
         if not isinstance(sources, Sequence):
             raise InputError("solve_many takes a list of linear forms.")
+        comm = self._weak_form.partition.comm
+        is_alike = len(sources) == comm.bcast(len(sources))
+        require(comm, is_alike, "Give solve_many the same forms on every rank.")
         with step("forms"):
             forms = [self._weak_form.compile_load(source) for source in sources]
         tolerance = self._checked_tolerance(rtol, None)
@@ -194,6 +193,9 @@ class MultiscaleProblem:
         rtol = None if tolerance is None else tolerance.rtol
         # Assemble Σ S if it is new, and set up its solver.
         solver: GlobalSolver = self._cache.global_solver(self._route_for(rtol), local)
+        if solver.constants.is_floating:
+            for load in loads:
+                require_balance(self._weak_form, load)
         dirichlet = self._weak_form.conditions.snapshot()
         solutions = []
         # Solve (Σ S) ρ = Σ g. A solution recovers u and λ from ρ when it is asked for them.

@@ -24,12 +24,13 @@ from mh2m_dolfinx.solvers.fields import Fields
 from mh2m_dolfinx.solvers.tolerance import ToleranceRoute
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
 from mh2m_dolfinx.support.arrays import Floats, flatten
+from mh2m_dolfinx.support.attributes import FixedAttributes
 from mh2m_dolfinx.support.collective import shared_errors
 from mh2m_dolfinx.support.masks import unmasked
 from mh2m_dolfinx.support.timing import step
 
 
-class Solution:
+class Solution(FixedAttributes):
     """What ``solve`` returns. Later solves and later changes of the data leave it as it is.
 
     Fields are built on first use. Everything but the three attributes is collective.
@@ -39,6 +40,9 @@ class Solution:
         iterations: The Krylov iterations of this solve.
         error_bound: With ``rtol``, the bound that was reached on the relative energy error.
     """
+
+    _fixed_names = "u trace flux velocity conservative_velocity"
+    _how_to_change = "A solution does not change. For values of your own, use to_function()."
 
     def __init__(
         self,

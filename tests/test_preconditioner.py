@@ -122,15 +122,44 @@ def test_the_steps_at_most_double_with_the_contrast(solve):
     assert steps[1] <= 2 * steps[0] < 80
 
 
-def test_options_left_from_a_direct_solver_give_a_warning():
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        ({"ksp_type": "preonly"}, "gmres"),
+        ({"ksp_type": "none"}, "gmres"),
+        ({"ksp_type": "richardson", "ksp_norm_type": "none", "ksp_max_it": 1}, "without a test"),
+    ],
+)
+def test_options_left_from_a_direct_solver_give_a_warning(options, advice):
     V, a, L = forms(unit_mesh("triangle", 16))
     bcs = [dirichlet(V)]
     problem = petsc.LinearProblem(
-        a, L, bcs=bcs, petsc_options_prefix="left_", petsc_options={"ksp_type": "preonly"}
+        a, L, bcs=bcs, petsc_options_prefix="left_", petsc_options=options
     )
     use(problem.solver, Preconditioner(a, bcs=bcs))
-    with pytest.warns(UserWarning, match="gmres"):
+    with pytest.warns(UserWarning, match=advice):
         problem.solve()
+
+
+@pytest.mark.parametrize("diagonal", [1.0, 1e-20, 1e6])
+def test_it_follows_conditions_that_come_and_go(diagonal):
+    domain, k = rock(100, 48)
+    k.x.array[:] *= 1e-13
+    V, a, L = forms(domain, A=k, f=1e-13)
+    left, right, top = (dirichlet(V, facets=side(domain, *at)) for at in [(0, 0), (0, 1), (1, 1)])
+    ksp = PETSc.KSP().create(domain.comm)
+    ksp.setTolerances(rtol=1e-10)
+    use(ksp, Preconditioner(a, bcs=[left]))
+    for bcs in ([left], [right], [right, top], [top]):
+        A = petsc.assemble_matrix(fem.form(a), bcs=bcs, diag=diagonal)
+        A.assemble()
+        expected = plain_solve(a, L, bcs)
+        x, b = A.createVecs()
+        A.mult(expected.x.petsc_vec, b)
+        ksp.setOperators(A)
+        ksp.solve(b, x)
+        assert 0 < ksp.getIterationNumber() < 40
+        assert (x - expected.x.petsc_vec).norm() < 1e-8 * x.norm()
 
 
 def test_it_finds_forgotten_conditions_and_follows_a_moving_mesh():

@@ -55,9 +55,10 @@ static __attribute__((noinline)) void add_facet_terms(const Slots *slots, int64_
     return;
   FOR(i, n * n) A[i] += on_facets[i];
   Summary summary = summarise(n, on_facets);
-  *faults |= summary.faults | ((mask)(summary.total < -1e-12 * summary.trace) & NOT_DEFINITE);
+  *faults |= faults_of(summary, WIDE(1.0));
+  *faults |= (mask)(summary.total < -1e-12 * summary.trace) & NOT_DEFINITE;
   if (inspection && inspection->globs) {
-    mask is_indefinite = lacks_energy(n, A, A[n * n - 1], work, &unused);
+    mask is_indefinite = lacks_energy(n, A, 1e-15 * n * n * A[n * n - 1], work, &unused);
     FOR(s, WIDTH) inspection->is_indefinite[slots->element[s]] |= is_indefinite[s] != 0;
   }
 }
@@ -102,14 +103,15 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, cons
       if (inspection) {
         Summary summary = summarise(n, A);
         wide inverse = {0};
-        faults =
-            summary.faults | (lacks_energy(n, A, summary.trace, work, &inverse) & NOT_DEFINITE);
+        mask is_weak = lacks_energy(n, A, 1e-9 * summary.trace, work, &inverse);
         wide ratio = summary.trace * inverse;
+        wide weakest = choose((mask)(ratio > 100), 100 / inverse, summary.trace);
+        faults = faults_of(summary, choose(is_weak, WIDE(1.0), ratio)) | (is_weak & NOT_DEFINITE);
         anisotropy = choose((mask)(ratio > anisotropy), ratio, anisotropy);
         FOR(s, inspection->flatness ? WIDTH : 0)
           inspection->flatness[slots.element[s] * form->num_cells + slots.cell[s]] =
               ratio[s] * summary.trace[s];
-        softest = choose((mask)(summary.trace < softest), summary.trace, softest);
+        softest = choose((mask)(weakest < softest), weakest, softest);
         stiffness += choose(is_distinct, summary.trace, (wide){0});
       }
       if (has_facets)

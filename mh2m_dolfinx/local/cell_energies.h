@@ -4,29 +4,35 @@
 
 typedef struct {
   wide trace, total; /* the sums of the diagonal and of all entries */
-  mask faults;
+  wide skew;         /* the largest (A_ij - A_ji)² */
 } Summary;
 
 INLINE Summary summarise(int64_t n, const wide *A) {
   Summary summary = {0};
-  FOR(i, n) summary.trace += A[i * n + i];
-  wide allowed = 1e-20 * summary.trace * summary.trace;
   FOR(i, n) {
     wide row_sum = {0};
     FOR(j, n) row_sum += A[i * n + j];
+    summary.trace += A[i * n + i];
     summary.total += row_sum;
     FOR(j, i) {
       wide skew = A[i * n + j] - A[j * n + i];
-      summary.faults |= (mask)(skew * skew > allowed) & NOT_SYMMETRIC;
+      summary.skew = choose((mask)(skew * skew > summary.skew), skew * skew, summary.skew);
     }
   }
-  summary.faults |= (mask)(summary.total - summary.total != 0) & NOT_FINITE;
   return summary;
 }
 
+/* A skew part couples a cell's strong direction to its weak one, so it is weighed against their
+ * geometric mean, as far as round-off allows. `anisotropy` is their ratio. */
+INLINE mask faults_of(Summary summary, wide anisotropy) {
+  wide weight = choose((mask)(anisotropy < 1e4), anisotropy, WIDE(1e4));
+  mask is_skew = (mask)(summary.skew * weight > 1e-20 * summary.trace * summary.trace);
+  return (is_skew & NOT_SYMMETRIC) | ((mask)(summary.total - summary.total != 0) & NOT_FINITE);
+}
+
 /* The slots in which more than the constants lack energy, by the pivots of A = L D L'. The last
- * pivot may be zero, give or take 1e-9 scale. Also finds the largest 1 / pivot. */
-INLINE mask lacks_energy(int64_t n, const wide *restrict A, wide scale, wide *restrict work,
+ * pivot may be zero, or short of that by `slack`. Also finds the largest 1 / pivot. */
+INLINE mask lacks_energy(int64_t n, const wide *restrict A, wide slack, wide *restrict work,
                          wide *largest_inverse) {
   mask found = {0};
   FOR(i, n)
@@ -40,7 +46,7 @@ INLINE mask lacks_energy(int64_t n, const wide *restrict A, wide scale, wide *re
       FOR_RANGE(j, k + 1, i + 1) work[i * n + j] -= factor * work[j * n + k];
     }
   }
-  return found | (mask)(work[n * n - 1] < -1e-9 * scale);
+  return found | (mask)(work[n * n - 1] < -slack);
 }
 
 /* Replaces the leading `kept` rows of the lower triangle M (n, n) by the least energy for given
@@ -115,7 +121,7 @@ static void find_star(int64_t n, int64_t num_facets, const wide *A, wide *work, 
       FOR(j, i + 1) rest[i * m + j] = B[i * m + j] + part * A[j * n + j];
       rest[i * m + i] -= arm;
     }
-    mask fits = is_open & ~lacks_energy(m, rest, total, rest + m * m, &unused);
+    mask fits = is_open & ~lacks_energy(m, rest, 1e-9 * total, rest + m * m, &unused);
     shares = choose(fits, WIDE(share), shares);
     is_open &= ~fits;
   }

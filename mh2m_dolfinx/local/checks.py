@@ -6,9 +6,9 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.corealg.traversal import unique_pre_traversal
 
 from mh2m_dolfinx.errors import InputError, warn
+from mh2m_dolfinx.local.integer_arithmetic import is_miscomputed
 from mh2m_dolfinx.submeshes.facet_means import element_on, refuse_distorted_cells
 from mh2m_dolfinx.submeshes.partition import Partition
 
@@ -92,23 +92,9 @@ def check_form(form: Any, name: str, rank: int, partition: Partition) -> None:
         raise InputError(f"{name} is complex or in single precision. Use real float64 data.")
     if not all(isinstance(constant, fem.Constant) for constant in form.constants()):
         raise InputError(f"{name} has a ufl.Constant, which has no value. Use fem.Constant.")
-    if any(map(_is_whole, _quotients(form))):
+    if is_miscomputed(form):
         warn(
-            f"{name} divides whole numbers that come from ufl.conditional. FFCx rounds such a "
-            "quotient down, as it does for DOLFINx. Write 3.0 in place of 3."
+            f"{name} computes with whole numbers, as from ufl.conditional(c, 1, 3). They are taken "
+            "as real numbers here, but plain DOLFINx would round the result or let it overflow. "
+            "Write 3.0 in place of 3."
         )
-
-
-def _quotients(form: ufl.Form) -> list[Any]:
-    nodes = (node for i in form.integrals() for node in unique_pre_traversal(i.integrand()))
-    return [node for node in nodes if isinstance(node, ufl.classes.Division)]
-
-
-def _is_whole(expression: Any) -> bool:
-    """Whether FFCx gives the expression an integer type."""
-    kinds = ufl.classes
-    if isinstance(expression, kinds.Conditional):
-        return all(map(_is_whole, expression.ufl_operands[1:]))
-    if isinstance(expression, kinds.Sum | kinds.Product | kinds.Division):
-        return all(map(_is_whole, expression.ufl_operands))
-    return isinstance(expression, kinds.IntValue)

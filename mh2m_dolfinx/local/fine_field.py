@@ -19,6 +19,7 @@ from mh2m_dolfinx.submeshes.nodal_field import NodalField
 from mh2m_dolfinx.submeshes.reference_cells import midpoint, tabulate
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.arrays import Floats, Ints
+from mh2m_dolfinx.support.attributes import FixedAttributes
 from mh2m_dolfinx.support.collective import shared_errors
 from mh2m_dolfinx.support.gather import gather
 from mh2m_dolfinx.support.masks import with_mask
@@ -36,7 +37,8 @@ class HasField(Protocol):
 type FieldValues = Callable[[Floats], npt.ArrayLike] | npt.ArrayLike | HasField
 
 
-class FineField(ufl.Coefficient):
+# FFCx knows a coefficient by its first base class.
+class FineField(ufl.Coefficient, FixedAttributes):
     """A coefficient for the forms, with its own polynomial in each fine cell. Collective.
 
     Args:
@@ -53,6 +55,9 @@ class FineField(ufl.Coefficient):
         degree: The degree in each fine cell. By default it is a solution's own, 0 for an array,
             and 1 otherwise.
     """
+
+    _fixed_names = "submeshes values value x degree"
+    _how_to_change = "Call assign(values), or build a new FineField."
 
     def __init__(self, submeshes: Submeshes, values: FieldValues, *, degree: int | None = None):
         if not isinstance(submeshes, Submeshes):

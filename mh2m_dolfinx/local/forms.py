@@ -7,23 +7,25 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import numpy.typing as npt
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
-from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.local.checks import is_zero
 from mh2m_dolfinx.local.coefficients import FieldCopy, FunctionCopy, restriction_of
 from mh2m_dolfinx.local.compiler import Compiler
+from mh2m_dolfinx.local.integer_arithmetic import with_real_literals
+from mh2m_dolfinx.local.splitting import Orders, orders_in, with_switches
+from mh2m_dolfinx.local.subdomains import subdomain_bits
 from mh2m_dolfinx.local.wide_kernels import wide_kernels
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.meshes import exterior_bits, facet_bits, pair_bits
 from mh2m_dolfinx.submeshes.partition import Partition, Restriction
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, flatten
 from mh2m_dolfinx.support.collective import require
 from mh2m_dolfinx.support.native import Struct, contiguous, library_for
 
 CELLS_PER_TILE = 2**16
+# Forms that have only these terms are never split: diffusion, a source, and a functional.
+_UNSPLIT: set[Orders] = {(1, 1), (0,), ()}
 
 
 @dataclass(frozen=True)
@@ -50,15 +52,28 @@ class _Integral:
 
 
 class LocalForm:
-    """The kernels of a form, and where each one runs. Collective."""
+    """The kernels of a form, and where each one runs. Collective.
+
+    Attributes:
+        ufl: The form as it was given.
+        orders: Those of its terms, as in ``splitting.py``.
+    """
 
     def __init__(self, form: ufl.Form, partition: Partition, compiler: Compiler):
         self.partition = partition
-        self._ufl = form
+        self.ufl = form
+        self.orders: set[Orders] = set()
+        self.switches: fem.Constant | None = None
         self.integrals: list[_Integral] = []
         self.coefficients: list[Any] = []
         self.restrictions: list[Restriction | None] = []
         self.constants: list[fem.Constant] = []
+        if not is_zero(form):
+            self.orders = orders_in(form)
+            form = with_real_literals(form)
+        if self.orders - _UNSPLIT:
+            form, self.switches = with_switches(form, partition.mesh)
+        _require_alike(form, partition.comm)
         if is_zero(form):
             return
         self._compiled = compiler.compile(partition.comm, form)
@@ -73,46 +88,16 @@ class LocalForm:
             for i in range(*(ufcx.form_integral_offsets[number + side] for side in (0, 1))):
                 address = ffi.cast("uintptr_t", ufcx.form_integrals[i].tabulate_tensor_float64)
                 tag = ufcx.form_integral_ids[i]
-                active = self._subdomain(form, kind, tag)
-                self.integrals.append(
+                self.integrals += [
                     _Integral(int(address), wide.get(i, 0), number == 1, tag, active)
-                )
+                    for active in self._subdomains(form, kind, tag)
+                ]
 
-    def _subdomain(self, form: ufl.Form, kind: fem.IntegralType, tag: int) -> list[Ints] | None:
+    def _subdomains(self, form: ufl.Form, kind: fem.IntegralType, tag: int) -> list[Any]:
         if tag == -1:
-            return None
-        domain = self.partition.mesh
-        on_cells = kind == fem.IntegralType.cell
-        given = [
-            data for data in form.subdomain_data()[form.ufl_domain()][kind.name] if data is not None
-        ]
-        measure = f"{'dx' if on_cells else 'ds'}({tag})"
-        if not given or any(data is not given[0] for data in given):
-            raise InputError(f"{measure} needs one set of tags: ufl.Measure(subdomain_data=tags).")
-        tags = given[0]
-        if isinstance(tags, list):
-            entities = np.asarray(dict(tags).get(tag, []), np.int64)
-        elif (
-            not isinstance(tags, mesh.MeshTags) or tags.topology is not domain.topology._cpp_object
-        ):
-            raise InputError(f"The subdomain_data of {measure} must be tags of the forms' mesh.")
-        elif tags.dim != self.partition.dim - (not on_cells):
-            raise InputError(f"The tags of {measure} mark entities of dimension {tags.dim}.")
-        else:
-            entities = tags.find(tag)
-
-        if on_cells:
-            bits = pair_bits(domain, np.column_stack([entities, np.zeros_like(entities)]))
-        elif isinstance(tags, list):
-            bits = pair_bits(domain, entities)
-            require(
-                self.partition.comm,
-                not (bits & ~exterior_bits(domain)).any(),
-                f"{measure} lists facets inside the mesh. Local problems take boundary facets.",
-            )
-        else:
-            bits = facet_bits(domain, entities)
-        return self.partition.from_parents(bits)
+            return [None]
+        all_bits = subdomain_bits(form, self.partition.mesh, kind, tag)
+        return list(map(self.partition.from_parents, all_bits))
 
     def snapshot(self) -> "FormData":
         """The form with today's constants and coefficients. Collective."""
@@ -125,7 +110,7 @@ class LocalForm:
     def reach(self, constant: fem.Constant) -> list[Bools]:
         """By batch, the elements on which some integral with this constant runs."""
         reached = [np.zeros(len(batch), bool) for batch in self.partition.batches]
-        for term in self._ufl.integrals():
+        for term in self.ufl.integrals():
             if constant not in ufl.Form([term]).constants():
                 continue
             tags = term.subdomain_id()
@@ -149,10 +134,13 @@ class FormData:
         self._values = {constant: np.copy(constant.value) for constant in form.constants}
         self._copies = copies
 
-    def with_value(self, constant: fem.Constant, value: npt.ArrayLike) -> "FormData":
-        """The same form and data, but for one constant."""
+    def with_orders(self, *orders: int | None) -> "FormData":
+        """Only the terms that have these orders, one for each argument. ``None`` allows both."""
+        if (switches := self.form.switches) is None:
+            return self
+        factors = [[order != 1, order != 0] for order in orders]
         other = copy.copy(self)
-        other._values = self._values | {constant: np.asarray(value)}
+        other._values = self._values | {switches: np.array(factors, float)}
         return other
 
     def renewed(self) -> "FormData":
@@ -244,6 +232,20 @@ class FormData:
             for _, part in batch.split(1 + CELLS_PER_TILE // len(positions)):
                 total += self.assemble(part, positions, 1).sum()
         return self.form.partition.comm.allreduce(total)
+
+
+def _require_alike(form: ufl.Form, comm: MPI.Intracomm) -> None:
+    """UFL drops a term that has the factor 0.0, so a number can change the form of one rank."""
+    outline = None
+    if not is_zero(form):
+        measures = {(i.integral_type(), i.subdomain_id()) for i in form.integrals()}
+        outline = (measures, len(form.coefficients()))
+    require(
+        comm,
+        outline == comm.bcast(outline),
+        "The forms have other terms on some ranks. Put a number that differs between ranks in a "
+        "fem.Constant.",
+    )
 
 
 def _active(integral: _Integral, batch: Batch, terms: Terms) -> Ints | None:

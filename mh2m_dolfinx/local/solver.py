@@ -212,6 +212,7 @@ class LocalSolver[F: Factors](ABC):
 
     def _record(self, factors: F) -> None:
         tile = factors.tile
+        tile.check_first_order_terms(self.a.whole)
         places = self.tiling.places(tile)
         reaction = factors.reaction
         self.tiling.entries(tile, self.row_sums)[:] = reaction.condensed if reaction else 0

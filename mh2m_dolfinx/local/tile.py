@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.local.forms import CELLS_PER_TILE, FormData
+from mh2m_dolfinx.local.forms import ALL_TERMS, CELLS_PER_TILE, FormData
 from mh2m_dolfinx.local.symbolic import SymbolicFactor
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.batch import Batch, format_point
@@ -37,7 +37,8 @@ class Inspection:
 
     Attributes:
         stiffness: The trace of the matrix of the cell integrals.
-        softest: The least trace of any cell's.
+        softest: The least trace of any cell's. A thin cell's trace shows only its strong direction,
+            so it counts as no more than 100 times its least pivot.
         anisotropy: The largest ratio of a cell's trace to its least pivot.
         least_energies: For each edge between ports, its entry of N in ``solvers/coarse_space.py``.
         is_indefinite: Whether facet terms make the matrix of some cell indefinite.
@@ -166,11 +167,31 @@ class Tile:
         )
 
     def _raise_first(self, faults: Ints) -> None:
-        submesh = self.batch.submesh
-        for flag, message in _FAULTS.items():
+        for flag in _FAULTS:
             for row in np.flatnonzero(faults[:, 0] & getattr(self.native, flag))[:1]:
-                x = self.batch[row : row + 1].vertices(submesh.cells[faults[row, 1]])
-                raise InputError(message.format(format_point(x[0].mean(0), submesh.dim)))
+                raise self._fault(flag, row, faults[row, 1])
+
+    def _fault(self, flag: str, row: int, cell: int) -> InputError:
+        submesh = self.batch.submesh
+        x = self.batch[row : row + 1].vertices(submesh.cells[cell])
+        return InputError(_FAULTS[flag].format(format_point(x[0].mean(0), submesh.dim)))
+
+    def check_first_order_terms(self, form: FormData) -> None:
+        """Raise unless the terms that differentiate only one of u and v are symmetric together.
+
+        They are weighed against themselves. Beside diffusion they fade as the cells get smaller or
+        thinner, though their effect on the solution stays the same.
+        """
+        if not form.form.orders & {(0, 1), (1, 0)}:
+            return
+        n = self.nodes.element.dim
+        parts = [form.with_orders(*orders) for orders in ((0, 1), (1, 0))]
+        first, second = (part.cell_tensors(self.batch, n * n, ALL_TERMS) for part in parts)
+        size = np.maximum(np.abs(first), np.abs(second)).max(axis=2)
+        matrices = (first + second).reshape(*size.shape, n, n)
+        skew = np.abs(matrices - matrices.mT).max(axis=(2, 3))
+        for row, cell in np.argwhere(skew > 1e-10 * size)[:1]:
+            raise self._fault("NOT_SYMMETRIC", row, cell)
 
     def edge_energies(self, K: Floats, values: Floats) -> Floats:
         """For each element, Σ -K_ij (u_i - u_j)² over the edges, for u ``(element, node)``."""

@@ -48,7 +48,7 @@ class WeakForm:
         self._compiler = compiler
         with step("forms"):
             load_library(self.partition.comm)
-            self.a = BilinearForm(a, self.partition, compiler)
+            self.a = BilinearForm(self.compile(a))
             self.L = self.compile_load(L)
             self.faces = faces_of(self.partition, self.V, list(bcs or []))
             self.conditions = self.faces.conditions

@@ -37,8 +37,6 @@ class WideFormatter(Formatter):
             case lnodes.Conditional():
                 branches = f"{self._wide(node.true)}, {self._wide(node.false)}"
                 return f"choose({self(node.condition)}, {branches})"
-            case lnodes.Div() if node.lhs.dtype == node.rhs.dtype == lnodes.DataType.INT:
-                raise NotImplementedError("The scalar kernel rounds this quotient down.")
             case lnodes.MathFunction():
                 return self._function(node)
         return super().__call__(node)

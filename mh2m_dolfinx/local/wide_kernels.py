@@ -43,10 +43,9 @@ def wide_kernels(
     There are none if the problem is small, or if they cannot be built. Collective.
     """
     comm = partition.comm
-    num_cells = sum(len(batch) * batch.submesh.num_cells for batch in partition.batches)
     tensor_size = math.prod(argument.ufl_element().dim for argument in form.arguments())
     count = compiled.ufcx_form.form_integral_offsets[1]
-    if comm.allreduce(num_cells) * tensor_size < LEAST_ENTRIES or not count:
+    if partition.num_cells * tensor_size < LEAST_ENTRIES or not count:
         return {}
     addresses: dict[int, int] = {}
     for my_turn in (comm.rank == 0, comm.rank > 0):

@@ -13,13 +13,14 @@ from dolfinx import cpp, fem
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.submeshes.batch import format_point
 from mh2m_dolfinx.support.arrays import Floats, Ints
+from mh2m_dolfinx.support.attributes import FixedAttributes
 from mh2m_dolfinx.support.collective import shared_errors
 from mh2m_dolfinx.support.masks import with_mask
 
 type PointValues = Callable[[Floats], npt.ArrayLike]
 
 
-class FineBC:
+class FineBC(FixedAttributes):
     """A Dirichlet condition on named facets, or with values finer than the forms' space can hold.
 
     Give either ``dofs`` or ``facets``. On a coarse mesh, dofs may not tell which facets are meant.
@@ -31,6 +32,11 @@ class FineBC:
         dofs: The dofs that one would pass to ``dolfinx.fem.dirichletbc``.
         facets: Facets of the forms' mesh, as from ``locate_entities_boundary`` or ``tags.find``.
     """
+
+    _fixed_names = "values value g dofs facets"
+    _how_to_change = (
+        "Give FineBC a fem.Constant, a fem.Function or a function of x, and change what that gives."
+    )
 
     def __init__(
         self,
@@ -57,6 +63,7 @@ class FineBC:
         self._is_nodal = is_nodal
         self._names_facets = facets is not None
         self._indices = indices.astype(np.int64)
+        self._kind = (self._is_nodal, self._names_facets)
 
 
 type Condition = fem.DirichletBC | FineBC

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from mh2m_dolfinx.errors import InputError, warn
 from mh2m_dolfinx.skeleton.coarse_facets import FREE, MERGED, CoarseFacets, dof_marks
-from mh2m_dolfinx.skeleton.conditions import CheckedCondition, Condition, checked, num_dofs
+from mh2m_dolfinx.skeleton.conditions import CheckedCondition, Condition, FineBC, checked, num_dofs
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.coarse_cells import CellPartition
@@ -38,7 +38,8 @@ class Conditions(ABC):
         self.V = V
         self.element = V.ufl_element().basix_element
         self.dofmap = V.dofmap.list[: num_owned_cells(partition.mesh)]
-        if len(set(partition.comm.allgather(len(bcs)))) > 1:
+        kinds = tuple(isinstance(bc, FineBC) and bc._kind for bc in bcs)
+        if len(set(partition.comm.allgather(kinds))) > 1:
             raise InputError(
                 "Give the same conditions on every rank, also where they have no dofs."
             )

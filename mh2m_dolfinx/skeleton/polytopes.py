@@ -106,8 +106,8 @@ def find_polytopes(
         pattern = first_equal(np.where(batch.exterior, -1 - on_dirichlet, others))
         x = batch.vertices(np.unique(batch.submesh.boundary_vertices))
         x = x - x[:, :1]
-        size = np.abs(x).max(axis=(1, 2), keepdims=True)
-        outline = (quantise(x / size, 1e9), quantise(np.log(size), 1e9))
+        size = np.abs(x[..., : partition.dim]).max(axis=1, keepdims=True)
+        outline = (quantise(x[..., : partition.dim] / size, 1e9), quantise(np.log(size), 1e9))
         for rows in equal_rows(*outline, pattern, batch.exterior, flags):
             shapes.append(_polytope(batch[rows], nodes, flags[rows[0]], pattern[rows[0]]))
 

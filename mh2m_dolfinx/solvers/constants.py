@@ -25,8 +25,6 @@ from mh2m_dolfinx.support.collective import any_rank
 
 # Below this share of the matrix's trace, m keeps fewer than six digits in an assembled matrix.
 _WEAK = 1e-10
-# Quadrature leaves a small imbalance in data that balance exactly.
-_IMBALANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -121,15 +119,10 @@ class Constants:
 
         On a fixed part, c is the point nearest to zero in the range of the Dirichlet values. On a
         held part it is 1ᵀg / m, at which the reaction takes up all sources.
-
-        Raises:
-            InputError: The sources of a floating problem do not balance.
         """
         schur = self._schur
         parts = self._parts
         load = schur.index.sum([condensed.vectors])
-        if self.is_floating:
-            _require_balance(schur.total(load), schur.total(condensed.sizes))
         if self._split is None or self._split[0] is not boundary:
             level = np.where(self._fixed, self._nearest_to_zero(boundary), 0)[parts.of_dofs]
             self._split = boundary, level, np.where(schur.skeleton.free, 0.0, boundary - level)
@@ -193,12 +186,3 @@ class Constants:
         """
         share = self.mean(trace) / (1 - self.mean(response))
         return self.centred(trace + share * response)
-
-
-def _require_balance(total: float, size: float) -> None:
-    if abs(total) > _IMBALANCE * size:
-        raise InputError(
-            f"This pure Neumann problem has no solution: the sources and the boundary fluxes add "
-            f"up to {total:.6g}, where they must balance. Subtract the mean from the source, or "
-            "add a Dirichlet condition."
-        )

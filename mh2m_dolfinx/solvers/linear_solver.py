@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from mh2m_dolfinx.errors import ConvergenceError, InputError, warn
 from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.callbacks import unwrapped_errors
 from mh2m_dolfinx.support.collective import any_rank
 
 _REASONS = PETSc.KSP.ConvergedReason
@@ -60,6 +61,11 @@ def multigrid_for_modes() -> dict[str, Any]:
     smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
     options["pc_gamg_aggressive_coarsening"] = 1
     return options | {f"mg_levels_{key}": value for key, value in smoother.items()}
+
+
+def applies_once(ksp: PETSc.KSP) -> bool:
+    """Whether a KSP only applies its preconditioner. PETSc has two names for that."""
+    return ksp.getType() in ("preonly", "none")
 
 
 def has_parallel_factorisation() -> bool:
@@ -187,10 +193,11 @@ class LinearSolver:
         prefix = self.ksp.getOptionsPrefix()
         with self._options_in_database():
             try:
-                if not self._is_configured:
-                    self.ksp.setFromOptions()
-                self.ksp.setUp()
-                self.ksp.getPC().setUpOnBlocks()
+                with unwrapped_errors():
+                    if not self._is_configured:
+                        self.ksp.setFromOptions()
+                    self.ksp.setUp()
+                    self.ksp.getPC().setUpOnBlocks()
             except PETSc.Error as error:
                 if self._give_up_direct() or self._fall_back():
                     self._is_configured = True
@@ -213,9 +220,15 @@ class LinearSolver:
 
     def _is_definite(self) -> bool:
         """Whether MUMPS has finished, and met no negative pivot."""
+        has_failed = any_rank(self._comm, self.ksp.getPC().getFailedReason())
+        return not has_failed and not self.has_negative_pivots()
+
+    def has_negative_pivots(self) -> bool:
+        """Whether MUMPS has factored the matrix, and found it indefinite."""
         pc = self.ksp.getPC()
-        has_failed = any_rank(self._comm, pc.getFailedReason())
-        return not has_failed and not pc.getFactorMatrix().getMumpsInfog(12)
+        if not self._size or pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
+            return False
+        return pc.getFactorMatrix().getMumpsInfog(12) > 0
 
     def _give_up_direct(self) -> bool:
         """Use the defaults from now on. Returns whether that is a change."""
@@ -287,12 +300,13 @@ class LinearSolver:
         own_rtol = ksp.rtol
         try:
             ksp.rtol = rtol or own_rtol
-            ksp.solve(b, x)
-            if ksp.getConvergedReason() < 0 and self._give_up_direct():
+            with unwrapped_errors():
                 ksp.solve(b, x)
-            is_indefinite = ksp.getConvergedReason() == _REASONS.DIVERGED_INDEFINITE_PC
-            if is_indefinite and self._fall_back():
-                ksp.solve(b, x)
+                if ksp.getConvergedReason() < 0 and self._give_up_direct():
+                    ksp.solve(b, x)
+                is_indefinite = ksp.getConvergedReason() == _REASONS.DIVERGED_INDEFINITE_PC
+                if is_indefinite and self._fall_back():
+                    ksp.solve(b, x)
         except PETSc.Error as error:
             raise ConvergenceError(f"The global solver failed:\n{error}") from None
         finally:

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.solvers.coarse_solver import coarse_solver
 from mh2m_dolfinx.solvers.coarse_space import SpectralSplit
 from mh2m_dolfinx.solvers.constants import Constants
 from mh2m_dolfinx.solvers.galerkin import GalerkinSolver
-from mh2m_dolfinx.solvers.linear_solver import SolverOptions
+from mh2m_dolfinx.solvers.linear_solver import SolverOptions, applies_once
 from mh2m_dolfinx.solvers.route import Earlier
 from mh2m_dolfinx.solvers.schur import SchurComplement
 from mh2m_dolfinx.solvers.subspace import Subspace
@@ -51,8 +52,14 @@ class TwoLevelPreconditioner:
             self.subspace = Subspace(
                 schur, self._split.modes, self.constants.springs, solver, earlier
             )
+            # A negative reaction fades in small or thin cells, but not on the coarse level.
+            if schur.has_negative_reaction and solver.has_negative_pivots():
+                raise InputError(
+                    "a is not positive definite. Reaction and Robin coefficients must not be "
+                    "negative."
+                )
             self.coarse = GalerkinSolver(schur, self.constants, self.subspace.solve)
-            self.is_iterative = solver.ksp.getType() != "preonly"
+            self.is_iterative = not applies_once(solver.ksp)
             self.coarse.calibrate(1e-4 if self.is_iterative else 1e-7)
 
     def multiply(self, trace: Floats) -> Floats:

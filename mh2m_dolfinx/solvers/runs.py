@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from mh2m_dolfinx.solvers.gauss_radau import GaussRadau
 from mh2m_dolfinx.solvers.preconditioner import TwoLevelPreconditioner
 from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.callbacks import unwrapped_errors
 from mh2m_dolfinx.support.threads import progress_bar
 
 # CG's recurrences lose their meaning once the residual has shrunk by about this factor.
@@ -69,7 +70,7 @@ class _Run(ABC):
         ksp.getPC().setPythonContext(self)
         ksp.setConvergenceTest(self._test)
         try:
-            with progress_bar("Iterating") as self._progress:
+            with progress_bar("Iterating") as self._progress, unwrapped_errors():
                 ksp.solve(b, x)
             self.has_failed |= ksp.getConvergedReason() < 0
             return self._deflation + self._index.spread(x.array_r)

@@ -57,6 +57,14 @@ class SchurComplement[Local: LocalSolver[Any]]:
         return self.total(np.abs(self.local.row_sums))
 
     @cached_property
+    def has_negative_reaction(self) -> bool:
+        """Whether constants have a negative energy on some element."""
+        if not self.has_reaction:
+            return False
+        energies = np.add.reduceat(self.local.row_sums, self.index.row_starts[:-1])
+        return any_rank(self.comm, (energies < 0).any())
+
+    @cached_property
     def worst(self) -> Floats:
         """The largest leak and the largest anisotropy of any element."""
         own = [values.max(initial=0) for values in (self.local.leaks, self.local.anisotropy)]

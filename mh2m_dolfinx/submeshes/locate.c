@@ -1,7 +1,7 @@
 /* Which points lie in the bounding boxes of which shapes. */
 #include "lanes.h"
 
-/* Each box grows by this share of its size. */
+/* Each box grows by this share of its size, and by the round-off of its coordinates. */
 #define MARGIN 1e-8
 
 static int64_t first_not_below(const double *points, int64_t count, double bound) {
@@ -30,7 +30,7 @@ int64_t find_in_boxes(int64_t num_shapes, int64_t num_corners, const int32_t *sh
         low[i] = MIN(low[i], x[3 * (int64_t)corners[k] + i]);
         high[i] = MAX(high[i], x[3 * (int64_t)corners[k] + i]);
       }
-      double margin = MARGIN * (high[i] - low[i]);
+      double margin = MARGIN * (high[i] - low[i]) + 1e-15 * fabs(low[i]);
       low[i] -= margin;
       high[i] += margin;
       if (i == 0) {

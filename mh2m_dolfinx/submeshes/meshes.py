@@ -82,7 +82,11 @@ def facet_bits(domain: mesh.Mesh, facets: Ints) -> Ints:
     topology.create_connectivity(topology.dim, topology.dim - 1)
     chosen = np.intersect1d(facets, mesh.exterior_facet_indices(topology)).astype(np.int32)
     pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, chosen)
-    return pair_bits(domain, pairs)
+    cells, numbers = np.reshape(pairs, (-1, 2)).T
+    bits = np.zeros(num_owned_cells(domain), np.uint8)
+    owned = cells < len(bits)
+    np.bitwise_or.at(bits, cells[owned], (1 << numbers[owned]).astype(np.uint8))
+    return bits
 
 
 def exterior_bits(domain: mesh.Mesh) -> Ints:
@@ -90,15 +94,6 @@ def exterior_bits(domain: mesh.Mesh) -> Ints:
     topology = domain.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     return facet_bits(domain, mesh.exterior_facet_indices(topology))
-
-
-def pair_bits(domain: mesh.Mesh, pairs: Ints) -> Ints:
-    """For each owned cell, the bits that flat (cell, local facet) pairs set."""
-    cells, facets = np.reshape(pairs, (-1, 2)).T
-    bits = np.zeros(num_owned_cells(domain), np.uint8)
-    owned = cells < len(bits)
-    np.bitwise_or.at(bits, cells[owned], (1 << facets[owned]).astype(np.uint8))
-    return bits
 
 
 def index_map(comm: MPI.Intracomm, shared: SharedIndex) -> cpp.common.IndexMap:

@@ -41,6 +41,7 @@ class Partition(ABC):
         is_conforming: Whether the submeshes together form one conforming mesh.
         size: The number of elements on this rank.
         first: The number on all lower ranks.
+        num_cells: The number of fine cells on all ranks.
         bounding_box: The lowest and the highest corner of the whole mesh.
     """
 
@@ -57,6 +58,8 @@ class Partition(ABC):
         self._vertex_of_node = np.argsort(node_of_vertex(parent)).tolist()
         self.size = sum(map(len, batches))
         self.first = first_index(self.comm, self.size)
+        own_cells = sum(len(batch) * batch.submesh.num_cells for batch in batches)
+        self.num_cells: int = self.comm.allreduce(own_cells)
         load_library(self.comm)
         self._geometry = fingerprint(parent.geometry.x)
         self.bounding_box = bounding_box(parent)

@@ -38,12 +38,11 @@ static void solve(int64_t dim, double rows[3][4]) {
 /* Whether r lies in the reference cell, and the vertices x take it to the point. */
 static int holds(int64_t dim, int64_t num_vertices, const double *x, const double *point,
                  const double *r) {
-  double miss[3], low[3] = {0}, high[3] = {0}, slope[3];
-  int is_inside = 1;
+  double miss[3], low[3] = {0}, high[3] = {0}, slope[3], least_weight = 0;
   FOR(i, dim) miss[i] = point[i] - x[i];
   FOR(v, num_vertices) {
     double weight = weight_of(v, dim, num_vertices == dim + 1, r, slope);
-    is_inside &= weight > -1e-8;
+    least_weight = fmin(least_weight, weight);
     FOR(i, dim) {
       double offset = x[v * dim + i] - x[i];
       miss[i] -= weight * offset;
@@ -51,8 +50,14 @@ static int holds(int64_t dim, int64_t num_vertices, const double *x, const doubl
       high[i] = fmax(high[i], offset);
     }
   }
-  FOR(i, dim) is_inside &= fabs(miss[i]) <= 1e-6 * (high[i] - low[i]);
-  return is_inside;
+  /* Far from the origin, the last digits of the coordinates are a larger share of a cell. */
+  double margin = 1e-8;
+  int is_met = 1;
+  FOR(i, dim) {
+    margin += 2e-15 * fabs(x[i]) / (high[i] - low[i]);
+    is_met &= fabs(miss[i]) <= 1e-6 * (high[i] - low[i]);
+  }
+  return is_met && least_weight > -margin;
 }
 
 /* Newton's method for each of the points (point, dim) in its own vertices (point, vertex, dim).

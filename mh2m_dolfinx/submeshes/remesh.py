@@ -107,7 +107,7 @@ def _is_affine(batch: Batch) -> bool:
     affine_functions = np.column_stack([np.ones(len(corners)), corners])
     x = batch.anchor_x - batch.anchor_x[:, :1]
     fitted = affine_functions @ np.linalg.pinv(affine_functions) @ x
-    return bool(np.abs(fitted - x).max() < 1e-11 * np.abs(x).max())
+    return bool((np.abs(fitted - x) <= 1e-11 * np.abs(x).max(axis=1, keepdims=True)).all())
 
 
 def _cell_sizes(size: Any, midpoints: Floats) -> Floats:

@@ -8,22 +8,27 @@ import dolfinx.mesh
 
 from mh2m_dolfinx.submeshes.meshes import build_mesh
 from mh2m_dolfinx.submeshes.partition import Partition
+from mh2m_dolfinx.support.attributes import FixedAttributes
 from mh2m_dolfinx.support.collective import require
 
 
-class Submeshes:
+class Submeshes(FixedAttributes):
     """This rank's coarse elements, each with its own fine mesh.
 
     Made by :func:`subdivide`, :func:`remesh` or :func:`agglomerate`. ``len(submeshes)`` counts
     the elements of this rank, and ``submeshes[i]`` builds the DOLFINx mesh of one.
-
-    Attributes:
-        mesh: The mesh on which the forms are written.
     """
 
+    _fixed_names = "mesh fine_mesh coarse fine n size labels"
+    _how_to_change = "Call subdivide(), remesh() or agglomerate() again."
+
     def __init__(self, partition: Partition):
-        self.mesh = partition.mesh
         self._partition = partition
+
+    @property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        """The mesh on which the forms are written."""
+        return self._partition.mesh
 
     @property
     def fine_mesh(self) -> dolfinx.mesh.Mesh:

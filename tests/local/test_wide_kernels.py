@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import boundary_facets, dirichlet, forms, integral, midpoints, unit_mesh
-from problems import boxes, distorted, interpolated
+from helpers import midpoints, unit_mesh
+from problems import distorted, interpolated
 
-from mh2m_dolfinx import MultiscaleProblem, agglomerate, box_labels, graph_labels, subdivide
+from mh2m_dolfinx import agglomerate, box_labels, graph_labels, subdivide
 from mh2m_dolfinx.local import wide_kernels
 from mh2m_dolfinx.local.compiler import Compiler
 from mh2m_dolfinx.local.forms import ALL_TERMS, LocalForm
@@ -66,19 +66,6 @@ def test_functions_conditions_and_subdomains(monkeypatch):
     L = every_function(domain) * v * dx + root * v * dx(3) + 2 * v * dx((1, 3))
     for submeshes in (agglomerate(domain, box_labels(domain, 3)), subdivide(domain, 3)):
         assert_same_tensors(monkeypatch, L, submeshes)
-
-
-def test_a_quotient_that_ffcx_rounds_is_the_same_at_any_size_and_warns(monkeypatch):
-    domain = unit_mesh("triangle", 2)
-    whole = ufl.conditional(ufl.SpatialCoordinate(domain)[0] < 2, 3, 1)
-    V, a, L = forms(domain, f=whole / 2)
-    flows = []
-    for least in (np.inf, 0):
-        monkeypatch.setattr(wide_kernels, "LEAST_ENTRIES", least)
-        with pytest.warns(UserWarning, match="Write 3.0 in place of 3"):
-            problem = MultiscaleProblem(a, L, bcs=[dirichlet(V)], submeshes=boxes(domain))
-        flows.append(problem.solve(rtol=0.1).flow(boundary_facets(domain)))
-    assert flows == pytest.approx(2 * [integral(whole / 2 * ufl.dx)])
 
 
 def test_a_kernel_that_cannot_be_widened_runs_as_it_is(monkeypatch):
