@@ -9,7 +9,11 @@ from typing import Any
 
 from mh2m_dolfinx.darcy import bounds
 from mh2m_dolfinx.darcy.failures import Stranded, raise_advice, reason
-from mh2m_dolfinx.darcy.footprint import require_room_for_bounds, require_room_for_flow
+from mh2m_dolfinx.darcy.footprint import (
+    limit_threads,
+    require_room_for_bounds,
+    require_room_for_flow,
+)
 from mh2m_dolfinx.darcy.form_cache import usable_form_cache
 from mh2m_dolfinx.darcy.generated import channelised
 from mh2m_dolfinx.darcy.grid import Grid, flow_grid
@@ -32,6 +36,7 @@ def run(options: Namespace) -> None:
     Args:
         options: As the parser of ``cli.py`` gives them.
     """
+    limit_threads()
     try:
         try:
             with usable_form_cache():

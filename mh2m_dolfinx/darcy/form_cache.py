@@ -3,6 +3,7 @@
 import struct
 import sys
 import tempfile
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib.machinery import EXTENSION_SUFFIXES
@@ -39,9 +40,9 @@ def usable_form_cache() -> Iterator[None]:
 def advice_on_forms(error: Exception) -> str:
     """For an error out of DOLFINx's JIT."""
     return (
-        f"FFCx could not compile or load a form ({' '.join(str(error).split())}). Install a C "
-        f"compiler, or set CC to GCC or Clang. If it works, empty {jit.get_options()['cache_dir']} "
-        "or set XDG_CACHE_HOME to another folder."
+        f"FFCx could not compile or load a form ({textwrap.shorten(str(error), 120)}). "
+        "Install a C compiler, or set CC to GCC or Clang. If the compiler works, empty "
+        f"{jit.get_options()['cache_dir']} or set XDG_CACHE_HOME to another folder."
     )
 
 

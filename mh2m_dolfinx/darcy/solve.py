@@ -75,6 +75,8 @@ def _solve_clipped(grid: Grid, options: Namespace) -> Result | None:
         result.clipping = (
             f"The permeabilities lie too far apart for double precision: the {change}."
         )
+        if options.bounds and not result.range.lower:
+            result.failure = result.failure or "No flow was found within the highest values alone."
         if not result.is_too_hard:
             return result
         best = best or result

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from mh2m_dolfinx.errors import InputError
 
-__all__ = ["release_free_memory", "require_memory"]
+__all__ = ["process_headroom", "release_free_memory", "require_memory"]
 
 # Mount point, limit, usage, and the entry of memory.stat for cache that can be reclaimed.
 _CGROUP_V1 = (
@@ -43,7 +43,7 @@ def require_memory(num_bytes: float, what: str, advice: str, on_machine: float =
     """
     for needed, available, where in (
         (max(num_bytes, on_machine), _available_memory(), ""),
-        (num_bytes, _process_headroom(), " to each process under ulimit"),
+        (num_bytes, process_headroom(), " to each process under ulimit"),
     ):
         if needed > available:
             raise InputError(
@@ -70,7 +70,8 @@ def _reading(root: Path, moment: int) -> float:
     return min([_machine_memory(root), *_cgroup_headroom(root)])
 
 
-def _process_headroom() -> float:
+def process_headroom() -> float:
+    """The bytes that this process's own limits leave it, or infinity."""
     room = math.inf
     for kind, usage in _PROCESS_LIMITS.items():
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
