@@ -65,8 +65,8 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "file",
         type=Path,
-        help="SPE10, a table of numbers, .npy, .npz, an Eclipse deck, a MODFLOW array, "
-        "an ESRI ASCII grid or a GSLIB grid",
+        help="SPE10, a table of numbers, .npy, .npz, an Eclipse deck, "
+        "a MODFLOW array, NPF file or name file, an ESRI ASCII grid or a GSLIB grid",
     )
     add(
         "--shape",
@@ -160,6 +160,7 @@ class _Stream:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0 on success, 2 for a mistake in the input, and 1 if a solver fell short."""
+    _ignore_sigpipe()
     output: Any = _Stream(sys.stdout)
     messages: Any = _Stream(sys.stderr)
     with redirect_stdout(output), redirect_stderr(messages):
@@ -178,6 +179,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return status
 
 
+def _ignore_sigpipe() -> None:
+    """Once imported, PETSc takes this signal for a crash. Ignored, it is an error of the write."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+
+
 def _run(arguments: Sequence[str] | None) -> int:
     try:
         options = _parser().parse_args(arguments)
@@ -187,9 +194,7 @@ def _run(arguments: Sequence[str] | None) -> int:
                 os.environ["HOME"] = stack.enter_context(tempfile.TemporaryDirectory())
             from mh2m_dolfinx.darcy.command import run
 
-            # PETSc has taken this signal for a crash. Ignored, it is an error of the write.
-            if threading.current_thread() is threading.main_thread():
-                signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+            _ignore_sigpipe()
             run(options)
     except (InputError, ConvergenceError, ImportError) as error:
         if _world().rank == 0:

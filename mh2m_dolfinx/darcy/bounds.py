@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from functools import partial
 
+from mpi4py.util import pkl5
+
 import basix
 import numpy as np
 import ufl
@@ -154,7 +156,7 @@ def face_flows(flow: Flow, conservative: Solution) -> dict[str, Floats]:
         ]
         step = np.eye(dim, dtype=int)[axis]
         rates = np.zeros((grid.shape + step) * (flow.comm.rank == 0))
-        for cells, low, high in flow.comm.gather((grid.cells, *sides)) or []:
+        for cells, low, high in pkl5.Intracomm(flow.comm).gather((grid.cells, *sides)) or []:
             rates[*cells.T] = -low
             rates[*(cells + step).T] = high
         arrays |= {f"flow_{name}": rates, f"edges_{name}": grid.edges[axis]}

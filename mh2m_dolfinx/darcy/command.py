@@ -7,6 +7,8 @@ from argparse import Namespace
 from contextlib import suppress
 from typing import Any
 
+from mpi4py.util import pkl5
+
 from mh2m_dolfinx.darcy import bounds
 from mh2m_dolfinx.darcy.failures import Stranded, raise_advice, reason
 from mh2m_dolfinx.darcy.footprint import (
@@ -14,7 +16,6 @@ from mh2m_dolfinx.darcy.footprint import (
     require_room_for_bounds,
     require_room_for_flow,
 )
-from mh2m_dolfinx.darcy.form_cache import usable_form_cache
 from mh2m_dolfinx.darcy.generated import channelised
 from mh2m_dolfinx.darcy.grid import Grid, flow_grid
 from mh2m_dolfinx.darcy.medium import Medium
@@ -26,6 +27,7 @@ from mh2m_dolfinx.errors import ConvergenceError, InputError
 from mh2m_dolfinx.solvers.roundoff import TOO_MUCH_CONTRAST
 from mh2m_dolfinx.support import environment  # noqa: F401
 from mh2m_dolfinx.support.collective import shared_errors
+from mh2m_dolfinx.support.form_cache import usable_form_cache
 from mh2m_dolfinx.support.memory import release_free_memory
 from mh2m_dolfinx.support.output import check_writable
 
@@ -143,7 +145,8 @@ def _distributed(medium: Medium | None, options: Namespace, refine: int) -> Grid
         if medium is not None:
             grid = flow_grid(medium, options.direction, refine, block, has_segments)
             parts = grid.parts(COMM.size)
-    grid = COMM.scatter(parts)
+    # Unlike the plain scatter, this one takes more than 2 GB.
+    grid = pkl5.Intracomm(COMM).scatter(parts)
     require_room_for_flow(COMM, grid, has_segments)
     return grid
 

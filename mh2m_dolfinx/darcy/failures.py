@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from mh2m_dolfinx.darcy.form_cache import advice_on_forms
 from mh2m_dolfinx.errors import ConvergenceError, InputError
+from mh2m_dolfinx.support.form_cache import advice_on_forms
 from mh2m_dolfinx.support.native_build import BuildError
 
 # Failed ranks meet here, apart from the collective calls in which the others may be waiting.

@@ -1,5 +1,6 @@
 """Compiling forms with FFCx, so that an interrupted compile harms no later run."""
 
+import functools
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import cffi
 import ffcx
 import numpy as np
 import ufl
@@ -14,8 +16,12 @@ from dolfinx import fem, jit
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.support.collective import shared_errors
+from mh2m_dolfinx.support.form_cache import advice_on_forms, usable_folder
 from mh2m_dolfinx.support.locks import turn
+from mh2m_dolfinx.support.native_build import BuildError
 from mh2m_dolfinx.support.threads import announced
+
+_checked_once = functools.cache(usable_folder)
 
 
 @dataclass(frozen=True)
@@ -52,10 +58,17 @@ class Compiler:
         return self._known[signature]
 
     def _compile_here(self, form: ufl.Form) -> Any:
+        try:
+            return self._compile_in_turn(form)
+        except (cffi.VerificationError, ImportError, OSError) as error:
+            raise BuildError(advice_on_forms(error)) from None
+
+    def _compile_in_turn(self, form: ufl.Form) -> Any:
         options = {**self.form_options, "scalar_type": np.float64}
         jit_options = jit.get_options(self.jit_options)
+        folder = jit_options["cache_dir"] = _checked_once(jit_options["cache_dir"])
 
-        with turn(jit_options["cache_dir"] / f"mh2m_{form.signature()[:32]}.lock") as was_cut:
+        with turn(folder / f"mh2m_{form.signature()[:32]}.lock") as was_cut:
             patience = {"timeout": 0} if was_cut else {}
             try:
                 return fem.compile_form(MPI.COMM_SELF, form, options, jit_options | patience)

@@ -26,8 +26,9 @@ def scratch_model(options: dict[str, float]) -> Iterator[Any]:
         import gmsh
     except (ImportError, OSError) as error:
         raise InputError(
-            f"Gmsh could not be loaded ({error}). Run: pip install gmsh. On Debian and Ubuntu it "
-            "also needs: apt-get install libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1."
+            f"Gmsh could not be loaded ({error}). With conda, run: conda install -c conda-forge "
+            "python-gmsh. Otherwise run: pip install gmsh, which on Debian and Ubuntu also needs: "
+            "apt-get install libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1."
         ) from None
     was_open = gmsh.isInitialized()
     if not was_open:

@@ -46,10 +46,11 @@ class shared_errors:
         if first == comm.size:
             return
         # Any exception may come out of a user's callable, and not all of them can be pickled.
+        kind: type = MemoryError if isinstance(error, MemoryError) else RuntimeError
+        text = f"Rank {comm.rank} failed: {error!r}"
         if isinstance(error, InputError):
-            kind, text = comm.bcast((type(error), str(error)), root=first)
-        else:
-            kind, text = comm.bcast((RuntimeError, f"Rank {comm.rank} failed: {error!r}"), first)
+            kind, text = type(error), str(error)
+        kind, text = comm.bcast((kind, text), root=first)
         if comm.rank != first:
             raise kind(text)
 

@@ -15,12 +15,12 @@ from petsc4py import PETSc
 from test_mpirun import mpirun
 
 from mh2m_dolfinx.cli import main
-from mh2m_dolfinx.darcy import footprint, form_cache, solve
+from mh2m_dolfinx.darcy import footprint, solve
 from mh2m_dolfinx.darcy.flow import Flow
 from mh2m_dolfinx.darcy.grid import flow_grid
 from mh2m_dolfinx.darcy.medium import Medium
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.support import locks, memory
+from mh2m_dolfinx.support import form_cache, locks, memory
 
 BOARD = np.where(np.indices((8, 8)).sum(axis=0) % 2, 100.0, 1.0)
 BOARD_RANGE = pytest.approx((2.2871912, 43.721749), rel=1e-3)

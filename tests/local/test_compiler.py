@@ -1,5 +1,6 @@
 """An interrupted compile harms no later one, and a slow one is announced."""
 
+import shutil
 import sys
 import time
 
@@ -10,6 +11,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 
+from mh2m_dolfinx import InputError
 from mh2m_dolfinx.local.compiler import Compiler
 from mh2m_dolfinx.support.threads import announced
 
@@ -41,3 +43,22 @@ def test_only_a_slow_compile_is_announced(capsys, monkeypatch):
         while not (said := capsys.readouterr().err):
             time.sleep(0.05)
     assert said.startswith("mh2m: Compiling that.")
+
+
+def test_a_damaged_or_unusable_cache_is_no_obstacle(tmp_path):
+    form = 1 * ufl.dx(mesh.create_unit_square(MPI.COMM_SELF, 1, 1))
+    Compiler(jit_options={"cache_dir": tmp_path / "sound"}).compile(MPI.COMM_SELF, form)
+    damaged = shutil.copytree(tmp_path / "sound", tmp_path / "damaged")
+    (library,) = damaged.glob("*.so")
+    library.write_bytes(library.read_bytes()[:2000])
+    (tmp_path / "file").touch()
+    for folder in (damaged, tmp_path / "file" / "cache"):
+        compiled = Compiler(jit_options={"cache_dir": folder}).compile(MPI.COMM_SELF, form)
+        assert compiled.ufcx_form.rank == 0
+
+
+def test_a_missing_compiler_gets_one_line(tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    form = 1 * ufl.dx(mesh.create_unit_square(MPI.COMM_SELF, 1, 1))
+    with pytest.raises(InputError, match="Install a C compiler"):
+        Compiler(jit_options={"cache_dir": tmp_path}).compile(MPI.COMM_SELF, form)

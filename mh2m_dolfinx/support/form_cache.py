@@ -1,5 +1,7 @@
-"""Keeping DOLFINx's cache of compiled forms fit for the command."""
+"""Keeping DOLFINx's cache of compiled forms usable."""
 
+import atexit
+import shutil
 import struct
 import sys
 import tempfile
@@ -11,30 +13,35 @@ from pathlib import Path
 
 from dolfinx import jit
 
-# More than the sources and libraries of all the command's forms.
+# More than the sources and libraries of a few forms.
 _BYTES_NEEDED = 2**21
 # Of 64-bit ELF: where the table of sections starts, and the size and number of its entries.
 _ELF_HEADER = struct.Struct("=40xQ10xHH2x")
 
 
+def usable_folder(folder: Path) -> Path:
+    """The cache without its damaged libraries, or a temporary one if it takes no files."""
+    if not _has_room(folder):
+        temporary = tempfile.mkdtemp()
+        atexit.register(shutil.rmtree, temporary, ignore_errors=True)
+        return Path(temporary)
+    for marker in folder.glob("libffcx_*.c.cached"):
+        with suppress(OSError):
+            _drop_if_damaged(marker)
+    return folder
+
+
 @contextmanager
 def usable_form_cache() -> Iterator[None]:
-    """Drop damaged libraries from the cache, or work in a temporary one if it takes no files."""
+    """Let plain DOLFINx use such a folder too."""
     folder = jit.get_options()["cache_dir"]
-    if _has_room(folder):
-        for marker in folder.glob("libffcx_*.c.cached"):
-            with suppress(OSError):
-                _drop_if_damaged(marker)
-        yield
-        return
     defaults = jit.DOLFINX_DEFAULT_JIT_OPTIONS
     before = defaults["cache_dir"]
-    with tempfile.TemporaryDirectory() as temporary:
-        defaults["cache_dir"] = (Path(temporary), before[1])
-        try:
-            yield
-        finally:
-            defaults["cache_dir"] = before
+    defaults["cache_dir"] = (usable_folder(folder), before[1])
+    try:
+        yield
+    finally:
+        defaults["cache_dir"] = before
 
 
 def advice_on_forms(error: Exception) -> str:
