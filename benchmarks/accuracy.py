@@ -21,7 +21,7 @@ from problems import MULTIGRID, darcy_flow, spe10
 
 from mh2m_dolfinx import Flux, Trace
 from mh2m_dolfinx.darcy import Medium
-from mh2m_dolfinx.darcy.generated import channelised
+from mh2m_dolfinx.media.generated import channelised
 
 WELLS = [((300.0, 550.0), 1.0), ((900.0, 1650.0), -1.0), ((610.0, 1115.0), 0.5)]
 

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 
-from mh2m_dolfinx.submeshes.gmsh_session import scratch_model
+from mh2m_dolfinx.meshes.gmsh_session import scratch_model
 
 
 def unit_box(dim, size):

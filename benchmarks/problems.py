@@ -10,8 +10,8 @@ import ufl
 from dolfinx import fem, mesh
 
 from mh2m_dolfinx.darcy import read_permeability
-from mh2m_dolfinx.darcy.flow import Flow
-from mh2m_dolfinx.darcy.grid import flow_grid
+from mh2m_dolfinx.permeability.flow import Flow
+from mh2m_dolfinx.permeability.grid import flow_grid
 
 COMM = MPI.COMM_WORLD
 GAMMA = 1.8

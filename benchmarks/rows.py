@@ -22,7 +22,7 @@ from mh2m_dolfinx import (
     graph_labels,
     subdivide,
 )
-from mh2m_dolfinx.support.locks import turn
+from mh2m_dolfinx.support.system.locks import turn
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mh2m_benchmarks"
 

@@ -15,7 +15,7 @@ from problems import COMM, MULTIGRID, oscillatory, unit_mesh
 from workers import peak_megabytes
 
 from mh2m_dolfinx import Flux, MultiscaleProblem, Trace, subdivide
-from mh2m_dolfinx.support.exchange import Exchange
+from mh2m_dolfinx.support.parallel.exchange import Exchange
 
 
 def solve(size, n, degree=1, rtol=None, **spaces):

@@ -15,27 +15,27 @@ if importlib.util.find_spec("dolfinx") is None:
     )
 
 if TYPE_CHECKING:
+    from mh2m_dolfinx.elements.conservative import conservative_element
+    from mh2m_dolfinx.estimates.estimate import ErrorEstimate
+    from mh2m_dolfinx.forms.data.fine_field import FineField
     from mh2m_dolfinx.linear_problem import LinearProblem
-    from mh2m_dolfinx.local.fine_field import FineField
+    from mh2m_dolfinx.meshes.gmsh_file import read_gmsh
     from mh2m_dolfinx.preconditioner import Preconditioner
     from mh2m_dolfinx.problem import MultiscaleProblem
-    from mh2m_dolfinx.skeleton.conditions import FineBC
+    from mh2m_dolfinx.skeleton.conditions.given import FineBC
     from mh2m_dolfinx.skeleton.spaces import Flux, Trace
     from mh2m_dolfinx.solution import Solution
-    from mh2m_dolfinx.solvers.estimate import ErrorEstimate
-    from mh2m_dolfinx.submeshes.agglomerate import agglomerate
-    from mh2m_dolfinx.submeshes.facet_means import conservative_element
-    from mh2m_dolfinx.submeshes.gmsh_file import read_gmsh
-    from mh2m_dolfinx.submeshes.labels import box_labels, graph_labels
-    from mh2m_dolfinx.submeshes.remesh import remesh
-    from mh2m_dolfinx.submeshes.subdivide import subdivide
+    from mh2m_dolfinx.submeshes.agglomerated.agglomerate import agglomerate
+    from mh2m_dolfinx.submeshes.agglomerated.labels import box_labels, graph_labels
+    from mh2m_dolfinx.submeshes.refined.remesh import remesh
+    from mh2m_dolfinx.submeshes.refined.subdivide import subdivide
     from mh2m_dolfinx.submeshes.submeshes import Submeshes
 
 # Loaded on first use, so that `mh2m --help` need not start MPI and PETSc.
 _MODULES = {
-    "ErrorEstimate": "solvers.estimate",
-    "FineBC": "skeleton.conditions",
-    "FineField": "local.fine_field",
+    "ErrorEstimate": "estimates.estimate",
+    "FineBC": "skeleton.conditions.given",
+    "FineField": "forms.data.fine_field",
     "Flux": "skeleton.spaces",
     "LinearProblem": "linear_problem",
     "MultiscaleProblem": "problem",
@@ -43,13 +43,13 @@ _MODULES = {
     "Solution": "solution",
     "Submeshes": "submeshes.submeshes",
     "Trace": "skeleton.spaces",
-    "agglomerate": "submeshes.agglomerate",
-    "box_labels": "submeshes.labels",
-    "conservative_element": "submeshes.facet_means",
-    "graph_labels": "submeshes.labels",
-    "read_gmsh": "submeshes.gmsh_file",
-    "remesh": "submeshes.remesh",
-    "subdivide": "submeshes.subdivide",
+    "agglomerate": "submeshes.agglomerated.agglomerate",
+    "box_labels": "submeshes.agglomerated.labels",
+    "conservative_element": "elements.conservative",
+    "graph_labels": "submeshes.agglomerated.labels",
+    "read_gmsh": "meshes.gmsh_file",
+    "remesh": "submeshes.refined.remesh",
+    "subdivide": "submeshes.refined.subdivide",
 }
 __all__ = [
     "ConvergenceError",
@@ -77,7 +77,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    importlib.import_module(f"{__name__}.support.environment")
+    importlib.import_module(f"{__name__}.support.system.environment")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 

@@ -192,7 +192,7 @@ def _run(arguments: Sequence[str] | None) -> int:
         with ExitStack() as stack:
             if not os.path.isabs(os.path.expanduser("~")):  # DOLFINx fails to import without one.
                 os.environ["HOME"] = stack.enter_context(tempfile.TemporaryDirectory())
-            from mh2m_dolfinx.darcy.command import run
+            from mh2m_dolfinx.command.darcy import run
 
             _ignore_sigpipe()
             run(options)

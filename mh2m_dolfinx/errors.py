@@ -43,3 +43,8 @@ def fraction(value: Any, name: str) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must be a number between 0 and 1, not {value!r}.")
     return float(value)
+
+
+def format_point(x: Any, dim: int) -> str:
+    """The first ``dim`` coordinates of a point, for a message."""
+    return "(" + ", ".join(f"{value:.6g}" for value in x[:dim]) + ")"

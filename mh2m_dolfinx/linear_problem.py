@@ -13,14 +13,14 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from mh2m_dolfinx.errors import InputError, fraction
-from mh2m_dolfinx.local.terms import advection_terms, reaction_terms
+from mh2m_dolfinx.forms.terms import advection_terms, reaction_terms
 from mh2m_dolfinx.problem import MultiscaleProblem
-from mh2m_dolfinx.skeleton.conditions import Condition, check_function
+from mh2m_dolfinx.skeleton.conditions.given import Condition, check_function
 from mh2m_dolfinx.solution import Solution
-from mh2m_dolfinx.submeshes.of_space import submeshes_for
+from mh2m_dolfinx.submeshes.agglomerated.of_space import submeshes_for
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.attributes import FixedAttributeError, FixedAttributes
-from mh2m_dolfinx.support.collective import any_rank, require, shared_errors
+from mh2m_dolfinx.support.parallel.collective import any_rank, require, shared_errors
 
 _DEFAULT_RTOL = 1e-9
 # A high contrast puts that out of reach of double precision, for a direct solver too.

@@ -7,20 +7,20 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from mh2m_dolfinx.condensation.local_solver import Solved
+from mh2m_dolfinx.engine.tolerance import ToleranceSolver
 from mh2m_dolfinx.errors import InputError, warn
-from mh2m_dolfinx.local.loads import NodalLoad
-from mh2m_dolfinx.local.solver import Solved
+from mh2m_dolfinx.forms.loads import NodalLoad
+from mh2m_dolfinx.global_system.linear_solver import applies_once
 from mh2m_dolfinx.problem import MultiscaleProblem
-from mh2m_dolfinx.skeleton.conditions import Condition
-from mh2m_dolfinx.solvers.linear_solver import applies_once
-from mh2m_dolfinx.solvers.tolerance import ToleranceSolver
-from mh2m_dolfinx.submeshes.node_dofs import NodeDofs
-from mh2m_dolfinx.submeshes.of_space import submeshes_for
+from mh2m_dolfinx.skeleton.conditions.given import Condition
+from mh2m_dolfinx.submeshes.agglomerated.node_dofs import NodeDofs
+from mh2m_dolfinx.submeshes.agglomerated.of_space import submeshes_for
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.arrays import Bools, Floats
 from mh2m_dolfinx.support.attributes import FixedAttributes
-from mh2m_dolfinx.support.collective import any_rank, require
-from mh2m_dolfinx.support.timing import step
+from mh2m_dolfinx.support.parallel.collective import any_rank, require
+from mh2m_dolfinx.support.system.timing import step
 
 
 class Preconditioner(FixedAttributes):

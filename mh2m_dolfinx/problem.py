@@ -8,30 +8,30 @@ from typing import Any
 import ufl
 from petsc4py import PETSc
 
+from mh2m_dolfinx.condensation.condensed import Condensed
+from mh2m_dolfinx.condensation.local_solver import BLOCK_SIZE, LocalSolver
+from mh2m_dolfinx.engine.balance import require_balance
+from mh2m_dolfinx.engine.cache import OperatorCache
+from mh2m_dolfinx.engine.route import GlobalSolver, Route, Tolerance
+from mh2m_dolfinx.engine.routes import route_for_spaces
+from mh2m_dolfinx.engine.tolerance import ToleranceRoute
 from mh2m_dolfinx.errors import ConvergenceError, InputError, fraction, warn
-from mh2m_dolfinx.local.balance import require_balance
-from mh2m_dolfinx.local.compiler import Compiler
-from mh2m_dolfinx.local.condensed import Condensed
-from mh2m_dolfinx.local.loads import Load, PointSource
-from mh2m_dolfinx.local.solver import BLOCK_SIZE, LocalSolver
-from mh2m_dolfinx.local.weak_form import WeakForm
+from mh2m_dolfinx.estimates.default_check import DefaultCheck
+from mh2m_dolfinx.forms.compilation.compiler import Compiler
+from mh2m_dolfinx.forms.loads import Load, PointSource
+from mh2m_dolfinx.forms.weak_form import WeakForm
+from mh2m_dolfinx.global_system.linear_solver import SolverOptions
+from mh2m_dolfinx.global_system.trace_system import TraceSystem
 from mh2m_dolfinx.results.norms import with_zero_mean
 from mh2m_dolfinx.results.spaces import ResultSpaces
-from mh2m_dolfinx.skeleton.conditions import Condition
-from mh2m_dolfinx.skeleton.faces import richer_skeleton
+from mh2m_dolfinx.skeleton.conditions.given import Condition
+from mh2m_dolfinx.skeleton.polynomial.faces import richer_skeleton
 from mh2m_dolfinx.skeleton.spaces import Flux, Trace
 from mh2m_dolfinx.solution import Solution
-from mh2m_dolfinx.solvers.cache import OperatorCache
-from mh2m_dolfinx.solvers.choose_route import route_for_spaces
-from mh2m_dolfinx.solvers.default_check import DefaultCheck
-from mh2m_dolfinx.solvers.linear_solver import SolverOptions
-from mh2m_dolfinx.solvers.route import GlobalSolver, Route, Tolerance
-from mh2m_dolfinx.solvers.tolerance import ToleranceRoute
-from mh2m_dolfinx.solvers.trace_system import TraceSystem
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.attributes import FixedAttributes
-from mh2m_dolfinx.support.collective import require, shared_errors
-from mh2m_dolfinx.support.timing import step
+from mh2m_dolfinx.support.parallel.collective import require, shared_errors
+from mh2m_dolfinx.support.system.timing import step
 
 
 class MultiscaleProblem(FixedAttributes):

@@ -10,24 +10,24 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, mesh
 
+from mh2m_dolfinx.engine.cache import OperatorCache
+from mh2m_dolfinx.engine.tolerance import ToleranceRoute
 from mh2m_dolfinx.errors import InputError, whole_number
-from mh2m_dolfinx.local.weak_form import WeakForm
+from mh2m_dolfinx.estimates.estimate import ErrorEstimate, estimate_error
+from mh2m_dolfinx.forms.weak_form import WeakForm
+from mh2m_dolfinx.global_system.state import Fields
 from mh2m_dolfinx.results import flow, fluxes, functions, norms, paraview
 from mh2m_dolfinx.results.outflows import balanced_outflows
 from mh2m_dolfinx.results.points import values_at
 from mh2m_dolfinx.results.raviart_thomas import velocity_function
 from mh2m_dolfinx.results.spaces import ResultSpaces
 from mh2m_dolfinx.results.transfer import transferred
-from mh2m_dolfinx.solvers.cache import OperatorCache
-from mh2m_dolfinx.solvers.estimate import ErrorEstimate, estimate_error
-from mh2m_dolfinx.solvers.fields import Fields
-from mh2m_dolfinx.solvers.tolerance import ToleranceRoute
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
 from mh2m_dolfinx.support.arrays import Floats, flatten
 from mh2m_dolfinx.support.attributes import FixedAttributes
-from mh2m_dolfinx.support.collective import shared_errors
 from mh2m_dolfinx.support.masks import unmasked
-from mh2m_dolfinx.support.timing import step
+from mh2m_dolfinx.support.parallel.collective import shared_errors
+from mh2m_dolfinx.support.system.timing import step
 
 
 class Solution(FixedAttributes):

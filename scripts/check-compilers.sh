@@ -4,13 +4,14 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-tests=(tests/local/test_{implicit,wide_kernels}.py tests/solvers/test_coarse_space.py
+tests=(tests/condensation/test_implicit.py tests/forms/test_wide_kernels.py tests/coarse/test_coarse_space.py
     tests/submeshes/test_labels.py)
 build='from mpi4py import MPI
-from mh2m_dolfinx.support.native_build import built_library, built_source
+from mh2m_dolfinx.support.native.bindings import WITH_LANES
+from mh2m_dolfinx.support.native.build import built_library, built_source
 source = """#include "wide_math.h"
 wide f(wide x) { return VECTOR_1(sin, x) + VECTOR_2(pow, x, x); }"""
-with built_library("*", []), built_library("local", ["-DLANES=1"]):
+with built_library([""], []), built_library(WITH_LANES, ["-DLANES=1"]):
     with built_source("a kernel", source, lambda: source, []):
         print("built")'
 

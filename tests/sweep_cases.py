@@ -18,7 +18,7 @@ from mh2m_dolfinx import (
     graph_labels,
     subdivide,
 )
-from mh2m_dolfinx.submeshes.reference_cells import vertex_weights
+from mh2m_dolfinx.meshes.reference_cells import vertex_weights
 
 COMM = MPI.COMM_WORLD
 # The cell type, the degree, and the fine cells along an axis.

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from mh2m_dolfinx.submeshes.reference_cells import node_points, vertex_weights
+from mh2m_dolfinx.meshes.reference_cells import node_points, vertex_weights
 
 COMM = MPI.COMM_WORLD
 

@@ -8,8 +8,9 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "mh2m_dolfinx"
 # Each imports only from itself and from those before it.
 LAYERS = (
-    "errors support submeshes skeleton local solvers results solution problem linear_problem "
-    "preconditioner baselines darcy cli __main__ __init__"
+    "errors support meshes elements submeshes skeleton forms cholesky condensation global_system "
+    "coarse bounds krylov engine estimates results solution problem linear_problem preconditioner "
+    "baselines media darcy permeability command cli __main__ __init__"
 ).split()
 
 

@@ -23,7 +23,7 @@ from mh2m_dolfinx import (
     box_labels,
     subdivide,
 )
-from mh2m_dolfinx.submeshes.labels import default_labels
+from mh2m_dolfinx.submeshes.agglomerated.labels import default_labels
 
 pytestmark = pytest.mark.parallel
 

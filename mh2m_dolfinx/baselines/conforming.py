@@ -5,12 +5,12 @@ from typing import Any
 
 import ufl
 
+from mh2m_dolfinx.coarse.polynomial import PolynomialRoute
+from mh2m_dolfinx.engine.route import Route
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.problem import MultiscaleProblem
-from mh2m_dolfinx.skeleton.faces import polynomial_skeleton
+from mh2m_dolfinx.skeleton.polynomial.faces import polynomial_skeleton
 from mh2m_dolfinx.skeleton.spaces import Flux, Trace
-from mh2m_dolfinx.solvers.polynomial import PolynomialRoute
-from mh2m_dolfinx.solvers.route import Route
 
 
 class Baseline(MultiscaleProblem):

@@ -7,18 +7,18 @@ import ufl
 
 from mh2m_dolfinx.baselines.conforming import Baseline
 from mh2m_dolfinx.baselines.moments import MomentSkeleton
+from mh2m_dolfinx.condensation.explicit import ExplicitSolver
+from mh2m_dolfinx.condensation.schur import SchurComplement
+from mh2m_dolfinx.engine.fixed_space import FixedSpaceSolver
+from mh2m_dolfinx.engine.route import Earlier
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.local.explicit import ExplicitSolver
+from mh2m_dolfinx.global_system.grounding import Constants
+from mh2m_dolfinx.global_system.linear_solver import LinearSolver, SolverOptions, direct_options
+from mh2m_dolfinx.global_system.trace_system import TraceSystem
 from mh2m_dolfinx.skeleton.spaces import ExactFlux, Flux
-from mh2m_dolfinx.solvers.constants import Constants
-from mh2m_dolfinx.solvers.fixed_space import FixedSpaceSolver
-from mh2m_dolfinx.solvers.linear_solver import LinearSolver, SolverOptions, direct_options
-from mh2m_dolfinx.solvers.route import Earlier
-from mh2m_dolfinx.solvers.schur import SchurComplement
-from mh2m_dolfinx.solvers.trace_system import TraceSystem
 from mh2m_dolfinx.support.arrays import Floats, scramble, unflatten
-from mh2m_dolfinx.support.shared_index import SharedIndex
-from mh2m_dolfinx.support.timing import step
+from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
+from mh2m_dolfinx.support.system.timing import step
 
 # An element whose reaction is below this share of its stiffness keeps its constant as an unknown.
 _WEAK = 1e-8

@@ -8,19 +8,19 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.skeleton import cell_faces, polytope_faces
 from mh2m_dolfinx.skeleton.boundary import BoundarySpace, fine_values
-from mh2m_dolfinx.skeleton.constraint import solve_constraint
+from mh2m_dolfinx.skeleton.conditions.values import BoundaryValues
 from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling
-from mh2m_dolfinx.skeleton.dirichlet import BoundaryValues
-from mh2m_dolfinx.skeleton.faces import Faces, require_lagrange
-from mh2m_dolfinx.skeleton.polytopes import Polytope
+from mh2m_dolfinx.skeleton.polynomial import cell_faces, polytope_faces
+from mh2m_dolfinx.skeleton.polynomial.constraint import solve_constraint
+from mh2m_dolfinx.skeleton.polynomial.faces import Faces, require_lagrange
+from mh2m_dolfinx.skeleton.polynomial.polytopes import Polytope
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.reference_submesh import Nodes
 from mh2m_dolfinx.support.arrays import Bools, Floats, Keys, numbered, scramble, selection
-from mh2m_dolfinx.support.collective import shared_errors
-from mh2m_dolfinx.support.shared_index import SharedIndex
+from mh2m_dolfinx.support.parallel.collective import shared_errors
+from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 
 class MomentSkeleton(Skeleton):

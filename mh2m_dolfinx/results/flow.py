@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mh2m_dolfinx.errors import ConvergenceError
+from mh2m_dolfinx.global_system.state import Fields
 from mh2m_dolfinx.results.fluxes import cell_terms, facet_fluxes, facet_terms, has_facet_terms
 from mh2m_dolfinx.results.gauge import Gauge
-from mh2m_dolfinx.solvers.fields import Fields
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.support.arrays import Floats
 

@@ -8,7 +8,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from mh2m_dolfinx.local.forms import CELL_TERMS, CELLS_PER_TILE, FormData, Terms
+from mh2m_dolfinx.forms.local_form import CELL_TERMS, CELLS_PER_TILE, FormData, Terms
+from mh2m_dolfinx.global_system.state import Fields
+from mh2m_dolfinx.meshes.reference_cells import (
+    SIMPLICES,
+    has_facet_means,
+    jacobians,
+    node_points,
+    vertex_weights,
+)
 from mh2m_dolfinx.skeleton.boundary import (
     BoundarySpace,
     facet_normals,
@@ -16,15 +24,7 @@ from mh2m_dolfinx.skeleton.boundary import (
     outward_normals,
 )
 from mh2m_dolfinx.skeleton.coupling import Coupling
-from mh2m_dolfinx.solvers.fields import Fields
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.reference_cells import (
-    SIMPLICES,
-    has_facet_means,
-    jacobians,
-    node_points,
-    vertex_weights,
-)
 from mh2m_dolfinx.support.arrays import Bools, Floats, selection
 
 

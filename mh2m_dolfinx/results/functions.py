@@ -10,16 +10,16 @@ from basix import CellType
 from dolfinx import fem, la
 
 from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.global_system.state import Fields
+from mh2m_dolfinx.meshes.dolfinx_meshes import build_mesh, num_owned_cells
+from mh2m_dolfinx.meshes.reference_cells import facets_of, lagrange, tabulate
 from mh2m_dolfinx.results.fluxes import FittedFlux
 from mh2m_dolfinx.results.spaces import ResultSpaces
 from mh2m_dolfinx.skeleton.boundary import BoundarySpace
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
-from mh2m_dolfinx.solvers.fields import Fields
-from mh2m_dolfinx.submeshes.meshes import build_mesh, num_owned_cells
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
-from mh2m_dolfinx.submeshes.reference_cells import facets_of, lagrange, tabulate
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, scramble
-from mh2m_dolfinx.support.shared_index import SharedIndex
+from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 
 def filled(function: fem.Function, values: Iterable[Floats], name: str) -> fem.Function:

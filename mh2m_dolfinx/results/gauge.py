@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from mh2m_dolfinx.meshes.dolfinx_meshes import facet_bits
 from mh2m_dolfinx.skeleton.boundary import outward_normals
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.meshes import facet_bits
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, selection
-from mh2m_dolfinx.support.collective import any_rank, require
+from mh2m_dolfinx.support.parallel.collective import any_rank, require
 
 
 @dataclass(frozen=True)

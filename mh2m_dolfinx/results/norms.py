@@ -7,13 +7,13 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree
 
+from mh2m_dolfinx.condensation.condensed import Condensed
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.local.checks import check_form
-from mh2m_dolfinx.local.condensed import Condensed
-from mh2m_dolfinx.local.fine_field import FineField, HasField
-from mh2m_dolfinx.local.weak_form import WeakForm
-from mh2m_dolfinx.solvers.fields import Fields
-from mh2m_dolfinx.support.collective import any_rank
+from mh2m_dolfinx.forms.checks import check_form
+from mh2m_dolfinx.forms.data.fine_field import FineField, HasField
+from mh2m_dolfinx.forms.weak_form import WeakForm
+from mh2m_dolfinx.global_system.state import Fields
+from mh2m_dolfinx.support.parallel.collective import any_rank
 
 NORMS = ("energy", "H1", "L2")
 

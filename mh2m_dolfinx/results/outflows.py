@@ -7,7 +7,7 @@ agree. For any other u, two steps make that so:
 1. A correction from the local problems and the coarse level of ``rtol`` takes out round-off. It
    leaves a mismatch r only on the coarse faces, where it does no work on their low modes.
 2. On each face, N_g y = r is solved, and the flow c (y_i - y_j) is sent along each chain of
-   ``local/chains.py``. That has the energy rᵀN_g⁻¹r, which the error bound of ``rtol`` also bounds.
+   ``coarse/spectral/chains.py``. That has the energy rᵀN_g⁻¹r, which the error bound of ``rtol`` also bounds.
    Averaging the two sides instead would push half of r through a seal.
 """
 
@@ -15,26 +15,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mh2m_dolfinx.coarse.spectral.chains import Chains
+from mh2m_dolfinx.coarse.spectral.glob_edges import within_globs
+from mh2m_dolfinx.coarse.spectral.pencils import Pencils, solve_on_globs
+from mh2m_dolfinx.condensation.implicit import ImplicitSolver, ImplicitTile
+from mh2m_dolfinx.condensation.schur import SchurComplement
+from mh2m_dolfinx.condensation.tile import Tile
+from mh2m_dolfinx.engine.cache import OperatorCache
+from mh2m_dolfinx.engine.tolerance import ToleranceRoute
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.local.chains import Chains
-from mh2m_dolfinx.local.forms import CELL_TERMS, CELLS_PER_TILE
-from mh2m_dolfinx.local.glob_edges import within_globs
-from mh2m_dolfinx.local.implicit import ImplicitSolver, ImplicitTile
-from mh2m_dolfinx.local.loads import Load, NodalLoad
-from mh2m_dolfinx.local.tile import Tile
+from mh2m_dolfinx.estimates.estimate import local_solver_on
+from mh2m_dolfinx.forms.loads import Load, NodalLoad
+from mh2m_dolfinx.forms.local_form import CELL_TERMS, CELLS_PER_TILE
+from mh2m_dolfinx.global_system.state import Fields
+from mh2m_dolfinx.meshes.reference_cells import facets_of, has_facet_means
 from mh2m_dolfinx.results.fluxes import cell_forces, facet_terms
-from mh2m_dolfinx.solvers.cache import OperatorCache
-from mh2m_dolfinx.solvers.estimate import local_solver_on
-from mh2m_dolfinx.solvers.fields import Fields
-from mh2m_dolfinx.solvers.pencils import Pencils, solve_on_globs
-from mh2m_dolfinx.solvers.schur import SchurComplement
-from mh2m_dolfinx.solvers.tolerance import ToleranceRoute
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.reference_cells import facets_of, has_facet_means
 from mh2m_dolfinx.submeshes.reference_submesh import Nodes
 from mh2m_dolfinx.support.arrays import Floats, flatten, selection
-from mh2m_dolfinx.support.collective import require
-from mh2m_dolfinx.support.timing import step
+from mh2m_dolfinx.support.parallel.collective import require
+from mh2m_dolfinx.support.system.timing import step
 
 
 @dataclass

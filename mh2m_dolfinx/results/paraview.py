@@ -7,13 +7,13 @@ import dolfinx
 import numpy as np
 from dolfinx import fem, io
 
+from mh2m_dolfinx.elements.conservative import cell_means
 from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.meshes.reference_cells import has_facet_means
 from mh2m_dolfinx.results.functions import filled
 from mh2m_dolfinx.results.spaces import ResultSpaces
-from mh2m_dolfinx.submeshes.facet_means import cell_means
 from mh2m_dolfinx.submeshes.partition import Partition
-from mh2m_dolfinx.submeshes.reference_cells import has_facet_means
-from mh2m_dolfinx.support.output import replacing
+from mh2m_dolfinx.support.parallel.output import replacing
 
 # The names of other arrays in the file.
 _TAKEN = ("coarse_element", "connectivity", "geometry", "step", "types")

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from mh2m_dolfinx.solvers.fields import Fields
+from mh2m_dolfinx.global_system.state import Fields
 from mh2m_dolfinx.submeshes.locate import locate
 from mh2m_dolfinx.support.arrays import Floats
 

@@ -8,11 +8,11 @@ import numpy as np
 from basix import CellType
 from dolfinx import fem, mesh
 
+from mh2m_dolfinx.meshes.dolfinx_meshes import cell_vertices
+from mh2m_dolfinx.meshes.reference_cells import facets_of, jacobians, midpoint
 from mh2m_dolfinx.results.functions import summed
 from mh2m_dolfinx.results.spaces import ResultSpaces
-from mh2m_dolfinx.submeshes.meshes import cell_vertices
 from mh2m_dolfinx.submeshes.partition import Partition
-from mh2m_dolfinx.submeshes.reference_cells import facets_of, jacobians, midpoint
 from mh2m_dolfinx.support.arrays import Floats
 
 _CELLS_AT_ONCE = 2**16

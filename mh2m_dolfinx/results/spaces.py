@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, mesh
 
+from mh2m_dolfinx.meshes.dolfinx_meshes import build_mesh
+from mh2m_dolfinx.meshes.reference_cells import lagrange
 from mh2m_dolfinx.results.gauge import Gauge
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
-from mh2m_dolfinx.submeshes.meshes import build_mesh
-from mh2m_dolfinx.submeshes.node_dofs import NodeDofs
+from mh2m_dolfinx.submeshes.agglomerated.node_dofs import NodeDofs
 from mh2m_dolfinx.submeshes.partition import Partition
-from mh2m_dolfinx.submeshes.reference_cells import lagrange
 from mh2m_dolfinx.support.arrays import Ints, flatten
-from mh2m_dolfinx.support.collective import require_indices
+from mh2m_dolfinx.support.parallel.collective import require_indices
 
 BROKEN = "broken_fine_mesh"
 _GAUGES_REMEMBERED = 16

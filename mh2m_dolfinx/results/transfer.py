@@ -6,12 +6,12 @@ import ufl
 from dolfinx import fem, mesh
 
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.local.fine_field import FineField
-from mh2m_dolfinx.local.weak_form import WeakForm
+from mh2m_dolfinx.forms.data.fine_field import FineField
+from mh2m_dolfinx.forms.weak_form import WeakForm
+from mh2m_dolfinx.meshes.reference_cells import has_facet_means, lagrange, tabulate
 from mh2m_dolfinx.results.spaces import BROKEN
-from mh2m_dolfinx.submeshes.reference_cells import has_facet_means, lagrange, tabulate
 from mh2m_dolfinx.support.arrays import unflatten
-from mh2m_dolfinx.support.collective import require
+from mh2m_dolfinx.support.parallel.collective import require
 
 
 def transferred(weak_form: WeakForm, broken: mesh.Mesh, function: fem.Function) -> FineField:

@@ -8,8 +8,7 @@ import numpy as np
 from basix import CellType
 from scipy import sparse
 
-from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.reference_cells import (
+from mh2m_dolfinx.meshes.reference_cells import (
     area_normals,
     facets_of,
     jacobians,
@@ -17,6 +16,7 @@ from mh2m_dolfinx.submeshes.reference_cells import (
     midpoint,
     tabulate,
 )
+from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.reference_submesh import Nodes, ReferenceSubmesh, Sites
 from mh2m_dolfinx.support.arrays import Floats, Ints, rows_to_matrix
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from mh2m_dolfinx.meshes.reference_cells import facet_degree
 from mh2m_dolfinx.skeleton.boundary import (
     BoundarySpace,
     boundary_rule,
@@ -14,7 +15,6 @@ from mh2m_dolfinx.skeleton.boundary import (
     on_fine_facets,
 )
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.reference_cells import facet_degree
 from mh2m_dolfinx.submeshes.reference_submesh import Nodes, Sites
 from mh2m_dolfinx.support.arrays import Bools, Ints, selection
 

@@ -7,8 +7,8 @@ import numpy as np
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.support.arrays import Bools, Ints, Keys, positions_by_label, quantise, scramble
-from mh2m_dolfinx.support.numbering import number_keys
-from mh2m_dolfinx.support.shared_index import SharedIndex
+from mh2m_dolfinx.support.native.numbering import number_keys
+from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 # No two points of a regular grid lie equally far along this.
 _DIRECTION = np.array([0.5772156649, 0.3183098862, 0.7071067812])

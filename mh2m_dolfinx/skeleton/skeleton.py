@@ -5,13 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.meshes.reference_cells import facet_degree
+from mh2m_dolfinx.skeleton.components import Parts
+from mh2m_dolfinx.skeleton.conditions.marks import Conditions
+from mh2m_dolfinx.skeleton.conditions.values import BoundaryValues
 from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling, ports_of
-from mh2m_dolfinx.skeleton.dirichlet import BoundaryValues, Conditions
 from mh2m_dolfinx.skeleton.globs import Globs
-from mh2m_dolfinx.skeleton.parts import Parts
-from mh2m_dolfinx.submeshes.reference_cells import facet_degree
 from mh2m_dolfinx.support.arrays import Floats, Ints, equal_rows, flatten, inverse_permutation
-from mh2m_dolfinx.support.shared_index import SharedIndex
+from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 
 class Skeleton:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from basix.finite_element import FiniteElement
 
-from mh2m_dolfinx.submeshes.reference_cells import (
+from mh2m_dolfinx.errors import format_point
+from mh2m_dolfinx.meshes.reference_cells import (
     facets_of,
     has_vertex_nodes,
     node_points,
@@ -113,7 +114,3 @@ class Batch:
         return (
             f"the coarse element near {format_point(self.anchor_x[row].mean(0), self.submesh.dim)}"
         )
-
-
-def format_point(x: Floats, dim: int) -> str:
-    return "(" + ", ".join(f"{value:.6g}" for value in x[:dim]) + ")"

@@ -10,14 +10,13 @@ import numpy as np
 import numpy.typing as npt
 from basix.finite_element import FiniteElement
 
-from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.submeshes.batch import format_point
+from mh2m_dolfinx.errors import InputError, format_point
+from mh2m_dolfinx.meshes.reference_cells import has_facet_means, lagrange, pull_back, tabulate
 from mh2m_dolfinx.submeshes.partition import Partition
-from mh2m_dolfinx.submeshes.reference_cells import has_facet_means, lagrange, pull_back, tabulate
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten
-from mh2m_dolfinx.support.collective import require, shared_errors
 from mh2m_dolfinx.support.masks import filled
-from mh2m_dolfinx.support.native import contiguous, library
+from mh2m_dolfinx.support.native.bindings import contiguous, library
+from mh2m_dolfinx.support.parallel.collective import require, shared_errors
 
 
 @dataclass(frozen=True)

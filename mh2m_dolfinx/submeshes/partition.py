@@ -11,15 +11,14 @@ import numpy.typing as npt
 from dolfinx import fem, mesh
 
 from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.meshes.dolfinx_meshes import bounding_box, node_of_vertex, num_owned_cells
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.meshes import bounding_box, node_of_vertex, num_owned_cells
 from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, unflatten
-from mh2m_dolfinx.support.collective import any_rank, first_index, lasting
-from mh2m_dolfinx.support.exchange import Lookup
-from mh2m_dolfinx.support.fingerprint import fingerprint
-from mh2m_dolfinx.support.gather import gather
-from mh2m_dolfinx.support.native import load_library
+from mh2m_dolfinx.support.native.fingerprint import fingerprint
+from mh2m_dolfinx.support.native.gather import gather
+from mh2m_dolfinx.support.parallel.collective import any_rank, first_index, lasting, load_library
+from mh2m_dolfinx.support.parallel.exchange import Lookup
 
 _SPACES_REMEMBERED = 4
 

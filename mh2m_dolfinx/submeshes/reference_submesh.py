@@ -8,8 +8,8 @@ import numpy as np
 from basix import CellType
 from basix.finite_element import FiniteElement
 
-from mh2m_dolfinx.submeshes.adjacency import find_neighbours, find_pieces
-from mh2m_dolfinx.submeshes.reference_cells import (
+from mh2m_dolfinx.meshes.adjacency import find_neighbours, find_pieces
+from mh2m_dolfinx.meshes.reference_cells import (
     facets_of,
     has_vertex_nodes,
     midpoint,

@@ -6,10 +6,10 @@ from mpi4py import MPI
 
 import dolfinx.mesh
 
-from mh2m_dolfinx.submeshes.meshes import build_mesh
+from mh2m_dolfinx.meshes.dolfinx_meshes import build_mesh
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.support.attributes import FixedAttributes
-from mh2m_dolfinx.support.collective import require
+from mh2m_dolfinx.support.parallel.collective import require
 
 
 class Submeshes(FixedAttributes):

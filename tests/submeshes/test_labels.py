@@ -6,8 +6,8 @@ from dolfinx import graph, mesh
 from helpers import CELLS, midpoints, unit_mesh
 
 from mh2m_dolfinx import InputError, agglomerate, box_labels, graph_labels, remesh
-from mh2m_dolfinx.submeshes.adjacency import find_neighbours
-from mh2m_dolfinx.submeshes.meshes import cell_vertices
+from mh2m_dolfinx.meshes.adjacency import find_neighbours
+from mh2m_dolfinx.meshes.dolfinx_meshes import cell_vertices
 
 
 @pytest.mark.parametrize("cell", CELLS)

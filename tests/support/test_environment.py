@@ -7,8 +7,8 @@ from helpers import COMM
 from mh2m_dolfinx import (
     InputError,
 )
-from mh2m_dolfinx.support.collective import require_indices
-from mh2m_dolfinx.support.environment import check_environment
+from mh2m_dolfinx.support.parallel.collective import require_indices
+from mh2m_dolfinx.support.system.environment import check_environment
 
 pytestmark = pytest.mark.parallel
 

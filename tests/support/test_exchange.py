@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from helpers import COMM
 
-from mh2m_dolfinx.support.exchange import Exchange
+from mh2m_dolfinx.support.parallel.exchange import Exchange
 
 
 @pytest.mark.parallel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mh2m_dolfinx.support.fingerprint import fingerprint
+from mh2m_dolfinx.support.native.fingerprint import fingerprint
 
 
 def test_last_digits_signs_and_swaps_all_show():

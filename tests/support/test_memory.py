@@ -5,7 +5,7 @@ import resource
 import pytest
 
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.support import memory
+from mh2m_dolfinx.support.system import memory
 
 
 def test_require_memory():

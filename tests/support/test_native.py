@@ -14,9 +14,10 @@ import pytest
 from helpers import COMM, unit_mesh
 from problems import boxes
 
-from mh2m_dolfinx.support import native, native_build
-from mh2m_dolfinx.support.gather import gather
-from mh2m_dolfinx.support.numbering import number_keys
+from mh2m_dolfinx.support.native import bindings as native
+from mh2m_dolfinx.support.native import build as native_build
+from mh2m_dolfinx.support.native.gather import gather
+from mh2m_dolfinx.support.native.numbering import number_keys
 
 
 @pytest.mark.parallel

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import COMM
 
-from mh2m_dolfinx.support.shared_index import SharedIndex
+from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 
 @pytest.mark.parallel

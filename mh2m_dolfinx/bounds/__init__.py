@@ -1,0 +1,1 @@
+"""Bounds on the error of CG and on round-off, and the distance between two solutions."""

@@ -1,0 +1,220 @@
+"""How far round-off can move a solution, in the energy norm.
+
+These are estimates with a margin, not proofs. ``tests/sweep.py`` checks them against
+solutions in extended precision.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from mh2m_dolfinx.condensation.schur import SchurComplement
+from mh2m_dolfinx.global_system.state import Fields
+from mh2m_dolfinx.meshes.reference_cells import has_facet_means
+from mh2m_dolfinx.support.arrays import Floats, flatten
+from mh2m_dolfinx.support.parallel.collective import any_rank
+
+_EPSILON = float(np.finfo(np.float64).eps)
+# Local solves with a larger relative error have lost an inclusion altogether.
+_LOST = 0.25
+# Below this energy norm, the square of an error underflows.
+_TINY = 1e-140
+
+TOO_MUCH_CONTRAST = "Raise the smallest values of A, or leave those cells out of the mesh."
+LOST_FLUXES = (
+    "The contrast is too high for double precision: in the stiffest cells, the flow is lost in "
+    f"round-off. {TOO_MUCH_CONTRAST}"
+)
+UNDERFLOWN = (
+    "The solution is too small for its error to be checked in double precision, and may be "
+    "inaccurate. If such values matter, change the units of the data."
+)
+SPOILT_BY_PENALTY = (
+    "The Robin coefficient is too large for double precision with conservative_element. Use a "
+    "Dirichlet condition in place of the penalty, or subtract the common offset from the data."
+)
+
+
+def local_roundoff(fields: Fields) -> float:
+    """The error from the local problems. Collective.
+
+    An element has the energy norm |u|, the spread d of its values, the stiffness k (the trace of
+    its matrix), and the measured relative error θ of its local solves. With the machine precision
+    ε, its error is the sum of::
+
+        2 θ |u|           the error of the local solves
+        sqrt(θ ε k) d     forces of size ε k d on inclusions, which yield by θ / (ε k)
+        2 ε sqrt(k) |ρ|   rounding the nodal values
+    """
+    local = fields.local
+    leak = local.leaks
+    stiffness = local.stiffness
+    energy = fields.energies
+    lowest, highest = _ranges(fields)
+    spread = highest - lowest
+    is_lost = ~(leak < _LOST)
+    if is_lost.any():
+        # A lost inclusion stays where round-off puts it, so only the forces on it count.
+        batches = [coupling.batch for coupling in fields.skeleton.couplings]
+        spreads = [np.ptp(fields.departure.values[b.number][b.rows], axis=1) for b in batches]
+        spread = np.where(is_lost, flatten(spreads, np.float64), spread)
+    error = np.where(is_lost, 0, 2 * leak) * np.sqrt(energy)
+    error += np.sqrt(np.where(is_lost, 1, leak) * _EPSILON * stiffness) * spread
+    error += 2 * _EPSILON * np.sqrt(stiffness) * np.maximum(highest, -lowest)
+    return float(np.sqrt(fields.schur.total(error**2)))
+
+
+def flat_cell_roundoff(fields: Fields, negligible: float) -> float:
+    """The error from cells whose weak direction has the round-off of their strong one. Collective.
+
+    A cell of stiffness k and anisotropy α, with values that spread over d, has false forces of
+    about ε k d. It yields to them by α / k at most, which gives the error  ε sqrt(α k) d.  That is
+    at most ε α times the cell's energy norm. The sum over the cells takes an assembly, so it is
+    taken only if each element's worst α gives more than ``negligible``.
+    """
+    local = fields.local
+    energies = local.anisotropy**2 * fields.energies
+    error = 16 * _EPSILON * np.sqrt(fields.schur.total(energies))
+    if error > negligible:
+        by_cells = local.fine.of_flat_cells(fields.departure.values)
+        error = 16 * _EPSILON * np.sqrt(fields.schur.total(np.minimum(energies, by_cells)))
+    return float(error)
+
+
+def _ranges(fields: Fields) -> tuple[Floats, Floats]:
+    """The lowest and the highest value of the trace on each element, coupling by coupling."""
+    index = fields.skeleton.index
+    return index.by_row(fields.trace, np.minimum), index.by_row(fields.trace, np.maximum)
+
+
+def global_roundoff(schur: SchurComplement, trace: Floats) -> float:
+    """The most that round-off in an assembled global matrix can cause. Collective.
+
+    It adds springs of about ε times the diagonal, and they hold at most the energy of the whole
+    range of the trace.
+    """
+    extremes = np.array([trace.max(initial=0), -trace.min(initial=0)])
+    schur.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+    return float(np.sqrt(_EPSILON * schur.stiffness) * extremes.sum())
+
+
+def crude_roundoff(fields: Fields, norm: float, of_matrix: float) -> float:
+    """At least :func:`total_roundoff` with an unspoilt matrix, at next to no cost. Collective.
+
+    Args:
+        of_matrix: The result of :func:`global_roundoff`.
+    """
+    schur = fields.schur
+    leak, anisotropy = schur.worst
+    if not leak < _LOST:
+        return np.inf
+    level = schur.comm.allreduce(float(np.abs(fields.levels).max(initial=0)), MPI.MAX)
+    error = (2 * leak + 16 * _EPSILON * anisotropy) * norm
+    error += (np.sqrt(leak) + 2 * np.sqrt(_EPSILON)) * of_matrix
+    return error + _EPSILON * level * (2 * np.sqrt(schur.stiffness) + 8 * np.sqrt(schur.reaction))
+
+
+def offset_roundoff(fields: Fields, negligible: float) -> float:
+    """The error from adding the level to the nodal values. Collective.
+
+    Each value moves by at most ε/2 times the level. If that could be more than ``negligible``,
+    the energy of the actual rounding errors is measured.
+    """
+    schur = fields.schur
+    local = fields.local
+    if not any_rank(schur.comm, fields.level.any()):
+        return 0.0
+
+    def scaled(weights: Floats) -> float:
+        return _EPSILON * float(np.sqrt(schur.total(weights * fields.levels**2)))
+
+    # The load g - level * s has round-off too.
+    from_load = 8 * scaled(np.add.reduceat(np.abs(local.row_sums), schur.index.row_starts[:-1]))
+    from_values = scaled(local.stiffness)
+    if from_values > negligible:
+        levels = map(fields.levels_on, fields.skeleton.partition.batches)
+        parts = zip(fields.u.values, levels, fields.departure.values, strict=True)
+        rounding = [(u - level) - departure for u, level, departure in parts]
+        from_values = 1.5 * float(np.sqrt(local.fine.whole([rounding])[0]))
+    return from_load + from_values
+
+
+def total_roundoff(fields: Fields, is_spoilt: bool, negligible: float) -> float:
+    """The whole error from round-off. Collective.
+
+    Args:
+        is_spoilt: Whether the round-off of the global matrix is beyond repair.
+        negligible: An error that need not be estimated sharply.
+    """
+    error = local_roundoff(fields) + offset_roundoff(fields, negligible)
+    error += flat_cell_roundoff(fields, negligible) + penalty_roundoff(fields)
+    return error + global_roundoff(fields.schur, fields.trace) if is_spoilt else error
+
+
+def has_lost_fluxes(fields: Fields) -> bool:
+    """Whether the last digits of the values carry far more flow than the solution does. Collective.
+
+    This happens in stiff cells behind a seal. The energy error can still be small, but velocities
+    and flows there mean nothing.
+    """
+    squares = fields.skeleton.index.by_row(fields.trace**2, np.maximum)
+    noise = _EPSILON * fields.schur.total(fields.local.stiffness * squares)
+    return noise > 1e3 * fields.norm() ** 2
+
+
+def penalty_roundoff(fields: Fields) -> float:
+    """The error from Robin terms with the conservative element. Collective.
+
+    Such a term loads the other dofs of its cell too, by the round-off of h u. No penalty holds
+    those, so they yield as diffusion lets them.
+    """
+    local = fields.local
+    has_robin = any(integral.on_facets for integral in local.a.whole.form.integrals)
+    if not (has_robin and has_facet_means(fields.skeleton.element)):
+        return 0.0
+    index = fields.schur.index
+    forces = local.row_sums * (fields.level + fields.trace)[index.flat]
+    squares = np.add.reduceat(forces**2, index.row_starts[:-1])
+    return 4 * _EPSILON * float(np.sqrt(fields.schur.total(squares / local.softest)))
+
+
+def is_spoilt_by_penalty(fields: Fields, share: float) -> bool:
+    """Whether that exceeds a share of the diffusion norm, and the last digits. Collective."""
+    if not (noise := penalty_roundoff(fields)):
+        return False
+    squares = fields.schur.index.by_row((fields.level + fields.trace) ** 2, np.maximum)
+    last_digits = 4 * _EPSILON * np.sqrt(fields.schur.total(fields.local.stiffness * squares))
+    return noise > max(share * fields.diffusion_norm(), last_digits)
+
+
+def has_underflown(fields: Fields) -> bool:
+    """Whether u is not zero, but so small that energies are lost. Collective."""
+    return fields.norm() < _TINY and 0 < fields.largest * np.sqrt(fields.schur.stiffness) < _TINY
+
+
+def relative(error: float, least_norm: float) -> float:
+    """An error over a lower bound on the norm, which may be zero or less."""
+    if error == 0:
+        return 0.0
+    return error / least_norm if least_norm > 0 else np.inf
+
+
+def beyond_precision(fields: Fields, share: float) -> str:
+    """The message for a solution of which round-off can be this share. Collective."""
+    if fields.largest * np.sqrt(fields.schur.stiffness) > 1 / _TINY:
+        return "The solution's energy overflows in double precision. Change the units of the data."
+    size = f"an error of {share:.2g}" if share < 1 else "an error as large as the solution"
+    if offset_roundoff(fields, 0.0) > 0.5 * min(share, 1) * fields.norm():
+        return (
+            "The solution varies too little beside its level for double precision: round-off "
+            f"alone can give {size}. Subtract the common offset from the data."
+        )
+    if flat_cell_roundoff(fields, 0.0) > 0.5 * min(share, 1) * fields.norm():
+        return (
+            "Some cells are too flat, or A is too anisotropic, for double precision: round-off "
+            f"alone can give {size}. Make those cells less extreme."
+        )
+    return (
+        f"The contrast is too high for double precision: round-off alone can give {size}. "
+        f"{TOO_MUCH_CONTRAST}"
+    )

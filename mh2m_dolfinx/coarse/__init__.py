@@ -1,0 +1,1 @@
+"""Coarse spaces for the trace. ``space.py`` has their interface."""

@@ -1,0 +1,1 @@
+"""The coarse space of ``Trace.adapted()``, from local problems on patches of elements."""

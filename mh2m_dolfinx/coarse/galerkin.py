@@ -1,0 +1,112 @@
+"""Solving in a space of traces, to more digits than its assembled matrix has."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+
+from mh2m_dolfinx.condensation.schur import SchurComplement
+from mh2m_dolfinx.errors import ConvergenceError
+from mh2m_dolfinx.global_system.grounding import Constants
+from mh2m_dolfinx.support.arrays import Floats
+
+_USELESS = 0.5
+# The assembled matrix is off by less than this share of the diagonal of S.
+_MOST_ROUNDOFF = 1e-14
+
+
+class GalerkinSolver:
+    """x = P (PᵀSP)⁻¹ Pᵀ load, for the basis P of a space. All methods are collective.
+
+    Round-off in the assembled matrix PᵀSP ties each stiff island to zero, by a force that can
+    rival that of the soft cells around it. :meth:`calibrate` measures this, and later solves
+    then repair it by iterative refinement with the accurate products of ``schur``.
+
+    Args:
+        solve: From a load to a trace, by the assembled matrix with the springs of ``constants``.
+
+    Attributes:
+        is_calibrated: Whether :meth:`calibrate` has run.
+        is_spoilt: Whether refinement cannot repair the matrix.
+    """
+
+    def __init__(
+        self, schur: SchurComplement, constants: Constants, solve: Callable[[Floats], Floats]
+    ):
+        self._schur = schur
+        self._constants = constants
+        self._solve = solve
+        self._refinements = 0
+        self.is_calibrated = False
+        self.is_spoilt = False
+        self._springs = np.zeros(schur.index.num_owned)
+        if constants.springs is not None:
+            self._springs = schur.index.sum(constants.springs)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether round-off is so mild that :meth:`correction` is just the given ``solve``."""
+        is_accurate = not self._refinements and not self.is_spoilt
+        return is_accurate and not self._constants.has_weak_parts
+
+    def calibrate(self, accuracy: float = 1e-7) -> None:
+        """Measure by how much a step of refinement shrinks the error.
+
+        The load is the diagonal of S, which moves the islands far more than anything else.
+
+        Args:
+            accuracy: The relative error that later solves may keep.
+        """
+        self._measure(accuracy)
+        self.is_calibrated = True
+
+    def _measure(self, accuracy: float) -> None:
+        load = self._schur.diagonal
+        try:
+            first = self._solve(load)
+            if _MOST_ROUNDOFF * self._largest(first) <= accuracy:
+                return
+            second = self._solve(self._residual(load, first))
+        except ConvergenceError:
+            self.is_spoilt = True
+            return
+        size = self._largest(first)
+        contraction = self._largest(second) / size if size else 0.0
+        self.is_spoilt = not contraction < _USELESS
+        if accuracy < contraction < _USELESS:
+            self.__dict__.pop("_weak_response", None)
+            self._refinements = math.floor(math.log(accuracy) / math.log(contraction))
+
+    def correction(self, load: Floats) -> Floats:
+        """The trace in the space whose load has the same work as this one on the whole space."""
+        trace = self._refined(load)
+        if not self._constants.has_weak_parts:
+            return trace
+        return self._constants.without_springs(trace, self._weak_response)
+
+    def with_springs(self, load: Floats) -> Floats:
+        """The same for the matrix with its springs, which is definite and takes any load."""
+        return self._refined(load)
+
+    def spring_forces(self, trace: Floats) -> Floats:
+        """On the owned dofs."""
+        return self._springs * trace[: len(self._springs)]
+
+    @cached_property
+    def _weak_response(self) -> Floats:
+        return self._refined(self._constants.weak_load())
+
+    def _refined(self, load: Floats) -> Floats:
+        trace = self._solve(load)
+        for _ in range(self._refinements):
+            trace = trace + self._solve(self._residual(load, trace))
+        return trace
+
+    def _residual(self, load: Floats, trace: Floats) -> Floats:
+        return load - self._schur.apply(trace) - self.spring_forces(trace)
+
+    def _largest(self, trace: Floats) -> float:
+        return self._schur.comm.allreduce(float(np.abs(trace).max(initial=0)), MPI.MAX)

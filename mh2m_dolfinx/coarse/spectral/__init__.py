@@ -1,0 +1,1 @@
+"""The coarse space of ``rtol``, from an eigenproblem on each coarse edge and face."""

@@ -1,0 +1,89 @@
+"""A coarse space that bounds the spectrum of block Jacobi from below, at any contrast.
+
+For a function v on a glob g, define two energies:
+
+- vᵀK_g v, that of its extension by zero to all other nodes. It is at least vᵀS_g v.
+- vᵀN_g v, the sum over the fine cells c of the least energy on c of any function that equals v on
+  g up to a constant, each divided by the number of globs that have several nodes of c.
+
+For the conservative element, ``coarse/spectral/chains.py`` gives both matrices instead.
+
+Both are as sparse as K. For any trace x, Σ_g x_gᵀN_g x_g ≤ xᵀSx. Let the modes V_g be such
+that each v has a part w = v - V_g c with  μ wᵀK_g w ≤ vᵀN_g v.  What the coarse space leaves of x
+then has Σ_g w_gᵀK_g w_g ≤ xᵀSx / μ, so deflated block Jacobi has no eigenvalue below μ.
+
+The eigenvectors of N v = λ K v with λ < μ would do, but need not be found accurately. If N - μ K is
+positive on all w with Uᵀw = 0, then V = N⁻¹U serves: each v splits into V c + w, and the two parts
+are orthogonal in N. ``coarse_space.c`` counts the low eigenvalues by Sylvester's law of inertia,
+and runs the inverse iteration U = K V, V = N⁻¹U until that test passes. The modes sum to the
+constant, which makes each element conserve mass.
+"""
+
+import numpy as np
+
+from mh2m_dolfinx.coarse.modes import glob_modes
+from mh2m_dolfinx.coarse.spectral.pencils import Pencils, solve_on_globs
+from mh2m_dolfinx.condensation.implicit import ImplicitSolver
+from mh2m_dolfinx.condensation.schur import SchurComplement
+from mh2m_dolfinx.support.arrays import Floats, Ints, Keys
+from mh2m_dolfinx.support.native.bindings import Struct, library
+from mh2m_dolfinx.support.parallel.collective import shared_errors
+
+# Modes are chosen up to this multiple of μ, so that inverse iteration has a gap to work with.
+_GAP = 1.25
+
+
+class SpectralSplit:
+    """The coarse modes, and the block Jacobi smoother for the rest. Collective.
+
+    Args:
+        lower_bound: μ. A larger one gives fewer iterations and more modes.
+    """
+
+    def __init__(self, schur: SchurComplement, lower_bound: float):
+        assert isinstance(schur.local, ImplicitSolver)
+        globs = schur.skeleton.globs
+        pencils = Pencils(schur.skeleton, schur.diagonal, schur.local.glob_edges)
+        self._dofs = pencils.dofs
+        with shared_errors(schur.comm):
+            self._factor = pencils.stiff_factor()
+            counts, values = _low_modes(pencils, lower_bound, globs.seeds[pencils.dofs])
+        self.modes = glob_modes(
+            schur.skeleton, pencils.dofs, np.diff(pencils.first_dof), counts, values
+        )
+
+    def smooth(self, residual: Floats) -> Floats:
+        """Solve with K_g on each owned glob."""
+        return solve_on_globs(self._factor, self._dofs, residual)
+
+
+def _low_modes(pencils: Pencils, lower_bound: float, seeds: Keys) -> tuple[Ints, Floats]:
+    """The number of modes of each owned glob, and their arrays ``(dof, mode)`` end to end."""
+    sizes = np.diff(pencils.first_dof)
+    fields = {
+        "num_globs": len(sizes),
+        "first_dof": pencils.first_dof,
+        "stiff": pencils.skyline(pencils.stiff),
+        "loose": pencils.skyline(pencils.loose),
+        "threshold": _GAP * lower_bound,
+        "lower_bound": lower_bound,
+    }
+    struct = Struct("GlobPencils", fields)
+    counts = np.empty_like(sizes)
+    library().count_modes(pencils=struct, counts=counts)
+    while True:
+        first_value = np.concatenate([[0], np.cumsum(sizes * counts)])
+        values = np.empty(first_value[-1])
+        is_proved = np.zeros(len(sizes), np.uint8)
+        library().find_modes(
+            pencils=struct,
+            seeds=seeds,
+            counts=counts,
+            first_value=first_value,
+            modes=values,
+            is_proved=is_proved,
+        )
+        if is_proved.all():
+            return counts, values
+        # A glob with a mode for each dof needs no proof, so this ends.
+        counts = np.where(is_proved, counts, np.minimum(2 * counts, sizes))

@@ -1,0 +1,120 @@
+"""The matrices K_g and N_g of ``coarse_space.py``, summed over the elements around each glob."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from mh2m_dolfinx.coarse.spectral.glob_edges import GlobEdges
+from mh2m_dolfinx.condensation.implicit import not_positive
+from mh2m_dolfinx.skeleton.skeleton import Skeleton
+from mh2m_dolfinx.support.arrays import Floats, Ints, flatten
+from mh2m_dolfinx.support.native.bindings import Struct, library
+from mh2m_dolfinx.support.native.gather import gather
+from mh2m_dolfinx.support.parallel.collective import first_index
+from mh2m_dolfinx.support.parallel.exchange import Exchange
+from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
+
+# K_g may be any upper bound. This share of its diagonal keeps it definite through round-off, also
+# where a glob holds a whole stiff island.
+_SHIFT = 1e-9
+
+
+class Pencils:
+    """All owned globs as the blocks of two *skyline* matrices. Collective.
+
+    Column j of such a matrix holds the rows from j down to the last that its factor needs.
+
+    Args:
+        diagonal: That of K, on the owned dofs.
+
+    Attributes:
+        dofs: The free owned dofs, glob by glob, in an order that keeps the columns short.
+        first_dof: Where each glob starts among them.
+        stiff: The entries of K_g.
+        loose: The entries of N_g.
+    """
+
+    def __init__(self, skeleton: Skeleton, diagonal: Floats, parts: list[GlobEdges]):
+        index = skeleton.index
+        ends, stiff, loose = _owned_edges(index, parts)
+        labels = skeleton.globs.labels[: index.num_owned]
+        self.dofs = _banded_order(labels, ends)
+        self.first_dof = np.concatenate([[0], np.cumsum(np.bincount(labels[self.dofs]))])
+
+        size = len(self.dofs)
+        place = np.empty(index.num_owned, np.int32)
+        place[self.dofs] = np.arange(size)
+        first, second = gather(place, ends).T
+        columns = np.minimum(first, second)
+        rows = np.maximum(first, second)
+        last_rows = np.arange(size, dtype=np.int32)
+        np.maximum.at(last_rows, columns, rows)
+        heights = np.maximum.accumulate(last_rows) - np.arange(size) + 1
+        self._starts = np.concatenate([[0], np.cumsum(heights)])
+
+        at = gather(self._starts, columns)
+        at += rows - columns
+        self.stiff = _sums(at, stiff, self._starts[-1])
+        self.stiff[self._starts[:-1]] = (1 + _SHIFT) * diagonal[self.dofs]
+        self.loose = _sums(at, loose, self._starts[-1])
+        off_diagonal = _sums(rows, loose, size) + _sums(columns, loose, size)
+        self.loose[self._starts[:-1]] = -off_diagonal
+
+    def skyline(self, values: Floats) -> Struct:
+        """The ``Skyline`` of ``native.h`` with these entries."""
+        return Struct("Skyline", {"size": len(self.dofs), "starts": self._starts, "values": values})
+
+    def stiff_factor(self) -> Struct:
+        """The factors of all K_g. Not collective."""
+        factor = self.skyline(self.stiff.copy())
+        if library().factor_skyline(matrix=factor):
+            raise not_positive("a coarse face")
+        return factor
+
+    def loose_factor(self) -> Struct:
+        """The factors of all N_g, with just enough of K_g to make them definite. Not collective."""
+        factor = self.skyline(self.loose + 1e-13 * self.stiff)
+        library().factor_skyline(matrix=factor)
+        return factor
+
+
+def solve_on_globs(factor: Struct, dofs: Ints, load: Floats) -> Floats:
+    """With a factor and the dofs of :class:`Pencils`, for a load on the owned dofs."""
+    ordered = np.take(load, dofs)
+    library().solve_skyline(factor=factor, values=ordered)
+    values = np.zeros_like(load)
+    values[dofs] = ordered
+    return values
+
+
+def _sums(places: Ints, values: Floats, size: int) -> Floats:
+    return np.bincount(places, values, size).astype(np.float64, copy=False)
+
+
+def _owned_edges(index: SharedIndex, parts: list[GlobEdges]) -> tuple[Ints, Floats, Floats]:
+    """The ends and the entries of the owned globs' edges, from all ranks. Collective."""
+    dofs = flatten([part.dofs for part in parts], np.int32).reshape(-1, 2)
+    stiff = flatten([part.stiff for part in parts], np.float64)
+    loose = flatten([part.loose for part in parts], np.float64)
+    if index.comm.size == 1:
+        return dofs, stiff, loose
+    stays = dofs[:, 0] < index.num_owned
+    leaving = np.flatnonzero(~stays)
+    exchange = Exchange(index.comm, index.owners[dofs[leaving, 0]])
+    arrived = exchange.send(index.global_indices[dofs[leaving]])
+    arrived -= first_index(index.comm, index.num_owned)
+    return (
+        np.concatenate([np.compress(stays, dofs, axis=0), arrived], dtype=np.int32),
+        np.concatenate([stiff[stays], exchange.send(stiff[leaving])]),
+        np.concatenate([loose[stays], exchange.send(loose[leaving])]),
+    )
+
+
+def _banded_order(labels: Ints, edges: Ints) -> Ints:
+    """The dofs with a label, by label and then by reverse Cuthill-McKee."""
+    if not len(labels):
+        return np.empty(0, np.int64)
+    graph = sparse.csr_array((np.ones(len(edges), bool), edges.T), (len(labels),) * 2)
+    order = reverse_cuthill_mckee(graph)
+    order = order[labels[order] >= 0]
+    return order[np.argsort(labels[order], kind="stable")]

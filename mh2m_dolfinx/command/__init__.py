@@ -1,0 +1,1 @@
+"""What the ``mh2m`` command does with its options: solving, reporting and writing."""

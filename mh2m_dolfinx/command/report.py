@@ -1,0 +1,86 @@
+"""The command's words: its warnings, and its report as text."""
+
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+from mh2m_dolfinx.permeability.bounds import Range
+from mh2m_dolfinx.permeability.flow import has_direct_reference
+
+_WIDE = 0.05
+
+
+def warn(message: object) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        print(f"mh2m: warning: {message}", file=sys.stderr)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Python's warnings, in the command's own form."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: warn(message)
+        yield
+
+
+def as_text(report: dict[str, Any], options: Namespace, written: list[str], seconds: float) -> str:
+    """For the JSON object, the names of the files written, and the time with the bounds."""
+    grid = f"{' x '.join(map(str, report['shape']))} cells, flow along {options.direction}"
+    if (refine := report.get("refine", options.refine)) > 1:
+        grid += f", each cut {refine} times an axis"
+    value = f"{report['effective_permeability']:.7g}"
+    rows = [("Effective permeability", value)]
+    time = f"{report['seconds']:.2f} s"
+    if "lower_bound" in report:
+        found = Range(report["lower_bound"], report["upper_bound"])
+        rows = [("Effective permeability", f"{found} (the true value of the data lies between)")]
+        if not options.gap:
+            rows += [("", line) for line in _advice(found, report["estimated_error"], refine)]
+        rows.append(
+            ("With bilinear cells" if len(report["shape"]) == 2 else "With trilinear cells", value)
+        )
+        time += f", and {seconds:.2f} s with the bounds"
+    rows += [
+        (
+            "Estimated energy error",
+            f"at most {100 * report['estimated_error']:.3g} %, against the fine cells",
+        ),
+        ("Grid", grid),
+        ("Fine unknowns", f"{report['fine_dofs']:,}"),
+        ("Global unknowns", f"{report['global_dofs']:,}"),
+        ("Time", time),
+    ]
+    if reference := report.get("reference"):
+        rows += [
+            ("Plain DOLFINx: permeability", f"{reference['effective_permeability']:.7g}"),
+            ("Plain DOLFINx: time", f"{reference['seconds']:.2f} s"),
+            ("Energy error against it", f"{100 * report['energy_error']:.3g} %"),
+        ]
+        rows.append(("Compared", _comparison(report)))
+    if written:
+        rows.append(("Wrote", ", ".join(str(options.output / name) for name in written)))
+    return "\n".join(f"{name:<29}{value}" for name, value in rows)
+
+
+def _advice(found: Range, error: float, refine: int) -> list[str]:
+    if found.gap <= _WIDE or not found.lower:
+        return []
+    apart = f"{found.gap:.0%} above" if found.gap < 1 else f"{1 + found.gap:,.3g} times"
+    remedy = (
+        f"--refine {2 * refine} narrows it, and --gap G refines until it is within the share G."
+    )
+    if 4 * error**2 > found.gap:
+        remedy = "A smaller --rtol narrows it."
+    return [f"This range is wide: the upper bound is {apart} the lower one.", remedy]
+
+
+def _comparison(report: dict[str, Any]) -> str:
+    is_direct = has_direct_reference(len(report["shape"]), report["fine_dofs"])
+    solver = "an exact direct solve" if is_direct else "CG with GAMG to 1e-8"
+    return f"with {solver}, not at equal accuracy"

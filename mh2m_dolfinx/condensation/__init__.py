@@ -1,0 +1,1 @@
+"""Static condensation: eliminating each coarse element's interior, and recovering it."""

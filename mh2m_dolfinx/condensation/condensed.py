@@ -1,0 +1,44 @@
+"""A load whose fine unknowns have been eliminated."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mh2m_dolfinx.condensation.tile import Tile
+from mh2m_dolfinx.forms.loads import Load
+from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
+
+
+@dataclass(frozen=True, eq=False)
+class Condensed:
+    """Only the :class:`LocalSolver` that makes it writes to it.
+
+    Attributes:
+        vectors: The loads g on the trace dofs of all elements, end to end.
+        bubbles: By element, the energy of the local solution for a zero trace.
+        sizes: By element, the sum of |F|.
+        absorbed: By element, the part of the sources that the reaction takes up inside.
+        interiors: What back substitution starts from. For other tiles it is computed again.
+    """
+
+    load: Load
+    vectors: Floats
+    bubbles: Floats
+    sizes: Floats
+    absorbed: Floats
+    interiors: dict[Tile, Floats]
+
+    @classmethod
+    def zero(cls, load: Load, index: SharedIndex) -> Self:
+        """Room for a load on these trace dofs."""
+        bubbles, sizes, absorbed = np.zeros((3, len(index.row_starts) - 1))
+        return cls(load, np.zeros(len(index.flat)), bubbles, sizes, absorbed, {})
+
+    def copy(self, load: Load, tiles: set[Tile]) -> Self:
+        """A start for another load, which is the same on these tiles."""
+        arrays = (self.vectors, self.bubbles, self.sizes, self.absorbed)
+        vectors, bubbles, sizes, absorbed = map(np.copy, arrays)
+        interiors = {tile: y for tile, y in self.interiors.items() if tile in tiles}
+        return type(self)(load, vectors, bubbles, sizes, absorbed, interiors)

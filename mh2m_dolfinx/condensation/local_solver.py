@@ -1,0 +1,358 @@
+"""The local problems of all elements: from the fine unknowns to the trace, and back."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from mh2m_dolfinx.condensation.condensed import Condensed
+from mh2m_dolfinx.condensation.factors import Factors
+from mh2m_dolfinx.condensation.fine_energies import FineEnergies
+from mh2m_dolfinx.condensation.tile import Tile
+from mh2m_dolfinx.condensation.tiling import Tiling
+from mh2m_dolfinx.forms.bilinear import Operator
+from mh2m_dolfinx.forms.loads import Load
+from mh2m_dolfinx.skeleton.skeleton import Skeleton
+from mh2m_dolfinx.support.arrays import Floats, Ints, side_by_side
+from mh2m_dolfinx.support.native.gather import gather
+from mh2m_dolfinx.support.parallel.collective import shared_errors
+from mh2m_dolfinx.support.system.memory import require_memory
+from mh2m_dolfinx.support.system.threads import run_tasks
+
+# So many loads pass through a tile's factors together.
+BLOCK_SIZE = 16
+_RECORDS = ("row_sums", "diagonals", "base_dofs", "stiffness", "softest", "anisotropy", "leaks")
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The matrices PᵀS_τP of this rank's elements, to be filled in.
+
+    Attributes:
+        modes: P, with a row for each local dof and sorted columns.
+        touching: A row for each element, with the sorted modes that it has.
+        first_entry: Where each element's matrix starts in ``entries``.
+    """
+
+    modes: sparse.csr_array
+    touching: sparse.csr_array
+    first_entry: Ints
+    entries: Floats
+
+
+@dataclass(frozen=True)
+class Solved:
+    """What the fine values follow from.
+
+    Attributes:
+        condensed: The load, if its local solutions are part of u.
+        trace: ρ less its level, on the local dofs.
+        levels: A constant by element.
+    """
+
+    condensed: Condensed | None
+    trace: Floats
+    levels: Floats
+
+
+class LocalSolver[F: Factors](ABC):
+    """The factors of all local problems for one operator. It never changes afterwards.
+
+    They stand for each element's Dirichlet-to-Neumann matrix S, which a subclass stores or applies.
+    The first :meth:`condense` fills the attributes, so that a solve without stored factors needs
+    only one pass. Arrays by element, and *places* in them, follow ``skeleton.elements``.
+
+    Args:
+        tiles: From :meth:`plan`.
+        keep_factors: If false, each pass over the elements factors them again.
+
+    Attributes:
+        row_sums: s = S 1, to full relative accuracy, for the dofs of all elements end to end.
+        diagonals: The same for the diagonal of S, or an upper bound.
+        base_dofs: By element, the dof with the largest of those. It works relative to that value.
+        stiffness: By element, as in :class:`Inspection`.
+        softest: The same.
+        anisotropy: The same.
+        leaks: By element, as in :meth:`Factors.leaks`.
+    """
+
+    def __init__(self, skeleton: Skeleton, tiles: list[Tile], a: Operator, keep_factors: bool):
+        self.skeleton = skeleton
+        self.a = a
+        self.tiling = Tiling(skeleton, tiles)
+        self.fine = FineEnergies(a, self.tiling, keep_factors)
+        self._keep = keep_factors
+        self._comm = skeleton.partition.comm
+        count = len(skeleton.elements)
+        self.row_sums, self.diagonals = np.zeros((2, len(skeleton.index.flat)))
+        self.stiffness, self.softest, self.anisotropy, self.leaks = np.zeros((4, count))
+        self.base_dofs = np.zeros(count, np.int64)
+        self.is_factored = False
+        self._pending = set(tiles)
+        self._storage: dict[Tile, Floats] = {}
+        self._factors: dict[Tile, F] = {}
+        self._lasting: dict[Tile, Any] = {}
+
+    @staticmethod
+    @abstractmethod
+    def plan(skeleton: Skeleton) -> list[Tile]:
+        """The work on all couplings. It depends on the geometry alone."""
+
+    @abstractmethod
+    def _storage_size(self, tile: Tile) -> int:
+        """The numbers that the factors of a tile take."""
+
+    def _lasting_size(self, tile: Tile) -> int:
+        """The numbers that are stored even when the factors are not."""
+        return 0
+
+    @abstractmethod
+    def _factor(self, tile: Tile, storage: Floats, room: Floats | None) -> tuple[F, Any]:
+        """Assemble and factor a tile.
+
+        Returns:
+            The factors, and what lasts of them even with ``low_memory``. That can be sliced by
+            element, and is wanted only if there is ``room`` for it.
+        """
+
+    @staticmethod
+    @abstractmethod
+    def _joined(parts: list[Any]) -> Any:
+        """What lasts of a tile, from what lasts of its parts."""
+
+    @abstractmethod
+    def multiply(self, traces: Floats, is_rough: bool) -> Floats:
+        """S x for each element, with the traces x of all elements end to end.
+
+        A stiff region on which x is nearly constant causes no round-off, at any contrast. Elements
+        on which x is zero cost nothing.
+
+        Args:
+            is_rough: Allow such round-off, if that is faster.
+        """
+
+    def apply(self, traces: Floats, is_rough: bool) -> Floats:
+        """The sum of those products over this rank's elements. Both are ``(trace, local dof)``."""
+        index = self.skeleton.index
+        products = (self.multiply(gather(trace, index.flat), is_rough) for trace in traces)
+        return np.array([index.local_sum([product]) for product in products])
+
+    @abstractmethod
+    def energies(self, traces: Floats, levels: Floats) -> Floats:
+        """By element, ρᵀSρ for a level by element, plus traces that lie end to end."""
+
+    @abstractmethod
+    def project(self, projection: Projection, places: Ints) -> None:
+        """Fill in the entries of these elements, at least."""
+
+    def updated(self, a: Operator, places: Ints) -> Self:
+        """The factored solver for an operator that differs on these elements. Collective.
+
+        It shares the tiles that hold none of them. In the others, it copies the unchanged packs.
+        """
+        new = type(self)(self.skeleton, self.tiling.tiles, a, self._keep)
+        for name in _RECORDS:
+            getattr(new, name)[:] = getattr(self, name)
+        new._factors = dict(self._factors)
+        new._lasting = dict(self._lasting)
+        runs: dict[Tile, list[slice]] = {}
+        for tile, rows in self.tiling.stretches(places):
+            runs.setdefault(tile, []).append(rows)
+        with shared_errors(self._comm):
+            run_tasks(lambda tile: new._renew(tile, runs[tile]), list(runs), "Local problems")
+        new._pending.clear()
+        new.is_factored = True
+        return new
+
+    def _renew(self, tile: Tile, runs: list[slice]) -> None:
+        parts = []
+        lasting = []
+        for part, is_changed in tile.cut(runs):
+            if is_changed:
+                rooms = map(np.empty, (self._storage_size(part), self._lasting_size(part)))
+                factors, own = self._factor(part, *rooms)
+                self._record(factors)
+                parts.append(factors)
+                lasting.append(own)
+            else:
+                parts += [self._factors[tile].part(part)] if self._keep else []
+                lasting.append(self._lasting[tile][tile.rows_of(part)])
+        self._lasting[tile] = self._joined(lasting)
+        if self._keep:
+            self._factors[tile] = parts[0].joined(tile, parts)
+
+    def _reserve(self) -> None:
+        tiles = [tile for tile in self.tiling.tiles if tile in self._pending]
+        sizes = [self._lasting_size(t) + self._keep * self._storage_size(t) for t in tiles]
+        advice = "Use low_memory=True, fewer trace segments or a coarser mesh."
+        self._storage = {}
+        require_memory(8 * sum(sizes), "Factoring the local problems", advice)
+        self._storage = dict(zip(tiles, side_by_side(sizes), strict=True))
+
+    def _factors_of(self, tile: Tile, part: Tile | None = None) -> F:
+        """Of a whole tile, or of a part of one that has been factored before."""
+        part = part or tile
+        if tile in self._factors:
+            return self._factors[tile].part(part)
+        size = self._storage_size(part)
+        if tile not in self._pending:
+            return self._factor(part, np.empty(size), None)[0]
+        room = self._storage[tile]
+        storage, lasting = (room[:size], room[size:]) if self._keep else (np.empty(size), room)
+        factors, self._lasting[tile] = self._factor(tile, storage, lasting)
+        self._record(factors)
+        if self._keep:
+            self._factors[tile] = factors
+        self._pending.remove(tile)
+        return factors
+
+    def _record(self, factors: F) -> None:
+        tile = factors.tile
+        tile.check_first_order_terms(self.a.whole)
+        places = self.tiling.places(tile)
+        reaction = factors.reaction
+        self.tiling.entries(tile, self.row_sums)[:] = reaction.condensed if reaction else 0
+        self.tiling.entries(tile, self.diagonals)[:] = factors.diagonals
+        self.base_dofs[places] = factors.diagonals.argmax(axis=1)
+        self.stiffness[places] = factors.inspection.stiffness
+        self.softest[places] = factors.inspection.softest
+        self.anisotropy[places] = factors.inspection.anisotropy
+        self.leaks[places] = factors.leaks()
+        del factors.inspection
+
+    def condense(self, loads: Sequence[Load]) -> list[Condensed]:
+        """Eliminate the fine unknowns from all loads, in one pass over the factors. Collective."""
+        if self.is_factored and not loads:
+            return []
+        results = [Condensed.zero(load, self.skeleton.index) for load in loads]
+        tiles = [tile for tile in self.tiling.tiles if loads or tile in self._pending]
+        with shared_errors(self._comm):
+            if not self.is_factored:
+                self._reserve()
+            run_tasks(lambda tile: self._eliminate(tile, tile, results), tiles, "Local problems")
+        self.is_factored = True
+        self._storage = {}
+        return results
+
+    def revised(self, earlier: Condensed, load: Load, places: Ints) -> Condensed:
+        """Condense a load that, with its operator, is an earlier one but for some elements.
+
+        Collective.
+        """
+        self.condense([])
+        stretches = self.tiling.stretches(places)
+        result = earlier.copy(load, set(self.tiling.tiles) - {tile for tile, _ in stretches})
+
+        def work(stretch: tuple[Tile, slice]) -> None:
+            tile, rows = stretch
+            self._eliminate(tile, tile.part(rows), [result])
+
+        with shared_errors(self._comm):
+            run_tasks(work, stretches, "Local problems")
+        return result
+
+    def _eliminate(self, tile: Tile, part: Tile, results: list[Condensed]) -> None:
+        factors = self._factors_of(tile, part)
+        places = self.tiling.places(part)
+        for block in itertools.batched(results, BLOCK_SIZE):
+            loads = factors.eliminate([result.load for result in block])
+            for result, load in zip(block, loads, strict=True):
+                self.tiling.entries(part, result.vectors)[:] = load.condensed
+                result.bubbles[places] = factors.product(load, load)
+                result.sizes[places] = load.size
+                result.absorbed[places] = load.absorbed
+                if self._keep and part is tile and load.interior is not None:
+                    result.interiors[tile] = load.interior
+
+    def _interiors(
+        self, tile: Tile, rows: slice, factors: F, loads: Sequence[Condensed | None]
+    ) -> list[Floats | None]:
+        """y of each load on some rows of a tile, given the factors of those rows."""
+        found: list[Floats | None] = [None] * len(loads)
+        missing = {}
+        for number, condensed in enumerate(loads):
+            if condensed is None or not condensed.sizes[self.tiling.places(factors.tile)].any():
+                continue
+            if tile in condensed.interiors:
+                found[number] = condensed.interiors[tile][tile.packs(rows)]
+            else:
+                missing[number] = condensed.load
+        if missing:
+            for number, load in zip(missing, factors.eliminate([*missing.values()]), strict=True):
+                found[number] = load.interior
+        return found
+
+    def _substitute(self, tile: Tile, rows: slice, solutions: Sequence[Solved]) -> list[Floats]:
+        part = tile.part(rows)
+        factors = self._factors_of(tile, part)
+        places = self.tiling.places(part)
+        traces = [np.take(solved.trace, self.tiling.dofs(part)) for solved in solutions]
+        bases = [self._bases(part, trace) for trace in traces]
+        values = factors.substitute(
+            self._interiors(tile, rows, factors, [solved.condensed for solved in solutions]),
+            [trace - base[:, None] for trace, base in zip(traces, bases, strict=True)],
+            [solved.levels[places] + base for solved, base in zip(solutions, bases, strict=True)],
+        )
+        for found, base in zip(values, bases, strict=True):
+            found += base[:, None]
+        return values
+
+    def _bases(self, tile: Tile, traces: Floats) -> Floats:
+        """Round-off grows with the values, so each element works relative to one of its own."""
+        return traces[np.arange(len(traces)), self.base_dofs[self.tiling.places(tile)]]
+
+    def reconstruct(self, solutions: Sequence[Solved]) -> list[list[Floats]]:
+        """For each solution, the nodal values less the level, by batch as ``(element, node)``."""
+        batches = self.skeleton.partition.batches
+        shapes = [(len(b), b.submesh.nodes(self.skeleton.element).size) for b in batches]
+        values = [[np.empty(shape) for shape in shapes] for _ in solutions]
+
+        def work(tile: Tile) -> None:
+            found = self._substitute(tile, slice(0, len(tile.batch)), solutions)
+            for by_batch, own in zip(values, found, strict=True):
+                by_batch[tile.batch.number][tile.batch.rows] = own
+
+        run_tasks(work, self.tiling.tiles, "Fine values")
+        return values
+
+    def reconstruct_some(self, solved: Solved, places: Ints) -> Floats:
+        """The same for some elements of one batch alone."""
+        found: dict[int, Floats] = {}
+        for tile, rows in self.tiling.stretches(np.sort(places)):
+            (values,) = self._substitute(tile, rows, [solved])
+            found.update(enumerate(values, self.tiling.places(tile).start + rows.start))
+        return np.array([found[place] for place in places.tolist()])
+
+    def reconstruct_at(self, solved: Solved, places: Ints, nodes: Ints) -> Floats:
+        """The same at a row of nodes for each place. An element may come several times."""
+        found = np.empty(nodes.shape)
+        for tile, rows in self.tiling.stretches(np.sort(places)):
+            part = tile.part(rows)
+            own = self.tiling.places(part)
+            factors = self._factors_of(tile, part)
+            (interior,) = self._interiors(tile, rows, factors, [solved.condensed])
+            trace = solved.trace[self.tiling.dofs(part)]
+            base = self._bases(part, trace)
+            (asks,) = np.nonzero((own.start <= places) & (places < own.stop))
+            level = solved.levels[own] + base
+            values = factors.substitute_at(
+                interior, trace - base[:, None], level, nodes[asks].ravel()
+            )
+            values += base[:, None]
+            by_ask = values.reshape(len(values), len(asks), -1)
+            found[asks] = by_ask[places[asks] - own.start, np.arange(len(asks))]
+        return found
+
+    def work_on_bubbles(self, load: Condensed, other: Condensed) -> float:
+        """Σ yᵀy' on this rank: the work of one load on the other's local solutions."""
+        total = 0.0
+        for tile, rows in self.tiling.stretches(np.flatnonzero(load.sizes * other.sizes)):
+            factors = self._factors_of(tile, tile.part(rows))
+            mine, theirs = self._interiors(tile, rows, factors, [load, other])
+            assert mine is not None and theirs is not None
+            total += factors.tile.dot(mine, theirs).sum()
+        return total

@@ -1,0 +1,75 @@
+"""The operator of the global problem, S = Σ S_τ, applied element by element."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mh2m_dolfinx.condensation.local_solver import LocalSolver
+from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.parallel.collective import any_rank
+
+
+class SchurComplement[Local: LocalSolver[Any]]:
+    """Sums over the elements of all ranks. All methods are collective.
+
+    A *trace* has a value for each local dof of the skeleton, and a *load* for each owned dof.
+
+    Attributes:
+        row_sums: The load S 1.
+    """
+
+    def __init__(self, local: Local):
+        self.local = local
+        self.skeleton = local.skeleton
+        self.index = local.skeleton.index
+        self.comm = self.index.comm
+        self.has_reaction = any_rank(self.comm, local.row_sums.any())
+        self.row_sums = self.index.sum([local.row_sums])
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        """The diagonal of S or an upper bound, on the owned dofs."""
+        return self.index.sum([self.local.diagonals])
+
+    def dot(self, load: Floats, trace: Floats) -> float:
+        """The work of a load on a trace."""
+        return self.comm.allreduce(float(load @ trace[: len(load)]))
+
+    def apply(self, trace: Floats, is_rough: bool = False) -> Floats:
+        """The load S x, on free and fixed dofs alike. See :meth:`LocalSolver.multiply`."""
+        if not any_rank(self.comm, trace.any()):
+            return np.zeros(self.index.num_owned)
+        return self.index.collect(self.local.apply(trace[None], is_rough)[0])
+
+    def apply_to_all(self, traces: list[Floats]) -> list[Floats]:
+        """The same for several traces, in one pass over the elements."""
+        return [self.index.collect(load) for load in self.local.apply(np.array(traces), False)]
+
+    @cached_property
+    def stiffness(self) -> float:
+        """That of all elements together."""
+        return self.total(self.local.stiffness)
+
+    @cached_property
+    def reaction(self) -> float:
+        """Σ |s| over all elements."""
+        return self.total(np.abs(self.local.row_sums))
+
+    @cached_property
+    def has_negative_reaction(self) -> bool:
+        """Whether constants have a negative energy on some element."""
+        if not self.has_reaction:
+            return False
+        energies = np.add.reduceat(self.local.row_sums, self.index.row_starts[:-1])
+        return any_rank(self.comm, (energies < 0).any())
+
+    @cached_property
+    def worst(self) -> Floats:
+        """The largest leak and the largest anisotropy of any element."""
+        own = [values.max(initial=0) for values in (self.local.leaks, self.local.anisotropy)]
+        return np.max(self.comm.allgather(own), axis=0)
+
+    def total(self, values: Floats) -> float:
+        """The sum over all ranks."""
+        return self.comm.allreduce(float(values.sum()))

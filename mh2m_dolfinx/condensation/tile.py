@@ -1,0 +1,213 @@
+"""A few like elements, as one call of the C loops takes them, and their matrices K.
+
+Arrays for the C loops are *packed*: shaped ``(pack, entry, lane)``, with one element in each lane.
+"""
+
+import copy
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from mh2m_dolfinx.cholesky.symbolic import SymbolicFactor
+from mh2m_dolfinx.errors import InputError, format_point
+from mh2m_dolfinx.forms.local_form import ALL_TERMS, CELLS_PER_TILE, FormData
+from mh2m_dolfinx.meshes.reference_cells import facets_of, has_facet_means
+from mh2m_dolfinx.skeleton.coupling import Coupling
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints
+from mh2m_dolfinx.support.native.bindings import Struct, contiguous, library, library_for
+
+_FAULTS = {
+    "NOT_FINITE": "The coefficient of a is not finite in the fine cell at {}. Remove NaN "
+    "and infinite values.",
+    "NOT_SYMMETRIC": "a is not symmetric in the fine cell at {}. The method needs a symmetric "
+    "A, and no advection term.",
+    "NOT_DEFINITE": "a is not positive definite in the fine cell at {}. A must be positive "
+    "definite in every cell, reaction and Robin coefficients must not be negative, the "
+    "quadrature degree must suit the element, and no cell may be 1e7 times as long as it is wide.",
+}
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """What assembly learns from the cells' matrices. Each array has a row for each element.
+
+    Attributes:
+        stiffness: The trace of the matrix of the cell integrals.
+        softest: The least trace of any cell's. A thin cell's trace shows only its strong direction,
+            so it counts as no more than 100 times its least pivot.
+        anisotropy: The largest ratio of a cell's trace to its least pivot.
+        least_energies: For each edge between ports, its entry of N in ``coarse/spectral/low_modes.py``.
+        is_indefinite: Whether facet terms make the matrix of some cell indefinite.
+        arms: With the conservative element, the conductances of ``chains.py``, by cell and facet.
+        arm_diagonals: The diagonal there, once each cell's own mean is eliminated.
+    """
+
+    stiffness: Floats
+    softest: Floats
+    anisotropy: Floats
+    least_energies: Floats
+    is_indefinite: Bools
+    arms: Floats | None
+    arm_diagonals: Floats | None
+
+
+class Tile:
+    """Some elements of a coupling, few enough for their matrices to stay in the processor's cache.
+
+    Attributes:
+        coupling: The position of the coupling in the skeleton.
+        rows: The elements, as rows of the coupling.
+        native: The C loops that suit so many elements.
+    """
+
+    def __init__(
+        self, number: int, coupling: Coupling, symbolic: SymbolicFactor, rows: slice, batch: Batch
+    ):
+        self.coupling = number
+        self.symbolic = symbolic
+        self.graph = symbolic.graph
+        self.rows = slice(rows.start, rows.start + len(batch))
+        self.batch = batch
+        self.nodes = coupling.nodes
+        self.ports = coupling.ports
+        self.num_dofs = coupling.num_dofs
+        self.native = library_for(len(batch))
+
+    def part(self, rows: slice) -> Self:
+        """Some whole packs, given by their rows in this tile."""
+        if rows.stop - rows.start == len(self.batch):
+            return self
+        part = copy.copy(self)
+        part.batch = self.batch[rows]
+        part.rows = slice(self.rows.start + rows.start, self.rows.start + rows.stop)
+        return part
+
+    def cut(self, runs: list[slice]) -> Iterator[tuple["Tile", bool]]:
+        """Parts that cover the tile, and whether each is one of these rising runs of packs."""
+        ends = [0, *(end for rows in runs for end in (rows.start, rows.stop)), len(self.batch)]
+        for number, (start, stop) in enumerate(itertools.pairwise(ends)):
+            if start < stop:
+                yield self.part(slice(start, stop)), number % 2 == 1
+
+    def rows_of(self, part: "Tile") -> slice:
+        """The rows in this tile of one of its parts."""
+        return slice(part.rows.start - self.rows.start, part.rows.stop - self.rows.start)
+
+    def packs(self, rows: slice) -> slice:
+        """The packs that hold some rows of this tile."""
+        return slice(rows.start // self.native.lanes, -(-rows.stop // self.native.lanes))
+
+    def packed(self, size: int) -> tuple[int, int, int]:
+        """The shape of a packed array with ``size`` entries for each element."""
+        lanes = self.native.lanes
+        return -(-len(self.batch) // lanes), size, lanes
+
+    def unpacked(self, values: Floats) -> Floats:
+        """A packed array as ``(element, entry)``."""
+        packs, size, lanes = values.shape
+        return values.swapaxes(1, 2).reshape(packs * lanes, size)[: len(self.batch)]
+
+    def dot(self, left: Floats, right: Floats) -> Floats:
+        """The inner product of two packed arrays, for each element."""
+        return np.einsum("pil,pil->pl", left, right).ravel()[: len(self.batch)]
+
+    def assemble(self, form: FormData) -> Floats:
+        """The packed matrices of any form with the space of a."""
+        K = np.empty(self.packed(self.graph.num_entries))
+        self._assemble(form, K, None)
+        return K
+
+    def assemble_checked(
+        self, form: FormData, K: Floats, globs: Ints | None = None, flatness: Floats | None = None
+    ) -> Inspection:
+        """Write the packed matrices of a to ``K``.
+
+        Args:
+            globs: The glob of each node or -1, of shape ``(element, node)``, for the last four
+                attributes of the result.
+            flatness: Gets each cell's stiffness times its anisotropy, as ``(element, cell)``.
+
+        Raises:
+            InputError: Some cell's matrix is not finite, symmetric and positive.
+        """
+        count = len(self.batch)
+        num_port_edges = 0 if globs is None else len(self.graph.ends) - self.graph.first_port_edge
+        num_facets = len(facets_of(self.batch.submesh.cell_type).vertices)
+        stars: Any = [None, None]
+        if globs is not None and has_facet_means(self.nodes.element):
+            stars = np.empty((2, count, len(self.nodes.dofmap) * num_facets))
+        found = Inspection(
+            stiffness=np.zeros(count),
+            softest=np.full(count, np.inf),
+            anisotropy=np.zeros(count),
+            least_energies=np.zeros((count, num_port_edges)),
+            is_indefinite=np.zeros(count, bool),
+            arms=stars[0],
+            arm_diagonals=stars[1],
+        )
+        faults = np.zeros((count, 2), np.int64)
+        others = {"faults": faults, "globs": globs, "flatness": flatness, "num_facets": num_facets}
+        others["is_indefinite"] = found.is_indefinite.view(np.uint8)
+        self._assemble(form, K, Struct("Inspection", vars(found) | others))
+        if faults.any():
+            self._raise_first(faults)
+        return found
+
+    def _assemble(self, form: FormData, K: Floats, inspection: Struct | None) -> None:
+        self.native.assemble_matrices(
+            form=form.struct(self.batch),
+            num_dofs=self.nodes.dofmap.shape[1],
+            graph=self.graph.struct,
+            matrices=K,
+            inspection=inspection,
+        )
+
+    def _raise_first(self, faults: Ints) -> None:
+        for flag in _FAULTS:
+            for row in np.flatnonzero(faults[:, 0] & getattr(self.native, flag))[:1]:
+                raise self._fault(flag, row, faults[row, 1])
+
+    def _fault(self, flag: str, row: int, cell: int) -> InputError:
+        submesh = self.batch.submesh
+        x = self.batch[row : row + 1].vertices(submesh.cells[cell])
+        return InputError(_FAULTS[flag].format(format_point(x[0].mean(0), submesh.dim)))
+
+    def check_first_order_terms(self, form: FormData) -> None:
+        """Raise unless the terms that differentiate only one of u and v are symmetric together.
+
+        They are weighed against themselves. Beside diffusion they fade as the cells get smaller or
+        thinner, though their effect on the solution stays the same.
+        """
+        if not form.form.orders & {(0, 1), (1, 0)}:
+            return
+        n = self.nodes.element.dim
+        parts = [form.with_orders(*orders) for orders in ((0, 1), (1, 0))]
+        first, second = (part.cell_tensors(self.batch, n * n, ALL_TERMS) for part in parts)
+        size = np.maximum(np.abs(first), np.abs(second)).max(axis=2)
+        matrices = (first + second).reshape(*size.shape, n, n)
+        skew = np.abs(matrices - matrices.mT).max(axis=(2, 3))
+        for row, cell in np.argwhere(skew > 1e-10 * size)[:1]:
+            raise self._fault("NOT_SYMMETRIC", row, cell)
+
+    def edge_energies(self, K: Floats, values: Floats) -> Floats:
+        """For each element, Σ -K_ij (u_i - u_j)² over the edges, for u ``(element, node)``."""
+        energies = np.empty(len(values))
+        self.native.edge_energies(
+            graph=self.graph.struct,
+            num_elements=len(values),
+            matrices=K,
+            values=contiguous(values, np.float64),
+            energies=energies,
+        )
+        return energies
+
+
+def split_into_tiles(coupling: Coupling) -> Iterator[tuple[slice, Batch]]:
+    """The rows and the elements of each tile of a coupling."""
+    lanes = library().lanes
+    size = lanes * max(1, CELLS_PER_TILE // (lanes * coupling.nodes.dofmap.size // 3))
+    yield from coupling.batch.split(size)

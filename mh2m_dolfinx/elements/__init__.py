@@ -1,0 +1,1 @@
+"""The kinds of finite element that the fine cells can have."""

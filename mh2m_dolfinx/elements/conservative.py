@@ -1,0 +1,105 @@
+"""The element whose unknowns are means on facets: the mixed method without a saddle point.
+
+See Marini, SIAM J. Numer. Anal. 22 (1985), and Arbogast and Chen, Math. Comp. 64 (1995).
+"""
+
+import functools
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+from basix import CellType
+from dolfinx import mesh
+
+from mh2m_dolfinx.errors import InputError, format_point
+from mh2m_dolfinx.meshes.dolfinx_meshes import cell_vertices, check_mesh
+from mh2m_dolfinx.meshes.reference_cells import SIMPLICES, facets_of, midpoint, vertex_weights
+from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.native.bindings import contiguous, library
+from mh2m_dolfinx.support.parallel.collective import load_library, shared_errors
+
+
+def conservative_element(mesh: mesh.Mesh) -> Any:
+    """An element whose solution has a velocity that conserves mass in every cell.
+
+    Use it as ``fem.functionspace(mesh, conservative_element(mesh))``, with the usual forms. Its
+    unknowns are the means on the facets. On simplices it is Crouzeix-Raviart. On boxes it is
+    span{1, xᵢ, xᵢ²}, and has the mean on the cell as one more unknown.
+
+    It gives the lowest-order mixed (Raviart-Thomas) solution if A and the data are constant on
+    each cell or facet, a has only diffusion, and on boxes A is diagonal in the axes of each box.
+    Otherwise it is a nonconforming method of the same order, which still conserves mass, but whose
+    energy bounds nothing. Quadrilaterals and hexahedra must be parallelograms and parallelepipeds.
+    """
+    check_mesh(mesh)
+    return element_on(mesh.basix_cell())
+
+
+@functools.cache
+def element_on(cell: CellType) -> Any:
+    """The UFL element for a type of cell."""
+    if cell in SIMPLICES:
+        return basix.ufl.element("CR", cell, 1)
+    topology = basix.topology(cell)
+    dim = len(topology) - 1
+    points, weights = basix.make_quadrature(cell, 4)
+    monomials = np.vstack([np.ones(len(points)), points.T, points.T**2])
+    orthonormal = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, 2, points)
+    # The span is that of some Legendre polynomials. Picking them keeps round-off out of the basis.
+    is_spanned = np.abs((monomials * weights) @ orthonormal.T).max(axis=0) > 1e-8
+    x = [[np.empty((0, dim))] * len(entities) for entities in topology]
+    functionals = [[np.empty((0, 1, 0, 1))] * len(entities) for entities in topology]
+    on_facets, facet_weights = mean_rule(cell)
+    x[-2] = list(on_facets[:-1])
+    functionals[-2] = [facet_weights.reshape(1, 1, -1, 1)] * len(x[-2])
+    in_cell, cell_weights = basix.make_quadrature(cell, 3)
+    x[-1] = [in_cell]
+    functionals[-1] = [cell_weights.reshape(1, 1, -1, 1)]
+    return basix.ufl.custom_element(
+        cell,
+        reference_value_shape=(),
+        wcoeffs=np.eye(len(orthonormal))[is_spanned],
+        x=x,
+        M=functionals,
+        interpolation_nderivs=0,
+        map_type=basix.MapType.identity,
+        sobolev_space=basix.SobolevSpace.L2,
+        discontinuous=False,
+        embedded_subdegree=0,
+        embedded_superdegree=2,
+    )
+
+
+def mean_rule(cell: CellType) -> tuple[Floats, Floats]:
+    """Points ``(facet, point, dim)`` and weights for means on facets. A last row is the centre."""
+    facets = facets_of(cell)
+    points, weights = basix.make_quadrature(facets.cell, 3)
+    on_facets = vertex_weights(facets.cell, points) @ facets.corners
+    centre = np.broadcast_to(midpoint(cell), on_facets[:1].shape)
+    return np.concatenate([on_facets, centre]), weights / weights.sum()
+
+
+def cell_means(cell: CellType) -> Floats:
+    """The mean of each basis function over its cell."""
+    count = len(facets_of(cell).vertices)
+    return np.full(count, 1 / count) if cell in SIMPLICES else np.append(np.zeros(count), 1.0)
+
+
+def refuse_distorted_cells(domain: mesh.Mesh) -> None:
+    """On those, the element lacks the linear functions, and does not converge. Collective."""
+    if domain.basix_cell() in SIMPLICES:
+        return
+    load_library(domain.comm)
+    cells = contiguous(cell_vertices(domain), np.int32)
+    x = domain.geometry.x
+    with shared_errors(domain.comm):
+        first = library().find_distorted(
+            num_cells=len(cells), dim=domain.topology.dim, cells=cells, x=x
+        )
+        if first < len(cells):
+            where = format_point(x[cells[first]].mean(axis=0), domain.topology.dim)
+            raise InputError(
+                f"The cell at {where} has opposite sides that are not parallel, and "
+                "conservative_element does not converge on such cells. Use triangles or tetrahedra."
+            )

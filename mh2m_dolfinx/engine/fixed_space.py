@@ -1,0 +1,125 @@
+"""The solve that all fixed trace spaces share."""
+
+from collections.abc import Callable, Sequence
+from weakref import WeakSet
+
+import numpy as np
+
+from mh2m_dolfinx.bounds import roundoff
+from mh2m_dolfinx.coarse.galerkin import GalerkinSolver
+from mh2m_dolfinx.coarse.lifting import Lifted, Lifting
+from mh2m_dolfinx.condensation.condensed import Condensed
+from mh2m_dolfinx.condensation.schur import SchurComplement
+from mh2m_dolfinx.engine.route import Outcome, Tolerance
+from mh2m_dolfinx.global_system.grounding import Constants, Departure
+from mh2m_dolfinx.global_system.state import Fields
+from mh2m_dolfinx.global_system.trace_system import TraceSystem
+from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.system.timing import step
+
+
+class FixedSpaceSolver:
+    """One solve in a trace space that sets the accuracy. Collective.
+
+    Args:
+        system: The assembled matrix, with the springs of ``constants``.
+        solve: From a load on the owned dofs to a trace that is zero on the fixed ones, by
+            ``system``. If that is factored, the load can have a column for each of several.
+        has_bubbles: As in :class:`Fields`.
+    """
+
+    def __init__(
+        self,
+        schur: SchurComplement,
+        constants: Constants,
+        system: TraceSystem,
+        solve: Callable[[Floats], Floats],
+        *,
+        lifting: Lifting | None = None,
+        has_bubbles: bool = True,
+    ):
+        self.schur = schur
+        self.constants = constants
+        self.system = system
+        self._solve = solve
+        self._galerkin = GalerkinSolver(schur, constants, solve)
+        self._lifting = lifting or Lifting(schur, constants)
+        self._has_bubbles = has_bubbles
+
+    def solve(
+        self, loads: Sequence[Condensed], dirichlet: Floats, tolerance: Tolerance | None
+    ) -> list[Outcome]:
+        outcomes = []
+        block: WeakSet[Fields] = WeakSet()
+        with step("global solve"):
+            boundary = self.schur.skeleton.boundary_values(dirichlet)
+            problems = [self.constants.departure(load, boundary) for load in loads]
+            lifts = self._lifting(problems)
+            rests = [p.load - lift.forces for p, lift in zip(problems, lifts, strict=True)]
+            was_calibrated = self._galerkin.is_calibrated
+            steps = zip(loads, problems, lifts, rests, self._corrections(rests), strict=True)
+            for load, problem, lift, rest, (correction, iterations) in steps:
+                trace = lift.trace + correction
+                norm = self._rough_norm(load, problem, lift, correction)
+                matrix_error = roundoff.global_roundoff(self.schur, trace)
+                # Calibrating costs two solves, so it waits until round-off could do harm.
+                if matrix_error > 0.03 * norm and not was_calibrated:
+                    trace = lift.trace + self._after_calibrating(rest, correction)
+                fields = Fields(
+                    self.schur,
+                    load,
+                    dirichlet,
+                    problem.level,
+                    trace,
+                    self._lifting.of_boundary,
+                    self._has_bubbles,
+                    block,
+                )
+                is_safe = not self._galerkin.is_spoilt and matrix_error <= 0.3 * norm
+                is_safe = (
+                    is_safe and roundoff.crude_roundoff(fields, norm, matrix_error) <= 0.05 * norm
+                )
+                failure = None if is_safe else self._failure(fields)
+                if roundoff.is_spoilt_by_penalty(fields, 0.01):
+                    failure = roundoff.SPOILT_BY_PENALTY
+                outcomes.append(Outcome(fields, iterations, failure=failure))
+        return outcomes
+
+    def _corrections(self, loads: list[Floats]) -> list[tuple[Floats, int]]:
+        """The solution in the space for each load, and its iterations."""
+        self.system.solver.expect(len(loads))
+        if len(loads) > 1 and self.system.solver.is_direct and self._galerkin.is_plain:
+            block = np.ascontiguousarray(self._solve(np.column_stack(loads)).T)
+            return [(trace, self.system.iterations) for trace in block]
+        return [(self._galerkin.correction(load), self.system.iterations) for load in loads]
+
+    def _after_calibrating(self, load: Floats, correction: Floats) -> Floats:
+        if not self._galerkin.is_calibrated:
+            self._galerkin.calibrate()
+        return correction if self._galerkin.is_plain else self._galerkin.correction(load)
+
+    def _rough_norm(
+        self, load: Condensed, problem: Departure, lift: Lifted, correction: Floats
+    ) -> float:
+        """The energy norm without a product, but with the round-off of the global matrix.
+
+        The correction c of the lift x has  cᵀSc = cᵀ(load - S x).  With the level m and s = S 1::
+
+            |u|² = xᵀSx + cᵀ(load + S x) + sᵀm (m + 2 x + 2 c) + bubbles
+        """
+        schur = self.schur
+        energy = schur.dot(lift.forces, lift.trace)
+        energy += schur.dot(problem.load + lift.forces, correction)
+        if schur.has_reaction:
+            level = problem.level
+            energy += schur.dot(schur.row_sums, level * (level + 2 * (lift.trace + correction)))
+        if self._has_bubbles:
+            energy += schur.total(load.bubbles)
+        return float(np.sqrt(max(energy, 0.0)))
+
+    def _failure(self, fields: Fields) -> str | None:
+        norm = fields.norm()
+        error = roundoff.total_roundoff(fields, self._galerkin.is_spoilt, 0.01 * norm)
+        if not error <= 0.1 * norm:
+            return roundoff.beyond_precision(fields, roundoff.relative(error, norm))
+        return roundoff.LOST_FLUXES if roundoff.has_lost_fluxes(fields) else None

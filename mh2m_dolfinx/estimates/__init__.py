@@ -1,0 +1,1 @@
+"""The error of a solution that has no bound of its own."""

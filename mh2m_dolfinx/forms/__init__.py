@@ -1,0 +1,1 @@
+"""The user's UFL forms: checked, compiled once, and assembled on any submesh."""

@@ -1,0 +1,100 @@
+"""Refusing, by name, the forms that the method cannot take."""
+
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from mh2m_dolfinx.elements.conservative import element_on, refuse_distorted_cells
+from mh2m_dolfinx.errors import InputError, warn
+from mh2m_dolfinx.forms.compilation.integer_arithmetic import is_miscomputed
+from mh2m_dolfinx.submeshes.partition import Partition
+
+_MEASURES = {"interior_facet": "dS", "vertex": "dP", "ridge": "dr"}
+
+
+def trial_space(a: Any, partition: Partition) -> fem.FunctionSpace:
+    """The space of the bilinear form ``a``."""
+    check_form(a, "a", 2, partition)
+    if is_zero(a):
+        raise InputError("a is zero. It must hold a term such as inner(A * grad(u), grad(v)) * dx.")
+    test, trial = (argument.ufl_function_space() for argument in a.arguments())
+    element = trial.ufl_element()
+    if element.reference_value_shape or element.is_mixed:
+        raise InputError("The forms are vector-valued or mixed. The unknown must be a scalar.")
+    if _is_conservative(element, partition):
+        if not partition.is_conforming:
+            raise InputError(
+                "conservative_element needs submeshes that match. Use subdivide() or agglomerate()."
+            )
+        refuse_distorted_cells(partition.mesh)
+    elif element.element_family != basix.ElementFamily.P or element.discontinuous:
+        used = "a discontinuous space" if element.discontinuous else element
+        raise InputError(
+            f'The forms use {used}. Use a continuous ("Lagrange", k) space, or '
+            "conservative_element(mesh)."
+        )
+    elif not element.basix_element.interpolation_is_identity:
+        raise InputError(f"The forms use {element}. Use the default variant of Lagrange.")
+    if test.ufl_element() != element:
+        raise InputError("a is not symmetric: its test and trial spaces differ. Use one space.")
+    return trial
+
+
+def _is_conservative(element: Any, partition: Partition) -> bool:
+    is_lagrange = element.element_family == basix.ElementFamily.P
+    return not is_lagrange and element == element_on(partition.cell_type)
+
+
+def check_load(L: Any, V: fem.FunctionSpace, partition: Partition) -> None:
+    check_form(L, "L", 1, partition)
+    if not is_zero(L) and L.arguments()[0].ufl_element() != V.ufl_element():
+        raise InputError("L has another test space than a. Use the same test function in both.")
+
+
+def is_zero(form: Any) -> bool:
+    """UFL simplifies ``0 * v * dx`` to a form without a test function."""
+    if not isinstance(form, ufl.Form):
+        return isinstance(form, ufl.ZeroBaseForm)
+    return all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals())
+
+
+def check_form(form: Any, name: str, rank: int, partition: Partition) -> None:
+    if is_zero(form):
+        return
+    if not isinstance(form, ufl.Form):
+        raise InputError(
+            f"{name} must be a UFL form, not {type(form).__name__}. Leave out fem.form."
+        )
+    if len(form.arguments()) != rank:
+        kind = ("a functional", "linear", "bilinear")[rank]
+        raise InputError(f"{name} must be {kind}, but it has {len(form.arguments())} arguments.")
+    for integral in form.integrals():
+        if (kind := integral.integral_type()) not in ("cell", "exterior_facet"):
+            raise InputError(
+                f"{name} has an integral over {_MEASURES.get(kind, kind)}. Local problems take dx "
+                "and ds only. Wells go in point_sources."
+            )
+    terminals = [*form.arguments(), *form.coefficients()]
+    domains = {*form.ufl_domains(), *(t.ufl_function_space().ufl_domain() for t in terminals)}
+    if domains != {partition.mesh.ufl_domain()}:
+        raise InputError(
+            f"{name} uses another mesh than the one passed to {partition.maker}(). Write the "
+            "forms on that mesh, and put finer data, or a Solution, in a FineField."
+        )
+    data = [*form.constants(), *form.coefficients()]
+    types = {np.dtype(getattr(item, "dtype", np.float64)) for item in data}
+    if types - {np.dtype(np.float64)} or ufl.algorithms.extract_type(
+        form, ufl.classes.ComplexValue
+    ):
+        raise InputError(f"{name} is complex or in single precision. Use real float64 data.")
+    if not all(isinstance(constant, fem.Constant) for constant in form.constants()):
+        raise InputError(f"{name} has a ufl.Constant, which has no value. Use fem.Constant.")
+    if is_miscomputed(form):
+        warn(
+            f"{name} computes with whole numbers, as from ufl.conditional(c, 1, 3). They are taken "
+            "as real numbers here, but plain DOLFINx would round the result or let it overflow. "
+            "Write 3.0 in place of 3."
+        )

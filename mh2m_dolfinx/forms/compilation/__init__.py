@@ -1,0 +1,1 @@
+"""From a UFL form to C kernels, through FFCx."""

@@ -1,0 +1,1 @@
+"""The forms' coefficients on the fine cells."""

@@ -1,0 +1,115 @@
+"""The right-hand side on the submeshes: a linear form and point sources."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import numpy.typing as npt
+from basix.finite_element import FiniteElement
+from dolfinx import fem
+
+from mh2m_dolfinx.elements.conservative import cell_means
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.forms.local_form import ALL_TERMS, CELL_TERMS, FormData, Terms
+from mh2m_dolfinx.meshes.reference_cells import has_facet_means
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.locate import locate
+from mh2m_dolfinx.submeshes.partition import Partition
+from mh2m_dolfinx.submeshes.reference_submesh import Nodes
+from mh2m_dolfinx.support.arrays import Floats, Ints
+from mh2m_dolfinx.support.parallel.collective import require, shared_errors
+
+type PointSource = tuple[npt.ArrayLike, float | fem.Constant]
+
+
+class PointSources:
+    """Wells. One on the skeleton is shared equally by the elements that meet there. Collective."""
+
+    def __init__(
+        self, partition: Partition, element: FiniteElement, sources: Sequence[PointSource]
+    ):
+        with shared_errors(partition.comm):
+            try:
+                sources = list(sources)
+                points = [point for point, _ in sources]
+                self._rates = [rate for _, rate in sources]
+                self._current()
+            except (TypeError, ValueError):
+                raise InputError(
+                    "point_sources must be a list of (point, rate), each rate a real number or a "
+                    "scalar fem.Constant."
+                ) from None
+        self._comm = partition.comm
+        self._checked_rates()
+        self._hits = locate(partition, element, points) if points else None
+        if self._hits is not None and has_facet_means(element):
+            # The mixed method sees only the mean of a source over its cell.
+            shares = self._hits.weights.sum(axis=1, keepdims=True)
+            self._hits = replace(self._hits, weights=shares * cell_means(partition.cell_type))
+
+    def snapshot(self) -> "PointLoads | None":
+        """The loads of today's rates, if there are any. Collective."""
+        rates = self._checked_rates()
+        if (hits := self._hits) is None:
+            return None
+        return PointLoads(
+            hits.elements, hits.cells, hits.nodes, hits.weights * rates[hits.points, None]
+        )
+
+    def _checked_rates(self) -> Floats:
+        rates = self._current()
+        same = rates.tobytes() == self._comm.bcast(rates.tobytes())
+        require(
+            self._comm, same, "Give the same point_sources, with the same rates, on every rank."
+        )
+        return rates
+
+    def _current(self) -> Floats:
+        return np.array([float(rate) for rate in self._rates]) + 0.0
+
+
+@dataclass(frozen=True)
+class PointLoads:
+    """For each pair of a point source and an element of this rank, what some nodes get."""
+
+    elements: Ints
+    cells: Ints
+    nodes: Ints
+    amounts: Floats
+
+
+@dataclass(frozen=True)
+class Load:
+    """The right-hand side at the time of one solve."""
+
+    data: FormData
+    points: PointLoads | None = None
+
+    def vectors(self, batch: Batch, nodes: Nodes, terms: Terms = ALL_TERMS) -> Floats:
+        """The vector F of each element. Point sources count as cell terms."""
+        F = self.data.assemble(batch, nodes.dofmap, nodes.size, terms)
+        if (points := self.points) is not None and terms.cells:
+            rows, here = self._points_in(batch, points)
+            np.add.at(F, (rows[:, None], points.nodes[here]), points.amounts[here])
+        return F
+
+    def cell_vectors(self, batch: Batch, size: int) -> Floats:
+        """Each cell's share of the cell terms, of shape ``(element, cell, size)``."""
+        F = self.data.cell_tensors(batch, size, CELL_TERMS)
+        if (points := self.points) is not None:
+            rows, here = self._points_in(batch, points)
+            np.add.at(F, (rows, points.cells[here]), points.amounts[here])
+        return F
+
+    def _points_in(self, batch: Batch, points: PointLoads) -> tuple[Ints, ...]:
+        return np.nonzero(self.data.form.partition.local_indices(batch)[:, None] == points.elements)
+
+
+@dataclass(frozen=True)
+class NodalLoad(Load):
+    """A load that is given by its vectors F, by batch, and not by its form."""
+
+    given: list[Floats] = field(default_factory=list)
+
+    def vectors(self, batch: Batch, nodes: Nodes, terms: Terms = ALL_TERMS) -> Floats:
+        return self.given[batch.number][batch.rows]

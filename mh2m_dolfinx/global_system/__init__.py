@@ -1,0 +1,1 @@
+"""The system for the trace: its PETSc matrix and solver, and what a solve leaves."""

@@ -1,0 +1,188 @@
+"""Everything that one solve leaves behind."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from weakref import WeakSet
+
+from mpi4py import MPI
+
+import numpy as np
+
+from mh2m_dolfinx.condensation.condensed import Condensed
+from mh2m_dolfinx.condensation.implicit import ImplicitSolver
+from mh2m_dolfinx.condensation.local_solver import LocalSolver, Solved
+from mh2m_dolfinx.condensation.schur import SchurComplement
+from mh2m_dolfinx.skeleton.skeleton import Skeleton
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.nodal_field import NodalField
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, positions_by_label
+from mh2m_dolfinx.support.native.gather import gather
+from mh2m_dolfinx.support.system.timing import step
+
+# The most fine values that are built for other solutions of a block than the one that was asked.
+_MOST_IN_ADVANCE = 2**25
+
+
+@dataclass(eq=False)
+class Fields:
+    """The trace ρ = level + trace, and what it takes to get u and λ from it.
+
+    None of it changes when the problem is solved again, so results can be read later. It holds no
+    PETSc object, and so no MPI communicator. Arrays by element follow ``skeleton.elements``. Norms
+    and the residual are collective.
+
+    Attributes:
+        dirichlet: The snapshot of the Dirichlet conditions.
+        level: On the skeleton's local dofs. It is constant on each connected part.
+        trace: The departure from the level, on the local dofs.
+        lift: From values on the fixed dofs to traces that have them and no global unknown.
+        has_bubbles: Whether the source's local solutions are part of u.
+        block: Solutions whose fine values are built together, in one pass over the factors.
+    """
+
+    schur: SchurComplement
+    condensed: Condensed
+    dirichlet: Floats
+    level: Floats
+    trace: Floats
+    lift: Callable[[list[Floats]], list[Floats]] = list
+    has_bubbles: bool = True
+    block: "WeakSet[Fields]" = field(default_factory=WeakSet)
+    _departure: NodalField | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        self.block.add(self)
+
+    def with_level(self, level: float) -> "Fields":
+        """The same departure from another constant, if a has no reaction term."""
+        other = replace(self, level=np.full(len(self.level), level))
+        other._departure = self._departure
+        self.block.discard(self)
+        return other
+
+    @property
+    def skeleton(self) -> Skeleton:
+        return self.schur.skeleton
+
+    @property
+    def local(self) -> LocalSolver:
+        return self.schur.local
+
+    @cached_property
+    def levels(self) -> Floats:
+        """The level by element."""
+        index = self.skeleton.index
+        return self.level[index.flat[index.row_starts[:-1]]]
+
+    def levels_on(self, batch: Batch) -> Floats:
+        """The level of a batch or a part of one, of shape ``(element, 1)``."""
+        return self.levels[self._places(batch), None]
+
+    def _places(self, batch: Batch) -> Ints:
+        return self.skeleton.places[self.skeleton.partition.local_indices(batch)]
+
+    @property
+    def _solved(self) -> Solved:
+        return Solved(self.condensed if self.has_bubbles else None, self.trace, self.levels)
+
+    @property
+    def departure(self) -> NodalField:
+        """u less its level. Differences of u are accurate only when they are taken from this."""
+        if self._departure is None:
+            skeleton = self.skeleton
+            size = sum(len(c.batch) * c.nodes.size for c in skeleton.couplings)
+            others = [f for f in self.block if f is not self and f._departure is None]
+            together = [self, *others[: _MOST_IN_ADVANCE // max(size, 1)]]
+            with step("fine values"):
+                found = self.local.reconstruct([fields._solved for fields in together])
+            for fields, values in zip(together, found, strict=True):
+                fields._departure = NodalField(skeleton.partition, skeleton.element, values)
+        assert self._departure is not None
+        return self._departure
+
+    def whole(self) -> "Fields":
+        """Itself with all fine values built, for one who will ask for them part by part."""
+        _ = self.departure
+        return self
+
+    def departure_by_cell(self, batch: Batch) -> Floats:
+        """The same on a part of a batch, as ``(element, cell, dof)``. Only that part is built."""
+        if self._departure is not None:
+            return self._departure.by_cell(batch)
+        values = self.local.reconstruct_some(self._solved, self._places(batch))
+        return np.take(values, batch.submesh.nodes(self.skeleton.element).dofmap, axis=1)
+
+    def u_at(self, elements: Ints, nodes: Ints) -> Floats:
+        """u at a row of nodes for each of some elements. A few are built by themselves."""
+        partition = self.skeleton.partition
+        places = self.skeleton.places[elements]
+        if self._departure is None and len(elements) <= partition.size:
+            return (
+                self.local.reconstruct_at(self._solved, places, nodes) + self.levels[places, None]
+            )
+        numbers, rows = (array[elements] for array in partition.homes)
+        found = np.empty(nodes.shape)
+        for own in positions_by_label(numbers):
+            found[own] = self.departure.values[numbers[own[0]]][rows[own, None], nodes[own]]
+        return found + self.levels[places, None]
+
+    @cached_property
+    def u(self) -> NodalField:
+        """The fine solution."""
+        departure = self.departure
+        if not self.level.any():
+            return departure
+        pairs = zip(departure.values, departure.partition.batches, strict=True)
+        values = [w + self.levels_on(batch) for w, batch in pairs]
+        return NodalField(departure.partition, departure.element, values)
+
+    @cached_property
+    def energies(self) -> Floats:
+        """a(u, u) by element. The bubbles are orthogonal to the rest."""
+        if isinstance(self.local, ImplicitSolver):
+            # Its energies would take the fine values anyway.
+            return self.local.energies_of_values(self.departure.values, self.levels)
+        energies = self.local.energies(gather(self.trace, self.skeleton.index.flat), self.levels)
+        return energies + self.condensed.bubbles if self.has_bubbles else energies
+
+    def norm(self) -> float:
+        """The energy norm of u."""
+        return float(np.sqrt(self.schur.total(self.energies)))
+
+    def diffusion_norm(self) -> float:
+        """The norm of the diffusion term alone, to which no offset or penalty adds."""
+        if not self.schur.has_reaction:
+            return self.norm()
+        return float(np.sqrt(self.local.fine.diffusion(self.departure.values)))
+
+    @cached_property
+    def nodal_scale(self) -> float:
+        """The energy error that could move a value by as much as the largest one.
+
+        An error e moves the nodes of a cell of stiffness k by about e / sqrt(k).
+        """
+        softest = self.schur.comm.allreduce(float(self.local.softest.min(initial=np.inf)), MPI.MIN)
+        return self.largest * float(np.sqrt(softest))
+
+    @cached_property
+    def largest(self) -> float:
+        """max |u|."""
+        own = max((max(u.max(), -u.min()) for u in self.u.values), default=0.0)
+        return self.schur.comm.allreduce(float(own), MPI.MAX)
+
+    def residual(self, is_wanted: Bools) -> Floats:
+        """g - S ρ on the owned dofs. On a fixed dof, this is the outflow.
+
+        Args:
+            is_wanted: The local dofs on which it must be right. Only their elements are visited.
+        """
+        schur = self.schur
+        index = schur.index
+        is_visited = np.repeat(index.by_row(is_wanted, np.logical_or), np.diff(index.row_starts))
+        forces = self.local.multiply(gather(self.trace, index.flat) * is_visited, False)
+        load = index.sum([self.condensed.vectors])
+        return load - self.level[: len(load)] * schur.row_sums - index.sum([forces])
+
+    def _nodal_field(self) -> NodalField:
+        return self.u

@@ -1,0 +1,1 @@
+"""Deflated CG on the fine skeleton, with its two-level preconditioner."""

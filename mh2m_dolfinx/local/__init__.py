@@ -1,1 +1,0 @@
-"""The user's forms on the submeshes: assembly, batched factorisation and condensation."""

@@ -1,0 +1,1 @@
+"""Materials on a grid of boxes, and the files that hold them."""

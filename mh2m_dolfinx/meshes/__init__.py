@@ -1,0 +1,1 @@
+"""Reference cells, and DOLFINx and Gmsh meshes. Nothing here knows of coarse elements."""

@@ -1,0 +1,168 @@
+"""Facts about reference cells, from Basix, and their uniform subdivision."""
+
+import functools
+import itertools
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+from basix import CellType
+from basix.finite_element import FiniteElement
+
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, point_keys
+from mh2m_dolfinx.support.native.bindings import contiguous, library
+
+SIMPLICES = (CellType.interval, CellType.triangle, CellType.tetrahedron)
+
+
+@functools.cache
+def lagrange(cell: CellType, degree: int, discontinuous: bool = False) -> FiniteElement:
+    """The Lagrange element that DOLFINx builds by default."""
+    return basix.create_element(
+        basix.ElementFamily.P,
+        cell,
+        degree,
+        basix.LagrangeVariant.gll_warped,
+        discontinuous=discontinuous or degree == 0,
+    )
+
+
+def tabulate(element: FiniteElement, points: Floats) -> Floats:
+    """Basis values at points of shape ``(..., dim)``, as ``(..., basis function)``."""
+    flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]), np.float64)
+    values = element.tabulate(0, flat)[0, :, :, 0]
+    # Exactly 0 and 1 at the nodes, or round-off would blur values that have a large offset.
+    whole = np.rint(values)
+    values = np.where(np.abs(values - whole) < 1e-14, whole, values)
+    return values.reshape(*points.shape[:-1], element.dim)
+
+
+@functools.lru_cache(32)
+def has_facet_means(element: FiniteElement) -> bool:
+    """Whether this is the element of :func:`conservative_element`, and not a Lagrange one."""
+    return not element.discontinuous and not element.entity_dofs[0][0]
+
+
+def has_vertex_nodes(element: FiniteElement) -> bool:
+    """Whether the nodes are just the vertices."""
+    return element.degree == 1 and not has_facet_means(element)
+
+
+def facet_degree(element: FiniteElement) -> int:
+    """The degree of what neighbouring cells share on a facet."""
+    return 0 if has_facet_means(element) else element.degree
+
+
+def node_points(element: FiniteElement) -> Floats:
+    """The reference point of each dof. For a mean, that is the centre of its facet or cell."""
+    if not has_facet_means(element):
+        return np.asarray(element.points)
+    cell = element.cell_type
+    return np.vstack([facets_of(cell).corners.mean(axis=1), midpoint(cell)])[: element.dim]
+
+
+def vertex_of_dof(element: FiniteElement) -> Ints:
+    """For an element of degree 1, the vertex of each dof. Basix lets it have its own order."""
+    return np.argsort([dofs[0] for dofs in element.entity_dofs[0]])
+
+
+def vertex_weights(cell: CellType, points: Floats) -> Floats:
+    """Each reference point as a combination of the cell's vertices."""
+    return tabulate(lagrange(cell, 1), points)
+
+
+def jacobians(cell: CellType, vertices: Floats, points: Floats) -> Floats:
+    """The derivative, ``(..., gdim, tdim)``, of the map onto cells with the given vertices."""
+    flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
+    slopes = lagrange(cell, 1).tabulate(1, flat)[1:, :, :, 0].transpose(1, 2, 0)
+    return vertices.swapaxes(-1, -2) @ slopes.reshape(*points.shape[:-1], *slopes.shape[1:])
+
+
+def area_normals(tangents: Floats) -> Floats:
+    """Normals whose length is the area element, from facet Jacobians ``(..., 3, tdim - 1)``."""
+    if tangents.shape[-1] == 2:
+        return np.cross(tangents[..., 0], tangents[..., 1])
+    return np.cross(tangents[..., 0], [0.0, 0.0, 1.0])
+
+
+def midpoint(cell: CellType) -> Floats:
+    """The centre of the reference cell."""
+    return np.asarray(basix.geometry(cell), np.float64).mean(axis=0)
+
+
+@dataclass(frozen=True)
+class Facets:
+    """The facets of a reference cell: their type, vertices, and vertex coordinates."""
+
+    cell: CellType
+    vertices: Ints
+    corners: Floats
+
+
+@functools.cache
+def facets_of(cell: CellType) -> Facets:
+    vertices = np.array(basix.topology(cell)[-2])
+    corners = np.asarray(basix.geometry(cell), np.float64)[vertices]
+    return Facets(basix.cell.subentity_types(cell)[-2][0], vertices, corners)
+
+
+def on_facets(cell: CellType, points: Floats) -> Ints:
+    """For each reference point and each facet, whether the point lies on the facet."""
+    weights = vertex_weights(cell, points)[..., facets_of(cell).vertices]
+    return np.abs(weights.sum(axis=-1) - 1) < 1e-9
+
+
+def number_nodes(cell: CellType, cells: Ints, element: FiniteElement) -> Ints:
+    """The dofmap of an element on cells given by their vertices."""
+    if element.discontinuous:
+        return np.arange(len(cells) * element.dim, dtype=np.int32).reshape(len(cells), -1)
+    if has_vertex_nodes(element):
+        return (
+            np.take(cells, vertex_of_dof(element), axis=1) if len(element.dof_ordering) else cells
+        )
+    keys = point_keys(cells[:, None, :], vertex_weights(cell, node_points(element)))
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first)).astype(np.int32)[inverse].reshape(keys.shape)
+
+
+@functools.lru_cache(32)
+def uniform_cells(cell: CellType, n: int) -> tuple[Floats, Ints]:
+    """Vertices and cells of the reference cell with each edge cut into ``n``."""
+    dim = len(basix.topology(cell)) - 1
+    origins = np.indices((n,) * dim).reshape(dim, -1).T[:, None, ::-1]
+    if cell in SIMPLICES:
+        # Kuhn's simplices of the cubes, within the region n >= y0 >= y1 >= ... >= 0.
+        steps = np.array([np.eye(dim, dtype=int)[list(p)] for p in _orders(dim)])
+        paths = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+        y = (origins[:, None] + paths).reshape(-1, dim + 1, dim)
+        corners = -np.diff(y, append=0)
+        corners = corners[(corners >= 0).all(axis=(1, 2))]
+    else:
+        corners = origins + np.asarray(basix.geometry(cell)).astype(int)
+    numbers = corners @ (n + 1) ** np.arange(dim)
+    _, first, cells = np.unique(numbers, return_index=True, return_inverse=True)
+    return corners.reshape(-1, dim)[first] / n, cells.reshape(numbers.shape).astype(np.int32)
+
+
+def _orders(dim: int) -> list[tuple[int, ...]]:
+    return list(itertools.permutations(range(dim)))
+
+
+def pull_back(vertices: Floats, points: Floats, is_inside: Bools | None = None) -> Floats:
+    """The reference coordinates of each point in its own cell, by Newton's method.
+
+    Args:
+        vertices: Shape ``(point, vertex, tdim)``.
+        is_inside: Gets whether each cell holds its point.
+    """
+    reference = np.empty(points.shape)
+    library().pull_back(
+        count=len(points),
+        dim=points.shape[1],
+        num_vertices=vertices.shape[1],
+        vertices=contiguous(vertices, np.float64),
+        points=contiguous(points, np.float64),
+        reference=reference,
+        is_inside=None if is_inside is None else is_inside.view(np.uint8),
+    )
+    return reference

@@ -1,0 +1,1 @@
+"""The effective permeability of a medium, and a range that holds its true value."""

@@ -1,0 +1,157 @@
+"""Media with two scales too far apart for double precision, such as 1e20 for "no resistance".
+
+One scale is brought closer to the other, until the flow hardly depends on how far it is. The
+medium that results bounds the true one on one side, as the flow rate grows with K. For the other
+side, its solution is changed into one that does not use the clipped components at all, and whose
+energy is therefore the same in the true medium. All functions with a communicator are collective.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from mh2m_dolfinx.permeability.flow import Flow
+from mh2m_dolfinx.permeability.grid import Grid
+from mh2m_dolfinx.solution import Solution
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints
+from mh2m_dolfinx.support.parallel.collective import any_rank, shared_errors
+
+# Between the conductances of the two scales, in the order in which they are tried.
+_RATIOS = (1e8, 1e6, 1e4)
+# Neighbouring values that lie this far apart belong to different scales.
+_LEAST_JUMP = 1e6
+# In all components of a cell, this much more likely marks a hole than its very opposite.
+_NO_DATA = 0.999e30
+
+
+def clipped_grids(comm: MPI.Intracomm, grid: Grid) -> Iterator[Grid]:
+    """Ever milder versions of the grid, if it has two scales.
+
+    The high values are capped, unless they join the inlet to the outlet. The low ones are then
+    raised instead.
+    """
+    parts = comm.gather((grid.cells, grid.permeability))
+    scales = None
+    with shared_errors(comm):
+        if parts is not None:
+            scales = _scales(grid, *map(np.concatenate, zip(*parts, strict=True)))
+    del parts
+    if (scales := comm.bcast(scales)) is None:
+        return
+    least_high, high_carries_flow = scales
+    is_high = grid.permeability >= least_high
+    factors = np.column_stack([grid.conductance_factors(a) for a in range(len(grid.edges))])
+    conductances = grid.permeability * factors
+    weakest_high = comm.allreduce(conductances[is_high].min(initial=np.inf), MPI.MIN)
+    strongest_low = comm.allreduce(conductances[~is_high].max(initial=0), MPI.MAX)
+    for ratio in _RATIOS:
+        if high_carries_flow:
+            limit = weakest_high / ratio / factors
+            is_clipped = ~is_high & (grid.permeability < limit)
+        else:
+            limit = strongest_low * ratio / factors
+            is_clipped = is_high & (grid.permeability > limit)
+        if any_rank(comm, is_clipped.any()):
+            clipped = replace(grid, permeability=np.where(is_clipped, limit, grid.permeability))
+            yield (
+                replace(clipped, raised=is_clipped)
+                if high_carries_flow
+                else replace(clipped, capped=is_clipped)
+            )
+
+
+def _scales(grid: Grid, cells: Ints, permeability: Floats) -> tuple[float, bool] | None:
+    """Where the high scale starts, and whether it joins the inlet to the outlet."""
+    values = np.unique(permeability)
+    jumps = np.diff(np.log(values))
+    if jumps.max(initial=0) < np.log(_LEAST_JUMP) or permeability.min(axis=1).max() >= _NO_DATA:
+        return None
+    least_high = values[jumps.argmax() + 1]
+    dim = len(grid.edges)
+    shape = np.add(grid.shape, 1)
+    corners = np.indices((2,) * dim).reshape(dim, -1)[::-1]
+    vertices = np.ravel_multi_index(tuple(cells.T), shape)[:, None]
+    vertices = vertices + np.ravel_multi_index(tuple(corners), shape)
+    nodes, groups = _groups(_links(vertices, permeability >= least_high))
+    levels = np.unravel_index(nodes, shape)[grid.along]
+    through = np.intersect1d(groups[levels == 0], groups[levels == grid.shape[grid.along]])
+    return least_high, bool(through.size)
+
+
+def _links(vertices: Ints, is_chosen: Bools) -> Ints:
+    """The two ends of each cell's edges along its chosen axes. Vertices are in Basix's order."""
+    dim = is_chosen.shape[1]
+    edges = [(axis, [v, v | 1 << axis]) for axis in range(dim) for v in range(2**dim)]
+    return np.concatenate(
+        [vertices[:, ends][is_chosen[:, axis]] for axis, ends in edges if ends[0] != ends[1]]
+    )
+
+
+def _groups(links: Ints) -> tuple[Ints, Ints]:
+    """The linked nodes in ascending order, and the connected group of each."""
+    nodes, places = np.unique(links, return_inverse=True)
+    ends = tuple(places.reshape(-1, 2).T)
+    graph = sparse.coo_array((np.ones(len(links), bool), ends), shape=(len(nodes),) * 2)
+    return nodes, connected_components(graph, directed=False)[1]
+
+
+def levelled_pressure(flow: Flow, solution: Solution) -> Floats:
+    """By fine cell and vertex, a conforming pressure with no slope along capped components."""
+    comm = flow.comm
+    grid = flow.grid
+    assert grid.capped is not None
+    u = solution.to_function(fem.Function(flow.V)).x.array
+    dofs = flow.V.dofmap.list
+    names = flow.V.dofmap.index_map.local_to_global(np.arange(len(u), dtype=np.int32))
+    links = _links(dofs, grid.by_fine_cell(grid.capped))
+    ends = np.full(len(u), np.nan)
+    for bc, value in zip(flow.bcs, (1.0, 0.0), strict=True):
+        ends[bc.dof_indices()[0]] = value
+    own = np.unique(links)
+    parts = comm.gather((names[links], names[own], u[own], ends[own]))
+    levels = None
+    with shared_errors(comm):
+        if parts is not None:
+            links, named, values, fixed = map(np.concatenate, zip(*parts, strict=True))
+            nodes, groups = _groups(links)
+            members = groups[np.searchsorted(nodes, named)]
+            means = np.bincount(members, values) / np.bincount(members)
+            # No group holds both ends, or it would not have been capped.
+            means[members[~np.isnan(fixed)]] = fixed[~np.isnan(fixed)]
+            levels = nodes, means[groups]
+    nodes, values = comm.bcast(levels)
+    is_linked = np.isin(names, nodes)
+    u[is_linked] = values[np.searchsorted(nodes, names[is_linked])]
+    return u[dofs]
+
+
+def rate_without_raised(flow: Flow, conservative: Solution) -> float:
+    """A lower bound on the flow rate, from a velocity that is zero along raised components.
+
+    A balanced flow is a sum of paths. Those that cross a raised component carry no more than the
+    flow through those faces, so dropping them changes no face's flow by more than that. What is
+    left bounds the rate by Thomson's principle.
+    """
+    grid = flow.grid
+    assert grid.raised is not None
+    outflows = flow.outflows(conservative)
+    dropped = np.abs(outflows.sum(axis=1)).sum()
+    energy = resistance = 0.0
+    for axis, is_raised in enumerate(grid.by_fine_cell(grid.raised).T):
+        sides = outflows[:, flow.facets_across(axis)]
+        dropped += np.abs(sides[is_raised]).sum()
+        low, high = sides[~is_raised].T
+        resistances = 1 / grid.conductances(axis)[~is_raised]
+        energy += resistances @ (low**2 - low * high + high**2) / 3
+        resistance += resistances.sum()
+    rate = flow.on_end(outflows, 1).sum()
+    rate, dropped, energy, resistance = flow.comm.allreduce(
+        np.array([rate, dropped, energy, resistance])
+    )
+    return float(max(rate - dropped, 0) / (np.sqrt(energy) + dropped * np.sqrt(resistance))) ** 2

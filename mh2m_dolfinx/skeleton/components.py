@@ -1,0 +1,65 @@
+"""The connected parts of the domain."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, unflatten
+from mh2m_dolfinx.support.parallel.collective import any_rank
+from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
+
+
+class Parts:
+    """Sets of elements that are joined through trace dofs. All methods are collective.
+
+    Arrays "by part" have an entry for each part that holds an element of this rank.
+
+    Attributes:
+        count: The number of parts on all ranks.
+        of_elements: By coupling, the part of each element.
+        of_dofs: The part of each local dof.
+    """
+
+    def __init__(self, dofs: SharedIndex):
+        labels = _lowest_connected_dof(dofs).astype(np.uint64)
+        self._index = SharedIndex(dofs.comm, [dofs.by_row(labels, np.minimum)])
+        self.count = self._index.size_global
+        self.of_elements = unflatten(self._index.flat, [at[:, 0] for at in dofs.local])
+        holders = dofs.incidence().tocoo()
+        self.of_dofs = np.empty(dofs.size, np.int32)
+        self.of_dofs[holders.col] = self._index.flat[holders.row]
+
+    def sum(self, owned: Floats) -> Floats:
+        """By part, the sum of values on the owned dofs."""
+        sums = np.bincount(self.of_dofs[: len(owned)], owned, self._index.size)
+        return self._index.spread(self._index.collect(sums.astype(np.float64)))
+
+    def sum_over_elements(self, by_element: list[Floats]) -> Floats:
+        """By part, the sum of the elements' values, which are given by coupling."""
+        return self._index.spread(self._index.sum(by_element))
+
+    def max(self, by_element: list[Floats]) -> Floats:
+        """By part, the largest of the elements' values, which are given by coupling."""
+        return self._index.reduce(
+            [flatten(by_element, np.float64)], np.maximum, np.float64(-np.inf)
+        )
+
+    def number_of(self, flags: Ints) -> int:
+        """How many parts on all ranks are flagged."""
+        return self._index.comm.allreduce(int(flags[: self._index.num_owned].sum()))
+
+
+def _lowest_connected_dof(index: SharedIndex) -> Ints:
+    """For each local dof, the lowest global index in its part."""
+    holders = index.incidence()
+    firsts = np.repeat(holders.indices[holders.indptr[:-1]], np.diff(holders.indptr))
+    links = (np.ones(len(firsts), bool), (firsts, holders.indices))
+    graph = sparse.coo_array(links, (index.size, index.size))
+    count, piece = connected_components(graph, directed=False)
+    labels = index.global_indices
+    while True:
+        lowest = np.full(count, index.size_global)
+        np.minimum.at(lowest, piece, labels)
+        labels = index.spread(index.collect(lowest[piece], np.minimum))
+        if not any_rank(index.comm, (labels != lowest[piece]).any()):
+            return labels

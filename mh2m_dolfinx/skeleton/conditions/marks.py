@@ -1,0 +1,159 @@
+"""Which Dirichlet condition holds at each point of the submeshes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+
+from mh2m_dolfinx.errors import InputError, warn
+from mh2m_dolfinx.meshes.dolfinx_meshes import num_owned_cells
+from mh2m_dolfinx.meshes.reference_cells import has_facet_means, on_facets, tabulate
+from mh2m_dolfinx.skeleton.conditions.coarse_facets import FREE, MERGED, CoarseFacets, dof_marks
+from mh2m_dolfinx.skeleton.conditions.given import (
+    CheckedCondition,
+    Condition,
+    FineBC,
+    checked,
+    num_dofs,
+)
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.partition import Partition
+from mh2m_dolfinx.submeshes.reference_submesh import Nodes, Sites
+from mh2m_dolfinx.submeshes.refined.coarse_cells import CellPartition
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, flatten
+from mh2m_dolfinx.support.native.gather import gather
+from mh2m_dolfinx.support.parallel.collective import any_rank, shared_errors
+
+
+class Conditions(ABC):
+    """Which condition holds where. As in DOLFINx, a later one overrides an earlier. Collective.
+
+    A *mark* is the number of a condition, counting from 1; or ``MERGED``, or ``FREE``.
+
+    Attributes:
+        dofs: Those of all conditions, in rising order.
+    """
+
+    def __init__(self, partition: Partition, V: fem.FunctionSpace, bcs: Sequence[Condition]):
+        self.partition = partition
+        self.V = V
+        self.element = V.ufl_element().basix_element
+        self.dofmap = V.dofmap.list[: num_owned_cells(partition.mesh)]
+        kinds = tuple(isinstance(bc, FineBC) and bc._kind for bc in bcs)
+        if len(set(partition.comm.allgather(kinds))) > 1:
+            raise InputError(
+                "Give the same conditions on every rank, also where they have no dofs."
+            )
+        self.conditions = [checked(bc, V) for bc in bcs]
+        for position, condition in enumerate(self.conditions):
+            if not any_rank(partition.comm, len(condition.dofs)):
+                warn(f"bcs[{position}] has no dofs, so it has no effect. Check its facets or tag.")
+        self.dofs = np.unique(flatten([condition.dofs for condition in self.conditions], np.int32))
+        self._scratch = np.zeros(num_dofs(V))
+
+    def _nodal_values(self, condition: CheckedCondition) -> Floats:
+        """At the dofs of a condition that has such values."""
+        assert condition.nodal is not None
+        condition.nodal.set(self._scratch)
+        return self._scratch[condition.dofs]
+
+    def weights_at(self, sites: Sites) -> Floats:
+        """From the dofs of each site's parent to its Dirichlet value."""
+        if not has_facet_means(self.element):
+            return tabulate(self.element, sites.points)
+        # A mean holds on all of its facet. The other dofs of the parent are no part of a condition.
+        holds = on_facets(self.partition.cell_type, sites.points)
+        return np.column_stack([holds, ~holds.any(axis=1)])[:, : self.element.dim].astype(float)
+
+    @abstractmethod
+    def marks(self, batch: Batch, sites: Sites) -> Ints:
+        """The mark at each site, of shape ``(element, site)``, as far as the element can tell."""
+
+    @abstractmethod
+    def fixed_nodes(self, batch: Batch, nodes: Nodes) -> Bools:
+        """Which fine nodes must keep their own Dirichlet values, whatever the trace space."""
+
+    @abstractmethod
+    def snapshot(self) -> Floats:
+        """Today's values on ``dofs`` and then a zero, of shape ``(mark, dof)``. Collective.
+
+        Row ``MERGED`` has those of all conditions together, and serves the marks that have no row.
+        """
+
+
+class NodalConditions(Conditions):
+    """Conditions on a fine mesh. Each holds at exactly its dofs."""
+
+    def __init__(self, partition: Partition, V: fem.FunctionSpace, bcs: Sequence[Condition]):
+        super().__init__(partition, V, bcs)
+        marks = dof_marks(V, self.conditions).astype(np.min_scalar_type(-1 - len(bcs)))
+        self._marks = partition.from_parents(gather(marks, self.dofmap))
+
+    def marks(self, batch: Batch, sites: Sites) -> Ints:
+        dofs = sites.dofs
+        if dofs is None:
+            dofs = tabulate(self.element, sites.points).argmax(axis=-1)
+        marks = self._marks[batch.number][batch.rows].reshape(len(batch), -1)
+        return np.take(marks, sites.cells * self.dofmap.shape[1] + dofs, axis=1)
+
+    def fixed_nodes(self, batch: Batch, nodes: Nodes) -> Bools:
+        return self.marks(batch, nodes.sites) != FREE
+
+    def snapshot(self) -> Floats:
+        nodal = np.zeros((1, len(self.dofs) + 1))
+        for condition in self.conditions:
+            if condition.nodal is not None:
+                nodal[MERGED, self.dofs.searchsorted(condition.dofs)] = self._nodal_values(
+                    condition
+                )
+        return nodal
+
+
+class FacetConditions(Conditions):
+    """Conditions on a coarse mesh. Each holds on whole facets, up to their ends."""
+
+    def __init__(self, partition: CellPartition, V: fem.FunctionSpace, bcs: Sequence[Condition]):
+        super().__init__(partition, V, bcs)
+        facets = CoarseFacets(V, self.conditions)
+        if partition.has_nodes_inside_facets:
+            facets.warn_if_ambiguous()
+        self._has_merged_facets = any_rank(partition.comm, (facets.marks == MERGED).any())
+        self._marks = partition.from_parents(facets.marks)
+        self._is_stepped = has_facet_means(self.element) and partition.has_nodes_inside_facets
+
+    def marks(self, batch: Batch, sites: Sites) -> Ints:
+        holds = on_facets(self.partition.cell_type, sites.points)
+        return np.where(holds, self._marks[batch.number][batch.rows], np.int32(FREE)).max(axis=-1)
+
+    def fixed_nodes(self, batch: Batch, nodes: Nodes) -> Bools:
+        return np.broadcast_to(False, (len(batch), nodes.size))
+
+    def snapshot(self) -> Floats:
+        nodal = np.zeros((1 + len(self.conditions), len(self.dofs) + 1))
+        x = self.V.tabulate_dof_coordinates() if self._has_merged_facets else None
+        with shared_errors(self.partition.comm):
+            for mark, condition in enumerate(self.conditions, 1):
+                at = self.dofs.searchsorted(condition.dofs)
+                if condition.nodal is not None:
+                    nodal[mark, at] = self._nodal_values(condition)
+                elif x is not None and len(at):
+                    nodal[mark, at] = condition.at(x[condition.dofs])
+                nodal[MERGED, at] = nodal[mark, at]
+        if self._is_stepped:
+            self._warn_of_steps()
+        return nodal
+
+    def _warn_of_steps(self) -> None:
+        for position, condition in enumerate(self.conditions):
+            own = np.empty(0) if condition.nodal is None else self._nodal_values(condition)
+            extremes = self.partition.comm.allgather(
+                (own.max(initial=-np.inf), -own.min(initial=np.inf))
+            )
+            high, low = np.max(extremes, axis=0) * [1, -1]
+            if high - low > 1e-12 * max(high, -low) and high > low:
+                self._is_stepped = False
+                warn(
+                    f"bcs[{position}] holds only its mean on each coarse facet, so the fine cells "
+                    "get steps. For the values between, pass FineBC(function_of_x, facets=facets)."
+                )

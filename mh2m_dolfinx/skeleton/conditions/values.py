@@ -1,0 +1,105 @@
+"""The Dirichlet values of the trace dofs."""
+
+import numpy as np
+from basix.finite_element import FiniteElement
+
+from mh2m_dolfinx.elements.conservative import mean_rule
+from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.meshes.reference_cells import has_facet_means
+from mh2m_dolfinx.skeleton.conditions.coarse_facets import FREE, MERGED
+from mh2m_dolfinx.skeleton.conditions.marks import Conditions
+from mh2m_dolfinx.skeleton.coupling import Coupling
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.reference_submesh import Sites
+from mh2m_dolfinx.support.arrays import Floats, flatten
+from mh2m_dolfinx.support.parallel.collective import any_rank, shared_errors
+from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
+
+
+def _samples(batch: Batch, sites: Sites, element: FiniteElement) -> Sites:
+    """Where a function is sampled to give the dof at each site, of shape ``(site, sample)``."""
+    if not has_facet_means(element):
+        return sites[:, None]
+    return batch.submesh.in_parent(
+        sites.cells[:, None], mean_rule(element.cell_type)[0][sites.dofs]
+    )
+
+
+class BoundaryValues:
+    """Which trace dofs are fixed, and their values. Collective.
+
+    Attributes:
+        fixed: A flag for each local trace dof.
+    """
+
+    def __init__(self, conditions: Conditions, couplings: list[Coupling], index: SharedIndex):
+        self._conditions = conditions
+        self._index = index
+        seen = [conditions.marks(coupling.batch, coupling.sites) for coupling in couplings]
+        marks = index.reduce(seen, np.maximum, np.int32(FREE))
+        self.fixed = marks != FREE
+        # For each element that sees a dof's last condition: where to evaluate it.
+        parents = []
+        weights = []
+        x = []
+        dofs = []
+        for coupling, own, at in zip(couplings, seen, index.local, strict=True):
+            touching = np.flatnonzero((own != FREE).any(axis=1))
+            if not len(touching):
+                continue
+            batch = coupling.batch[touching]
+            own = own[touching]
+            at = at[touching]
+            rows, sites = np.nonzero((own != FREE) & (own == marks[at]))
+            parents.append(
+                batch.parents[rows, batch.submesh.parent_of(coupling.sites.cells[sites])]
+            )
+            weights.append(conditions.weights_at(coupling.sites)[sites])
+            x.append(
+                batch.positions(_samples(batch, coupling.sites, conditions.element))[rows, sites]
+            )
+            dofs.append(at[rows, sites])
+        self._lookup = conditions.partition.lookup(parents)
+        self._weights = flatten(weights, np.float64).reshape(-1, conditions.element.dim)
+        is_mean = has_facet_means(conditions.element)
+        self._rule = mean_rule(conditions.partition.cell_type)[1] if is_mean else np.ones(1)
+        self._x = flatten(x, np.float64).reshape(-1, len(self._rule), 3)
+        self._dofs = flatten(dofs, np.int64)
+        self._marks = marks[self._dofs]
+        self._asked_marks = self._lookup.exchange.send(self._marks)
+        asked = conditions.dofmap[self._lookup.asked]
+        self._asked_dofs = np.where(
+            np.isin(asked, conditions.dofs), conditions.dofs.searchsorted(asked), -1
+        )
+        self._latest: tuple[Floats, Floats] | None = None
+
+    def values(self, snapshot: Floats) -> Floats:
+        """The values on the local trace dofs, zero on the free ones.
+
+        The array is read-only, and the same object for as long as no rank's values change.
+        """
+        conditions = self._conditions
+        index = self._index
+        rows = np.where(self._asked_marks < len(snapshot), self._asked_marks, MERGED)
+        asked = snapshot[rows[:, None], self._asked_dofs]
+        by_parent = self._lookup.exchange.reply(asked)
+        # Relative to the nearest dof, so that a constant stays the same to the last digit.
+        nearest = by_parent[np.arange(len(by_parent)), self._weights.argmax(axis=1)]
+        with shared_errors(index.comm), np.errstate(invalid="ignore"):
+            found = nearest + (self._weights * (by_parent - nearest[:, None])).sum(axis=1)
+            for mark, condition in enumerate(conditions.conditions, 1):
+                if condition.function is not None and (chosen := self._marks == mark).any():
+                    x = self._x[chosen]
+                    samples = np.resize(condition.at(x.reshape(-1, 3)), x.shape[:2])
+                    found[chosen] = samples[:, 0] + (samples - samples[:, :1]) @ self._rule
+            if not np.isfinite(found).all():
+                raise InputError("A Dirichlet value is not finite. Check the values in bcs.")
+        latest = self._latest
+        if latest is not None and not any_rank(index.comm, (found != latest[0]).any()):
+            return latest[1]
+        values = np.full(index.size, -np.inf)
+        values[self._dofs] = found
+        values = np.where(self.fixed, index.spread(index.collect(values, np.maximum)), 0.0)
+        values.flags.writeable = False
+        self._latest = found, values
+        return values

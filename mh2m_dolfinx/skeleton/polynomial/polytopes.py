@@ -1,0 +1,159 @@
+"""The flat faces, straight edges and corners of agglomerated elements."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import basix
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from mh2m_dolfinx.meshes.reference_cells import facets_of
+from mh2m_dolfinx.skeleton.boundary import outward_normals
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.partition import Partition
+from mh2m_dolfinx.submeshes.reference_submesh import Nodes
+from mh2m_dolfinx.support.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    equal_rows,
+    first_equal,
+    positions_by_label,
+    quantise,
+    scramble,
+)
+from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
+
+
+@dataclass(frozen=True)
+class Polytope:
+    """Elements that are translates of each other, with the same faces and Dirichlet nodes.
+
+    Attributes:
+        fixed: Which nodes have Dirichlet values.
+        faces: The face of each boundary facet. A face is flat, connected, and has one neighbour.
+        creases: The vertex pairs of the fine edges between faces, in 3D.
+        jagged: Whether it meets some neighbour along several faces.
+        valence: For each boundary node, the most faces that any one element has there.
+    """
+
+    batch: Batch
+    nodes: Nodes
+    fixed: Bools
+    faces: Ints
+    creases: Ints
+    jagged: bool
+    valence: Ints
+
+    @property
+    def x(self) -> Floats:
+        """The boundary nodes of the first element."""
+        return self.batch[:1].positions(self.nodes.sites[self.nodes.boundary])[0]
+
+    def entities(self) -> Iterator[tuple[int, Ints, Ints]]:
+        """Each edge, then each face, that has free inner nodes: dimension, inner nodes, rim."""
+        free = ~self.fixed[self.nodes.boundary]
+        dim = self.batch.submesh.dim
+        if dim == 3 and (inner := free & (self.valence == 2)).any():
+            lines = self._crease_nodes()
+            for members in positions_by_label(_joined(lines, inner[lines])):
+                yield from _entity(1, np.unique(lines[members]), inner)
+        inner = free & (self.valence == 1)
+        roomy = np.isin(self.faces, self.faces[inner[self.nodes.on_facet].any(axis=1)])
+        on_facet = self.nodes.on_facet[roomy]
+        for facets in positions_by_label(self.faces[roomy]):
+            yield from _entity(dim - 1, np.unique(on_facet[facets]), inner)
+
+    def _crease_nodes(self) -> Ints:
+        submesh = self.batch.submesh
+        ends = np.array(basix.topology(submesh.cell_type)[1])
+        cells = np.unique(submesh.boundary[0])
+        names = scramble(submesh.cells[cells][:, ends]).sum(axis=-1).ravel()
+        order = np.argsort(names)
+        found = order[np.searchsorted(names[order], scramble(self.creases).sum(axis=-1))]
+        dofs = np.array(self.nodes.element.entity_closure_dofs[1])[found % len(ends)]
+        nodes = self.nodes.dofmap[cells[found // len(ends), None], dofs]
+        return np.searchsorted(self.nodes.boundary, nodes)
+
+
+def _entity(dim: int, nodes: Ints, inner: Bools) -> Iterator[tuple[int, Ints, Ints]]:
+    if inner[nodes].any():
+        yield dim, nodes[inner[nodes]], nodes[~inner[nodes]]
+
+
+def _joined(members: Ints, joining: Bools) -> Ints:
+    """Label the rows that are linked through common entries, of those that are ``joining``."""
+    rows = np.nonzero(joining)[0]
+    shape = (len(members), members.max() + 1)
+    incidence = sparse.csr_array((np.ones(len(rows)), (rows, members[joining])), shape)
+    return connected_components(incidence @ incidence.T, directed=False)[1]
+
+
+def find_polytopes(
+    partition: Partition, all_nodes: list[Nodes], fixed: list[Bools]
+) -> list[Polytope]:
+    """Sort this rank's elements by shape. Collective.
+
+    Args:
+        fixed: For each batch, which nodes of each element have Dirichlet values.
+    """
+    shapes = []
+    for batch, nodes, flags, others in zip(
+        partition.batches, all_nodes, fixed, _neighbours(partition), strict=True
+    ):
+        on_dirichlet = flags[:, nodes.boundary[nodes.on_facet]].all(axis=-1)
+        pattern = first_equal(np.where(batch.exterior, -1 - on_dirichlet, others))
+        x = batch.vertices(np.unique(batch.submesh.boundary_vertices))
+        x = x - x[:, :1]
+        size = np.abs(x[..., : partition.dim]).max(axis=1, keepdims=True)
+        outline = (quantise(x[..., : partition.dim] / size, 1e9), quantise(np.log(size), 1e9))
+        for rows in equal_rows(*outline, pattern, batch.exterior, flags):
+            shapes.append(_polytope(batch[rows], nodes, flags[rows[0]], pattern[rows[0]]))
+
+    index = SharedIndex(
+        partition.comm, [s.batch.keys(s.nodes.sites[s.nodes.boundary]) for s in shapes]
+    )
+    valences = index.at_occurrences(
+        index.reduce([s.valence for s in shapes], np.maximum, np.int64(0))
+    )
+    return [
+        replace(shape, batch=shape.batch[rows], valence=valence[rows[0]])
+        for shape, valence in zip(shapes, valences, strict=True)
+        for rows in equal_rows(np.minimum(valence, 3))
+    ]
+
+
+def _neighbours(partition: Partition) -> list[Ints]:
+    """The global index of the element across each boundary facet."""
+    index = SharedIndex(partition.comm, [batch.facet_keys() for batch in partition.batches])
+    own = [partition.first + indices[:, None] for indices in partition.indices]
+    sums = index.at_occurrences(index.reduce(own, np.add, np.int64(0)))
+    return [both - one for both, one in zip(sums, own, strict=True)]
+
+
+def _polytope(batch: Batch, nodes: Nodes, fixed: Bools, neighbours: Ints) -> Polytope:
+    submesh = batch.submesh
+    normals = outward_normals(batch[:1])[0]
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    sides = np.array(basix.topology(facets_of(submesh.cell_type).cell)[-2])
+    ridges = submesh.boundary_vertices[:, sides]
+    _, first, numbers = np.unique(scramble(ridges).sum(-1), return_index=True, return_inverse=True)
+    numbers = numbers.reshape(ridges.shape[:2])
+    rows = np.repeat(np.arange(len(numbers)), len(sides))
+    incidence = sparse.csr_array((np.ones(len(rows)), (rows, numbers.ravel())))
+    a, b = (incidence @ incidence.T).tocoo().coords
+    flat = (neighbours[a] == neighbours[b]) & (np.abs(normals[a] - normals[b]).max(1) < 1e-7)
+    graph = sparse.coo_array((np.ones(flat.sum()), (a[flat], b[flat])), (len(numbers),) * 2)
+    faces = connected_components(graph, directed=False)[1]
+
+    creases = ridges.reshape(len(rows), -1)[first[_faces_at(numbers, faces) > 1]]
+    inside = ~batch.exterior[0]
+    jagged = len(np.unique(faces[inside])) > len(np.unique(neighbours[inside]))
+    return Polytope(batch, nodes, fixed, faces, creases, jagged, _faces_at(nodes.on_facet, faces))
+
+
+def _faces_at(members: Ints, faces: Ints) -> Ints:
+    """How many faces hold each member, given the members of each facet."""
+    count = int(faces.max()) + 1
+    return np.bincount(np.unique(members * count + faces[:, None]) // count)

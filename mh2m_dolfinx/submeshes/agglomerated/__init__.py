@@ -1,0 +1,1 @@
+"""Coarse elements that are sets of cells of the user's fine mesh."""

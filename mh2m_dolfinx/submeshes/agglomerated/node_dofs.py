@@ -1,0 +1,72 @@
+"""Between the nodes of agglomerated elements and the dofs of the user's space."""
+
+import numpy as np
+from dolfinx import fem
+
+from mh2m_dolfinx.submeshes.partition import Partition
+from mh2m_dolfinx.support.arrays import Floats, flatten, unflatten
+from mh2m_dolfinx.support.native.gather import gather
+from mh2m_dolfinx.support.parallel.exchange import Lookup
+
+_NODES_AT_ONCE = 2**17
+
+
+class NodeDofs:
+    """The dof of V at each node of each element. All methods are collective.
+
+    Nodal values come by batch, of shape ``(element, node)``. A dof on the skeleton has a node in
+    each element around it.
+    """
+
+    def __init__(self, partition: Partition, V: fem.FunctionSpace):
+        element = V.ufl_element().basix_element
+        dofmap = V.dofmap.list
+        index_map = V.dofmap.index_map
+        self._size = index_map.size_local
+        first, end = partition.mesh.topology.index_map(partition.dim).local_range
+
+        # A node whose cell or dof belongs to another rank gets the spare dof `size`.
+        by_batch, cells, places = [], [], []
+        for batch in partition.batches:
+            sites = batch.submesh.nodes(element).sites
+            in_cell = np.asarray(sites.dofs)
+            dofs = np.full((len(batch), len(in_cell)), self._size, np.int32)
+            for rows, part in batch.split(1 + _NODES_AT_ONCE // len(in_cell)):
+                parents = np.take(part.parents, sites.cells, axis=1)
+                is_own = (first <= parents) & (parents < end)
+                if end > first:
+                    entries = (parents - first) * is_own * dofmap.shape[1] + in_cell
+                    found = gather(dofmap.ravel(), entries.ravel()).reshape(entries.shape)
+                    is_own &= found < self._size
+                    np.copyto(dofs[rows], found, where=is_own)
+                cells.append(parents[~is_own])
+                places.append(np.broadcast_to(in_cell, parents.shape)[~is_own])
+            by_batch.append(dofs)
+        self._shapes = [np.broadcast_to(False, dofs.shape) for dofs in by_batch]
+        self._dofs = flatten(by_batch, np.int32)
+
+        # Those nodes go by their global dofs.
+        self._foreign = np.flatnonzero(self._dofs == self._size)
+        of_cells = partition.lookup([flatten(cells, np.int64)])
+        asked = dofmap[of_cells.asked, of_cells.exchange.send(flatten(places, np.int32))]
+        wanted = of_cells.exchange.reply(index_map.local_to_global(asked))
+        self._lookup = Lookup(partition.comm, self._size, wanted)
+
+    def to_dofs(self, values: list[Floats]) -> Floats:
+        """The owned dofs of a continuous function."""
+        flat = values[0].ravel() if len(values) == 1 else flatten(values, np.float64)
+        owned = np.empty(self._size + 1)
+        owned[self._dofs] = flat
+        owned[self._lookup.asked] = self._lookup.exchange.send(flat[self._foreign])
+        return owned[:-1]
+
+    def to_nodes(self, owned: Floats) -> list[Floats]:
+        """The reverse."""
+        flat = gather(np.append(owned, 0.0), self._dofs)
+        flat[self._foreign] = self._lookup.fetch(owned)
+        return unflatten(flat, self._shapes)
+
+    def counts(self) -> Floats:
+        """How many nodes each owned dof has."""
+        here = np.bincount(self._dofs, minlength=self._size + 1)[:-1]
+        return here + np.bincount(self._lookup.asked, minlength=self._size).astype(float)

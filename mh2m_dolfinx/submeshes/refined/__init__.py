@@ -1,0 +1,1 @@
+"""Coarse elements that are the cells of the user's coarse mesh."""

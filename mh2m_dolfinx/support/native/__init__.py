@@ -1,0 +1,1 @@
+"""Compiling and calling the package's C loops, and the few that serve all folders."""

@@ -1,0 +1,14 @@
+"""Noticing that a large array has changed, without a second one to compare it with."""
+
+import numpy as np
+
+from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.native.bindings import contiguous, library
+
+
+def fingerprint(values: Floats) -> bytes:
+    """Any change of the values changes this, but for a chance of about their number in 2⁶⁴."""
+    words = contiguous(values, np.float64).reshape(-1).view(np.uint64)
+    states = np.empty(4, np.uint64)
+    library().fingerprint(count=len(words), words=words, states=states)
+    return states.tobytes()

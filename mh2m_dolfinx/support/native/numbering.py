@@ -1,0 +1,16 @@
+"""Numbering distinct keys without sorting them."""
+
+import numpy as np
+
+from mh2m_dolfinx.support.arrays import Ints, Keys
+from mh2m_dolfinx.support.native.bindings import contiguous, library
+
+
+def number_keys(keys: Keys) -> tuple[Keys, Ints]:
+    """The distinct keys in order of first appearance, and each key's place among them."""
+    numbers = np.empty(keys.shape, np.int32)
+    distinct = np.empty(keys.size, np.uint64)
+    count = library().number_keys(
+        count=keys.size, keys=contiguous(keys, np.uint64), numbers=numbers, distinct=distinct
+    )
+    return distinct[:count].copy(), numbers

@@ -1,0 +1,1 @@
+"""The machine: its memory, its cores, its caches and its DOLFINx."""
