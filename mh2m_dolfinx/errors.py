@@ -14,6 +14,18 @@ class InputError(ValueError):
     """A form, mesh, space, file or argument that cannot be used. The message says why."""
 
 
+class NotSupportedError(InputError):
+    """A sound problem that this package cannot solve, though plain DOLFINx may."""
+
+
+class NotSymmetricError(NotSupportedError):
+    """The form a is not symmetric."""
+
+
+class NotPositiveError(NotSupportedError):
+    """The form a is not positive definite."""
+
+
 class ConvergenceError(RuntimeError):
     """A solver stopped short of its tolerance.
 

@@ -12,19 +12,31 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from mh2m_dolfinx.errors import InputError, fraction
+from mh2m_dolfinx.engine.engine import Engine
+from mh2m_dolfinx.engine.global_solver import Tolerance
+from mh2m_dolfinx.errors import (
+    InputError,
+    NotPositiveError,
+    NotSupportedError,
+    NotSymmetricError,
+    fraction,
+)
+from mh2m_dolfinx.forms.compilation.compiler import Compiler
 from mh2m_dolfinx.forms.terms import advection_terms, reaction_terms
-from mh2m_dolfinx.problem import MultiscaleProblem
+from mh2m_dolfinx.forms.weak_form import WeakForm
+from mh2m_dolfinx.global_system.options import SolverOptions
+from mh2m_dolfinx.global_system.state import SolveState
+from mh2m_dolfinx.results.spaces import ResultSpaces
 from mh2m_dolfinx.skeleton.conditions.given import Condition, check_function
-from mh2m_dolfinx.solution import Solution
+from mh2m_dolfinx.solution import Solution, checked_solution
 from mh2m_dolfinx.submeshes.agglomerated.of_space import submeshes_for
-from mh2m_dolfinx.submeshes.submeshes import Submeshes
+from mh2m_dolfinx.submeshes.submeshes import Submeshes, partition_of
 from mh2m_dolfinx.support.attributes import FixedAttributeError, FixedAttributes
+from mh2m_dolfinx.support.memo import Memo, Same
 from mh2m_dolfinx.support.parallel.collective import any_rank, require, shared_errors
 
-_DEFAULT_RTOL = 1e-9
-# A high contrast puts that out of reach of double precision, for a direct solver too.
-_ACCEPTABLE = 1e-5
+# A high contrast puts 1e-9 out of reach of double precision, for a direct solver too.
+_DEFAULT = Tolerance(1e-9, holds_for_change=False, required=1e-5, nodal=1e-5)
 _PLAIN = "dolfinx.fem.petsc.LinearProblem"
 
 
@@ -85,27 +97,24 @@ class LinearProblem(FixedAttributes):
         self.rtol = rtol
         self._ufl_a = a
         self._ufl_L = L
-        self._compiled: dict[str, tuple[ufl.Form, fem.Form]] = {}
+        self._compiled: Memo[fem.Form] = Memo(2)
         self._compiler_options = {
             "form_compiler_options": form_compiler_options,
             "jit_options": jit_options,
         }
-        given = {key.removeprefix("-"): value for key, value in (petsc_options or {}).items()}
-        self._solver_options: dict[str, Any] = {
-            "petsc_options": {
-                key: value for key, value in given.items() if key.startswith("coarse_")
-            },
-            "petsc_options_prefix": petsc_options_prefix,
-        }
+        self._options = SolverOptions.given(petsc_options, petsc_options_prefix).only_coarse()
+        self._prefix = petsc_options_prefix
         self.bcs = [] if bcs is None else bcs
         self.solution: Solution | None = None
         self._given_submeshes = submeshes
         try:
             if entity_maps:
-                raise InputError("entity_maps joins several meshes. All data must lie on one.")
+                raise NotSupportedError(
+                    "entity_maps joins several meshes. All data must lie on one."
+                )
             self._submeshes = submeshes_for(a, submeshes)
             self._pose()
-        except InputError as error:
+        except NotSupportedError as error:
             raise _with_way_forward(error, a) from None
         V = a.arguments()[1].ufl_function_space()
         with shared_errors(V.mesh.comm):
@@ -114,12 +123,13 @@ class LinearProblem(FixedAttributes):
         self._u = fem.Function(V) if u is None else u
 
     def _pose(self) -> None:
-        options: dict[str, Any] = self._solver_options | self._compiler_options
-        self._problem = MultiscaleProblem(
-            self._ufl_a, self._ufl_L, bcs=self._padded_bcs(), submeshes=self._submeshes, **options
-        )
+        compiler = Compiler(*(dict(given or {}) for given in self._compiler_options.values()))
+        forms = (self._ufl_a, self._ufl_L)
+        weak_form = WeakForm(*forms, self._padded_bcs(), self._submeshes, (), compiler)
+        self._engine = Engine(weak_form, self._options)
+        self._spaces = ResultSpaces(weak_form.partition)
         self._posed = self._ingredients()
-        self._start: Solution | None = None
+        self._start: SolveState | None = None
 
     def _padded_bcs(self) -> Any:
         """DOLFINx lets a rank leave out a condition in which it has no dofs."""
@@ -146,12 +156,13 @@ class LinearProblem(FixedAttributes):
             self._follow_changes()
             comm = self._submeshes.mesh.comm
             require(comm, self.rtol == comm.bcast(self.rtol), "Give the same rtol on every rank.")
-            tolerance = self._problem._checked_tolerance(self.rtol or _DEFAULT_RTOL, self._start)
-            assert tolerance is not None
-            if self.rtol is None:
-                tolerance = replace(tolerance, acceptable=_ACCEPTABLE)
-            solution = self.solution = self._start = self._problem._solve_one(tolerance)
-        except InputError as error:
+            tolerance = replace(_DEFAULT, start=self._start)
+            if self.rtol is not None:
+                tolerance = Tolerance(self.rtol, self._start)
+            outcome = self._engine.solve(self._engine.tolerance_route, tolerance)
+            solution = self.solution = checked_solution(self._engine, self._spaces, outcome)
+            self._start = outcome.state
+        except NotSupportedError as error:
             raise _with_way_forward(error, self._ufl_a) from None
         self.solver.setIterationNumber(solution.iterations)
         self.solver.setResidualNorm(solution.error_bound or 0.0)
@@ -163,7 +174,7 @@ class LinearProblem(FixedAttributes):
 
     def _follow_changes(self) -> None:
         """A script may move the mesh, or replace a form or a condition, on any one rank."""
-        partition = self._submeshes._partition
+        partition = partition_of(self._submeshes)
         if self._given_submeshes is None and partition.has_moved():
             self._submeshes = submeshes_for(self._ufl_a, None)
         is_new = list(map(id, self._ingredients())) != list(map(id, self._posed))
@@ -195,7 +206,7 @@ class LinearProblem(FixedAttributes):
     @property
     def a(self) -> fem.Form:
         """The bilinear form, compiled by DOLFINx. A UFL form can be assigned in its place."""
-        return self._compile("a", self._ufl_a)
+        return self._compile(self._ufl_a)
 
     @a.setter
     def a(self, a: ufl.Form) -> None:
@@ -204,7 +215,7 @@ class LinearProblem(FixedAttributes):
     @property
     def L(self) -> fem.Form:
         """The linear form, compiled by DOLFINx. A UFL form can be assigned in its place."""
-        return self._compile("L", self._ufl_L)
+        return self._compile(self._ufl_L)
 
     @L.setter
     def L(self, L: ufl.Form) -> None:
@@ -214,16 +225,15 @@ class LinearProblem(FixedAttributes):
     _a = a
     _L = L
 
-    def _compile(self, name: str, form: ufl.Form) -> fem.Form:
-        if name not in self._compiled or self._compiled[name][0] is not form:
-            self._compiled[name] = form, fem.form(form, **self._compiler_options)  # type: ignore[arg-type]
-        return self._compiled[name][1]
+    def _compile(self, form: ufl.Form) -> fem.Form:
+        options: dict[str, Any] = self._compiler_options
+        return self._compiled.get(Same(form), lambda: fem.form(form, **options))
 
     @cached_property
     def solver(self) -> PETSc.KSP:
         """A ``KSP`` that only reports the iterations, the reason and, as its norm, the bound."""
         ksp = PETSc.KSP().create(PETSc.COMM_SELF)
-        ksp.setOptionsPrefix(self._solver_options["petsc_options_prefix"])
+        ksp.setOptionsPrefix(self._prefix)
         return ksp
 
     def __getattr__(self, name: str) -> Any:
@@ -244,16 +254,13 @@ def _uncompiled(form: Any, name: str, rank: int) -> Any:
 
 def _with_way_forward(error: InputError, a: Any) -> InputError:
     """Add to a refusal which term is the cause, and what can solve the problem."""
-    reason = str(error)
-    if "not symmetric" in reason and (terms := advection_terms(a)):
+    if isinstance(error, NotSymmetricError) and (terms := advection_terms(a)):
         advice = (
             f"The term {terms[0]} differentiates only one of u and v. Use {_PLAIN} with GMRES, "
             "and give it mh2m_dolfinx.Preconditioner for the other terms."
         )
-    elif "not positive" in reason and (terms := reaction_terms(a)):
+    elif isinstance(error, NotPositiveError) and (terms := reaction_terms(a)):
         advice = f"Check the sign of the term {terms[0]}. If it is meant, use {_PLAIN}."
-    elif "not finite" in reason:
-        return InputError(reason)
     else:
         advice = f"Otherwise, use {_PLAIN} for this problem."
-    return InputError(f"{reason} {advice}")
+    return type(error)(f"{error} {advice}")

@@ -7,12 +7,14 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from mh2m_dolfinx.condensation.local_solver import Solved
+from mh2m_dolfinx.engine.engine import Engine
 from mh2m_dolfinx.engine.tolerance import ToleranceSolver
-from mh2m_dolfinx.errors import InputError, warn
+from mh2m_dolfinx.errors import InputError, NotPositiveError, NotSymmetricError, warn
+from mh2m_dolfinx.forms.compilation.compiler import Compiler
 from mh2m_dolfinx.forms.loads import NodalLoad
-from mh2m_dolfinx.global_system.linear_solver import applies_once
-from mh2m_dolfinx.problem import MultiscaleProblem
+from mh2m_dolfinx.forms.weak_form import WeakForm
+from mh2m_dolfinx.global_system.ksp import applies_once
+from mh2m_dolfinx.global_system.options import SolverOptions
 from mh2m_dolfinx.skeleton.conditions.given import Condition
 from mh2m_dolfinx.submeshes.agglomerated.node_dofs import NodeDofs
 from mh2m_dolfinx.submeshes.agglomerated.of_space import submeshes_for
@@ -63,11 +65,8 @@ class Preconditioner(FixedAttributes):
 
     def _pose(self, submeshes: Submeshes) -> None:
         self._solver: ToleranceSolver | None = None
-        self._problem = MultiscaleProblem(
-            self._form, ufl.Form([]), bcs=self._bcs, submeshes=submeshes
-        )
-        self._submeshes = submeshes
-        weak_form = self._problem._weak_form
+        weak_form = WeakForm(self._form, ufl.Form([]), self._bcs, submeshes, (), Compiler())
+        self._engine = Engine(weak_form, SolverOptions())
         self._no_source = weak_form.L.snapshot()
         self._nodes = NodeDofs(weak_form.partition, weak_form.V)
         # A dof's load is shared equally by its nodes. A fixed one has none.
@@ -78,23 +77,20 @@ class Preconditioner(FixedAttributes):
         self._diagonal = np.ones(len(self._fixed))
 
     def _renew(self) -> None:
-        problem = self._problem
         self._solver = None
         try:
-            local = problem._local_solver(problem._tolerance)
-            with step("local problems"):
-                local.condense([])
-        except InputError as error:
-            advice = " Give Preconditioner only the symmetric, positive part of the operator."
-            is_about_terms = "not symmetric" in str(error) or "not positive" in str(error)
-            raise InputError(str(error) + advice * is_about_terms) from None
-        self._solver = problem._cache.global_solver(problem._tolerance, local)
+            solver = self._engine.solver(self._engine.tolerance_route)
+        except (NotSymmetricError, NotPositiveError) as error:
+            advice = "Give Preconditioner only the symmetric, positive part of the operator."
+            raise type(error)(f"{error} {advice}") from None
+        assert isinstance(solver, ToleranceSolver)
+        self._solver = solver
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Follow the changes of the form's data and of the mesh."""
         matrix = pc.getOperators()[1]
         rows = matrix.getLocalSize()[0]
-        partition = self._submeshes._partition
+        partition = self._engine.weak_form.partition
         require(
             partition.comm,
             rows == len(self._shares),
@@ -116,10 +112,10 @@ class Preconditioner(FixedAttributes):
         was_fixed = self._shares == 0
         diagonal = _lone_diagonal(matrix, was_fixed)
         is_fixed = diagonal != 0
-        V = self._problem._weak_form.V
+        V = self._engine.weak_form.V
         if any_rank(V.mesh.comm, (is_fixed != was_fixed).any()):
             self._bcs = [_condition(V, is_fixed)] if any_rank(V.mesh.comm, is_fixed.any()) else []
-            self._pose(self._submeshes)
+            self._pose(self._engine.weak_form.submeshes)
         self._diagonal = np.abs(diagonal[self._fixed])
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -153,18 +149,11 @@ class Preconditioner(FixedAttributes):
     def _applied(self, load: Floats) -> Floats:
         if (solver := self._solver) is None:
             raise InputError("The last set-up of this Preconditioner has failed. Mend its data.")
-        schur = solver.schur
         # A Krylov method must see a residual that is not finite, and stop by itself.
-        if not np.isfinite(schur.total(np.abs(load))):
+        if not np.isfinite(solver.schur.total(np.abs(load))):
             return np.full(len(load), np.nan)
         given = self._nodes.to_nodes(self._shares * load)
-        (condensed,) = schur.local.condense([NodalLoad(self._no_source, given=given)])
-        on_skeleton = solver.preconditioner.free * schur.index.sum([condensed.vectors])
-        trace = solver.preconditioner.apply_symmetrically(on_skeleton)
-        (values,) = schur.local.reconstruct(
-            [Solved(condensed, trace, np.zeros(len(condensed.sizes)))]
-        )
-        result = self._nodes.to_dofs(values)
+        result = self._nodes.to_dofs(solver.precondition(NodalLoad(self._no_source, given=given)))
         result[self._fixed] = load[self._fixed] / self._diagonal
         return result
 

@@ -1,37 +1,28 @@
 """The three-field Multiscale Hybrid-Hybrid-Mixed method."""
 
-import itertools
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import ufl
 from petsc4py import PETSc
 
-from mh2m_dolfinx.condensation.condensed import Condensed
-from mh2m_dolfinx.condensation.local_solver import BLOCK_SIZE, LocalSolver
-from mh2m_dolfinx.engine.balance import require_balance
-from mh2m_dolfinx.engine.cache import OperatorCache
-from mh2m_dolfinx.engine.route import GlobalSolver, Route, Tolerance
-from mh2m_dolfinx.engine.routes import route_for_spaces
-from mh2m_dolfinx.engine.tolerance import ToleranceRoute
-from mh2m_dolfinx.errors import ConvergenceError, InputError, fraction, warn
+from mh2m_dolfinx.engine.engine import Engine
+from mh2m_dolfinx.engine.global_solver import Outcome, Tolerance
+from mh2m_dolfinx.engine.routes import Route, route_for_spaces
+from mh2m_dolfinx.errors import InputError, fraction, warn
 from mh2m_dolfinx.estimates.default_check import DefaultCheck
 from mh2m_dolfinx.forms.compilation.compiler import Compiler
-from mh2m_dolfinx.forms.loads import Load, PointSource
+from mh2m_dolfinx.forms.loads import PointSource
 from mh2m_dolfinx.forms.weak_form import WeakForm
-from mh2m_dolfinx.global_system.linear_solver import SolverOptions
+from mh2m_dolfinx.global_system.options import SolverOptions
 from mh2m_dolfinx.global_system.trace_system import TraceSystem
-from mh2m_dolfinx.results.norms import with_zero_mean
 from mh2m_dolfinx.results.spaces import ResultSpaces
 from mh2m_dolfinx.skeleton.conditions.given import Condition
-from mh2m_dolfinx.skeleton.polynomial.faces import richer_skeleton
 from mh2m_dolfinx.skeleton.spaces import Flux, Trace
-from mh2m_dolfinx.solution import Solution
+from mh2m_dolfinx.solution import Solution, checked_solution, state_of
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.attributes import FixedAttributes
 from mh2m_dolfinx.support.parallel.collective import require, shared_errors
-from mh2m_dolfinx.support.system.timing import step
 
 
 class MultiscaleProblem(FixedAttributes):
@@ -96,21 +87,21 @@ class MultiscaleProblem(FixedAttributes):
         jit_options: dict[str, Any] | None = None,
     ):
         compiler = Compiler(dict(form_compiler_options or {}), dict(jit_options or {}))
-        self._weak_form = weak_form = WeakForm(a, L, bcs, submeshes, point_sources, compiler)
-        given = {key.removeprefix("-"): value for key, value in (petsc_options or {}).items()}
-        options = SolverOptions(given, petsc_options_prefix or "mh2m_")
-        self._options = options.of_trace_system()
-        self._cache = OperatorCache(weak_form.a, keep_factors=not low_memory)
+        weak_form = WeakForm(a, L, bcs, submeshes, point_sources, compiler)
+        options = SolverOptions.given(petsc_options, petsc_options_prefix)
+        self._engine = Engine(weak_form, options, keep_factors=not low_memory)
         self._spaces = ResultSpaces(weak_form.partition)
-        self._route = route_for_spaces(weak_form, trace, flux, self._options)
-        self._tolerance = ToleranceRoute(weak_form.fine_skeleton, options)
+        self._route = self._choose_route(weak_form, trace, flux, options.of_trace_system())
         self._default_check: DefaultCheck | None = None
         if trace is None and flux is None:
-            reference = (
-                self._tolerance if weak_form.partition.is_conforming and not low_memory else None
-            )
-            richer = partial(richer_skeleton, weak_form.faces)
-            self._default_check = DefaultCheck(self._cache, reference, richer)
+            uses_fine_solution = weak_form.partition.is_conforming and not low_memory
+            self._default_check = DefaultCheck(self._engine, uses_fine_solution)
+
+    def _choose_route(
+        self, weak_form: WeakForm, trace: Trace | None, flux: Flux | None, options: SolverOptions
+    ) -> Route:
+        """The route of ``solve()`` without ``rtol``. A baseline has one of its own."""
+        return route_for_spaces(weak_form, trace, flux, options)
 
     @property
     def A(self) -> PETSc.Mat:
@@ -119,13 +110,17 @@ class MultiscaleProblem(FixedAttributes):
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The solver of the global system. Settings made on it last for all later solves."""
-        return self._system().solver.exposed()
+        """The solver of the global system: CG with multigrid, unless the options say otherwise.
+
+        A small system is factored instead, until you set something on this solver or take its PC.
+        Such settings last for all later solves.
+        """
+        return self._system().solver.users_ksp()
 
     @property
     def num_global_dofs(self) -> int:
         """The number of free global unknowns of the problem's trace space."""
-        size = self._route.size
+        size = self._route.space.size
         return self._system().size if size is None else size
 
     def solve(
@@ -153,17 +148,8 @@ class MultiscaleProblem(FixedAttributes):
             ConvergenceError: The solver's tolerance, or ``rtol``, was not reached. With ``rtol``,
                 ``ksp_max_it`` limits the iterations, and the error holds the best solution.
         """
-        return self._solve_one(self._checked_tolerance(rtol, start), point_sources)
-
-    def _solve_one(
-        self, tolerance: Tolerance | None, point_sources: Sequence[PointSource] | None = None
-    ) -> Solution:
-        points = self._weak_form.point_loads(point_sources)
-        local = self._local_solver(self._route_for(None if tolerance is None else tolerance.rtol))
-        with step("local problems"):
-            # Factor the elements on which a is new, which gives S. Then condense the load to g.
-            load = self._cache.condensed(local, self._weak_form.L, points)
-        return self._solve(local, [load], tolerance)[0]
+        route, tolerance = self._plan(rtol, start)
+        return self._solution(self._engine.solve(route, tolerance, point_sources))
 
     def solve_many(
         self, sources: Sequence[ufl.Form], *, rtol: float | None = None
@@ -174,85 +160,43 @@ class MultiscaleProblem(FixedAttributes):
         """
         if not isinstance(sources, Sequence):
             raise InputError("solve_many takes a list of linear forms.")
-        comm = self._weak_form.partition.comm
+        comm = self._engine.weak_form.partition.comm
         is_alike = len(sources) == comm.bcast(len(sources))
         require(comm, is_alike, "Give solve_many the same forms on every rank.")
-        with step("forms"):
-            forms = [self._weak_form.compile_load(source) for source in sources]
-        tolerance = self._checked_tolerance(rtol, None)
-        points = self._weak_form.point_loads()
-        local = self._local_solver(self._route_for(rtol))
-        with step("local problems"):
-            loads = local.condense([Load(form.snapshot(), points) for form in forms])
-        blocks = itertools.batched(loads, BLOCK_SIZE)
-        return [solution for block in blocks for solution in self._solve(local, block, tolerance)]
+        route, tolerance = self._plan(rtol, None)
+        return list(map(self._solution, self._engine.solve_many(route, sources, tolerance)))
 
-    def _solve(
-        self, local: LocalSolver, loads: Sequence[Condensed], tolerance: Tolerance | None
-    ) -> list[Solution]:
-        rtol = None if tolerance is None else tolerance.rtol
-        # Assemble Σ S if it is new, and set up its solver.
-        solver: GlobalSolver = self._cache.global_solver(self._route_for(rtol), local)
-        if solver.constants.is_floating:
-            for load in loads:
-                require_balance(self._weak_form, load)
-        dirichlet = self._weak_form.conditions.snapshot()
-        solutions = []
-        # Solve (Σ S) ρ = Σ g. A solution recovers u and λ from ρ when it is asked for them.
-        for outcome in solver.solve(loads, dirichlet, tolerance):
-            fields = outcome.fields
-            if solver.constants.is_floating:
-                fields = with_zero_mean(
-                    fields, self._cache.condensed(local, self._weak_form.unit_source)
-                )
-            solution = Solution(
-                self._weak_form,
-                self._spaces,
-                fields,
-                self._cache,
-                self._tolerance,
-                solver.system.size,
-                outcome.iterations,
-                outcome.error_bound,
-            )
-            if outcome.failure:
-                raise ConvergenceError(outcome.failure, None if rtol is None else solution)
-            if rtol is None and self._default_check:
-                self._default_check(fields)
-            solutions.append(solution)
-        return solutions
-
-    def _checked_tolerance(self, rtol: float | None, start: Solution | None) -> Tolerance | None:
-        comm = self._weak_form.partition.comm
+    def _plan(self, rtol: float | None, start: Solution | None) -> tuple[Route, Tolerance | None]:
+        """The route and the tolerance for the user's arguments, once they are checked."""
+        weak_form = self._engine.weak_form
+        comm = weak_form.partition.comm
         with shared_errors(comm):
             rtol = None if rtol is None else fraction(rtol, "rtol")
-            if start is not None and getattr(start, "_weak_form", None) is not self._weak_form:
+            state = state_of(start) if isinstance(start, Solution) else None
+            is_own = state is not None and state.local.a.whole.form is weak_form.a
+            if start is not None and not is_own:
                 raise InputError("start must be a Solution that this same problem has returned.")
             if start is not None and rtol is None:
                 raise InputError("start is for solve(rtol=...). Give an rtol, or leave start out.")
         given = (rtol, start is None)
         require(comm, given == comm.bcast(given), "Give the same rtol and start on every rank.")
+        if rtol is None:
+            return self._route, None
         # With a trace or a flux of their own, users may mean these for solve() without rtol.
-        unused = sorted(self._options.options.keys() - {"ksp_max_it"})
-        if rtol is not None and unused and self._default_check:
+        unused = sorted(self._engine.options.of_trace_system().options.keys() - {"ksp_max_it"})
+        if unused and self._default_check:
             warn(
                 f"solve(rtol=...) does not use the petsc_options {unused}. It takes ksp_max_it, "
                 "and options for its coarse level that start with coarse_."
             )
-        return None if rtol is None else Tolerance(rtol, None if start is None else start._fields)
+        return self._engine.tolerance_route, Tolerance(rtol, state)
 
-    def _route_for(self, rtol: float | None) -> Route:
-        return self._route if rtol is None else self._tolerance
-
-    def _local_solver(self, route: Route) -> LocalSolver:
-        """The local problems of today's a."""
-        self._weak_form.partition.check_unmoved()
-        # On first use, the route builds its skeleton, which solves Bᵀu = Cρ for u.
-        return self._cache.local_solver(route, self._cache.operator())
+    def _solution(self, outcome: Outcome) -> Solution:
+        solution = checked_solution(self._engine, self._spaces, outcome)
+        if outcome.error_bound is None and self._default_check:
+            self._default_check(outcome.state)
+        return solution
 
     def _system(self) -> TraceSystem:
         """The global system of ``solve()``, for today's a."""
-        local = self._local_solver(self._route)
-        with step("local problems"):
-            local.condense([])
-        return self._cache.global_solver(self._route, local).system
+        return self._engine.solver(self._route).coarse.system

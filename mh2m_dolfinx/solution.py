@@ -10,12 +10,12 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, mesh
 
-from mh2m_dolfinx.engine.cache import OperatorCache
-from mh2m_dolfinx.engine.tolerance import ToleranceRoute
-from mh2m_dolfinx.errors import InputError, whole_number
+from mh2m_dolfinx.engine.engine import Engine
+from mh2m_dolfinx.engine.global_solver import Outcome
+from mh2m_dolfinx.errors import ConvergenceError, InputError, whole_number
 from mh2m_dolfinx.estimates.estimate import ErrorEstimate, estimate_error
-from mh2m_dolfinx.forms.weak_form import WeakForm
-from mh2m_dolfinx.global_system.state import Fields
+from mh2m_dolfinx.forms.data.fine_field import HasField
+from mh2m_dolfinx.global_system.state import SolveState
 from mh2m_dolfinx.results import flow, fluxes, functions, norms, paraview
 from mh2m_dolfinx.results.outflows import balanced_outflows
 from mh2m_dolfinx.results.points import values_at
@@ -30,7 +30,7 @@ from mh2m_dolfinx.support.parallel.collective import shared_errors
 from mh2m_dolfinx.support.system.timing import step
 
 
-class Solution(FixedAttributes):
+class Solution(FixedAttributes, HasField):
     """What ``solve`` returns. Later solves and later changes of the data leave it as it is.
 
     Fields are built on first use. Everything but the three attributes is collective.
@@ -44,29 +44,18 @@ class Solution(FixedAttributes):
     _fixed_names = "u trace flux velocity conservative_velocity"
     _how_to_change = "A solution does not change. For values of your own, use to_function()."
 
-    def __init__(
-        self,
-        weak_form: WeakForm,
-        spaces: ResultSpaces,
-        fields: Fields,
-        cache: OperatorCache,
-        tolerance: ToleranceRoute,
-        num_global_dofs: int,
-        iterations: int,
-        error_bound: float | None,
-    ):
-        self._weak_form = weak_form
-        self._partition = weak_form.partition
+    def __init__(self, engine: Engine, spaces: ResultSpaces, outcome: Outcome):
+        self._engine = engine
+        self._weak_form = engine.weak_form
+        self._partition = engine.weak_form.partition
         self._spaces = spaces
-        self._fields = fields
-        self._cache = cache
-        self._tolerance = tolerance
-        self.num_global_dofs = num_global_dofs
-        self.iterations = iterations
-        self.error_bound = error_bound
+        self._state = outcome.state
+        self.num_global_dofs = outcome.num_global_dofs
+        self.iterations = outcome.iterations
+        self.error_bound = outcome.error_bound
 
     def _nodal_field(self) -> NodalField:
-        return self._fields.u
+        return self._state.u
 
     @cached_property
     def u(self) -> fem.Function:
@@ -74,7 +63,7 @@ class Solution(FixedAttributes):
 
         All solutions of one problem share that mesh and the space.
         """
-        values = map(self._fields.u.by_cell, self._partition.batches)
+        values = map(self._state.u.by_cell, self._partition.batches)
         with step("solution.u"):
             function = self._spaces.on_broken_mesh(self._weak_form.V.ufl_element())
             return functions.filled(function, values, "u")
@@ -82,21 +71,21 @@ class Solution(FixedAttributes):
     @cached_property
     def trace(self) -> fem.Function:
         """ρ, on a facet mesh of the skeleton."""
-        if not self._fields.skeleton.has_trace:
+        if not self._state.skeleton.has_trace:
             raise InputError("MHM has no trace. Read solution.u or solution.flux.")
-        return functions.trace_function(self._fields, self._spaces)
+        return functions.trace_function(self._state, self._spaces)
 
     @cached_property
     def flux(self) -> fem.Function:
         """λ = A grad(u) . n, outward, on a facet mesh with each element's own boundary."""
-        return functions.flux_function(self._fields.skeleton, self._fitted_fluxes, self._spaces)
+        return functions.flux_function(self._state.skeleton, self._fitted_fluxes, self._spaces)
 
     @cached_property
     def velocity(self) -> fem.Function:
         """The mean Darcy velocity -A grad(u) of each fine cell, on the mesh of :attr:`u`."""
         function = self._spaces.on_broken_mesh(("DG", 0, (self._partition.dim,)))
-        fields = self._fields.whole()
-        values = (fluxes.cell_terms(fields, batch).velocity for batch in self._partition.batches)
+        state = self._state.whole()
+        values = (fluxes.cell_terms(state, batch).velocity for batch in self._partition.batches)
         return functions.filled(function, values, "velocity")
 
     @cached_property
@@ -109,23 +98,23 @@ class Solution(FixedAttributes):
 
     @cached_property
     def _outflows(self) -> list[Floats]:
-        return balanced_outflows(self._fields, self._cache, self._tolerance)
+        return balanced_outflows(self._engine, self._state)
 
     @cached_property
     def _fitted_fluxes(self) -> list[fluxes.FittedFlux]:
-        fields = self._fields.whole()
-        return [fluxes.fit_flux(fields, coupling) for coupling in fields.skeleton.couplings]
+        state = self._state.whole()
+        return [fluxes.fit_flux(state, coupling) for coupling in state.skeleton.couplings]
 
     def nodal_values(self) -> Floats:
         """The values at this rank's fine nodes, without building a mesh. Read-only."""
-        values = self._fields.u.values
+        values = self._state.u.values
         flat = values[0].ravel() if len(values) == 1 else flatten(values, np.float64)
         flat.flags.writeable = False
         return flat
 
     def nodal_coordinates(self) -> Floats:
         """The points of :meth:`nodal_values`, of shape ``(n, 3)``."""
-        element = self._fields.skeleton.element
+        element = self._state.skeleton.element
         points = [batch.node_positions(element) for batch in self._partition.batches]
         return flatten(points, np.float64).reshape(-1, 3)
 
@@ -140,8 +129,8 @@ class Solution(FixedAttributes):
             V = self._weak_form.V
             if self._partition.fine_mesh is not self._partition.mesh:
                 V = self._spaces.on_fine_mesh(V.ufl_element())
-        fields = self._fields
-        return functions.averaged_function(fields.u, V, self._spaces, fields.skeleton.is_fine)
+        state = self._state
+        return functions.averaged_function(state.u, V, self._spaces, state.skeleton.is_fine)
 
     def eval(self, points: npt.ArrayLike) -> Floats:
         """The values at points of shape ``(n, dim)``. All ranks give and get them all.
@@ -149,7 +138,7 @@ class Solution(FixedAttributes):
         On the skeleton, the value is the mean over the elements that meet there. Only the elements
         that hold a point get their fine values.
         """
-        return values_at(self._fields, points)
+        return values_at(self._state, points)
 
     def along_line(
         self, start: npt.ArrayLike, end: npt.ArrayLike, n: int = 200
@@ -184,14 +173,16 @@ class Solution(FixedAttributes):
             and reference.function_space.mesh is not self._partition.mesh
         ):
             reference = transferred(self._weak_form, self._spaces.broken_mesh, reference)
-        error, size = norms.error_norms(self._weak_form, self._fields, reference, norm)
+        elif isinstance(reference, Solution):
+            reference = reference._state
+        error, size = norms.error_norms(self._weak_form, self._state, reference, norm)
         if relative and size == 0:
             raise InputError("The norm of the reference is zero. Pass relative=False.")
         return error / size if relative else error
 
     def estimate(self) -> ErrorEstimate:
         """Bound the energy error against the fine solution, and show where the error lies."""
-        return estimate_error(self._fields, self._cache, self._tolerance)
+        return estimate_error(self._engine, self._state)
 
     def flow(
         self, facets: mesh.MeshTags | npt.ArrayLike, tag: int | Sequence[int] | None = None
@@ -216,11 +207,11 @@ class Solution(FixedAttributes):
             elif tag is not None or (np.size(facets) and np.asarray(facets).dtype.kind not in "iu"):
                 raise InputError("flow takes facet tags and a tag, or an array of facet indices.")
             chosen = unmasked(facets, "the facets").astype(np.int32)
-        return flow.boundary_flow(self._fields, self._spaces.gauge(self._fields.skeleton, chosen))
+        return flow.boundary_flow(self._state, self._spaces.gauge(self._state.skeleton, chosen))
 
     def balance(self) -> Floats:
         """For each of this rank's elements, inflow plus source less reaction: round-off."""
-        batches = [coupling.batch for coupling in self._fields.skeleton.couplings]
+        batches = [coupling.batch for coupling in self._state.skeleton.couplings]
         return self._partition.by_element(batches, [flux.imbalance for flux in self._fitted_fluxes])
 
     def write(
@@ -234,4 +225,34 @@ class Solution(FixedAttributes):
             path: A name that ends in ``.bp``. An older result stays until the new one is whole.
             names: Of those two fields, such as ``("temperature", "heat_flux")``.
         """
-        paraview.write_vtx(self._partition, self._spaces, self.u, self.velocity, Path(path), names)
+        element = self._weak_form.element
+        paraview.write_vtx(
+            self._partition, element, self._spaces, self.u, self.velocity, Path(path), names
+        )
+
+
+def checked_solution(engine: Engine, spaces: ResultSpaces, outcome: Outcome) -> Solution:
+    """The user's view of an outcome.
+
+    Args:
+        engine: The engine that has found it.
+        spaces: Those that all of the problem's solutions share.
+        outcome: The result of the solve.
+
+    Raises:
+        ConvergenceError: The solve has failed.
+    """
+    solution = Solution(engine, spaces, outcome)
+    if outcome.failure:
+        raise ConvergenceError(outcome.failure, None if outcome.error_bound is None else solution)
+    return solution
+
+
+def state_of(solution: Solution) -> SolveState:
+    """The engine's view of a solution."""
+    return solution._state
+
+
+def outflows_of(solution: Solution) -> list[Floats]:
+    """The result of :func:`balanced_outflows` for a solution. Collective."""
+    return solution._outflows

@@ -14,7 +14,8 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from mh2m_dolfinx.meshes.reference_cells import node_points, vertex_weights
+from mh2m_dolfinx.elements.kinds import element_of
+from mh2m_dolfinx.meshes.reference_cells import vertex_weights
 
 COMM = MPI.COMM_WORLD
 
@@ -29,7 +30,7 @@ def gathered(form):
 
 
 def dof_coordinates(V):
-    weights = vertex_weights(V.mesh.basix_cell(), node_points(V.ufl_element().basix_element))
+    weights = vertex_weights(V.mesh.basix_cell(), element_of(V).node_points)
     x = np.empty((V.dofmap.list.max(initial=-1) + 1, 3))
     x[V.dofmap.list] = weights @ V.mesh.geometry.x[V.mesh.geometry.dofmaps[0]]
     return x

@@ -1,6 +1,7 @@
 """Imports point one way, and the tests mirror the package."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -50,3 +51,20 @@ def test_modules_import_each_other_in_no_circle():
 def test_each_folder_has_its_tests():
     folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
     assert folders == {path.parent.name for path in ROOT.glob("tests/*/test_*.py")}
+
+
+def test_no_module_reaches_into_the_private_members_of_another():
+    reached = []
+    for path in PACKAGE.rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+        own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        reached += [
+            (name_of(path), node.attr)
+            for node in attributes
+            if re.fullmatch(r"_(?!_|cpp_object|ufl_)\w+", node.attr)
+            and node.attr not in own
+            and ast.unparse(node.value) not in ("self", "cls", "super()")
+        ]
+    assert reached == []

@@ -5,31 +5,40 @@ from typing import Any
 
 import ufl
 
-from mh2m_dolfinx.coarse.polynomial import PolynomialRoute
-from mh2m_dolfinx.engine.route import Route
+from mh2m_dolfinx.coarse.polynomial import PolynomialSpace
+from mh2m_dolfinx.engine.fixed_space import FixedSpaceSolver
+from mh2m_dolfinx.engine.global_solver import Tolerance
+from mh2m_dolfinx.engine.routes import Route
 from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.forms.weak_form import WeakForm
+from mh2m_dolfinx.global_system.options import SolverOptions
 from mh2m_dolfinx.problem import MultiscaleProblem
 from mh2m_dolfinx.skeleton.polynomial.faces import polynomial_skeleton
 from mh2m_dolfinx.skeleton.spaces import Flux, Trace
+from mh2m_dolfinx.solution import Solution
 
 
 class Baseline(MultiscaleProblem):
     """A method with spaces of its own, and hence an accuracy of its own.
 
-    A subclass replaces the route, and shares all else with MH²M.
+    A subclass chooses the route, and shares all else with MH²M.
+
+    Args:
+        refused: The arguments of :class:`MultiscaleProblem` that the method does not take.
     """
 
     def __init__(self, a: ufl.Form, L: ufl.Form, refused: tuple[str, ...], **options: Any):
         for name in refused:
             if name in options:
                 raise InputError(f"{type(self).__name__} has no {name}. Leave that argument out.")
-        super().__init__(a, L, **options)
-        self._default_check = None
+        # As the trace is chosen, no solve checks its own error.
+        super().__init__(a, L, trace=Trace(1, 1), **options)
 
-    def _route_for(self, rtol: float | None) -> Route:
+    def _plan(self, rtol: float | None, start: Solution | None) -> tuple[Route, Tolerance | None]:
+        plan = super()._plan(rtol, start)
         if rtol is not None:
             raise InputError(f"{type(self).__name__} has no rtol. Use MultiscaleProblem.")
-        return self._route
+        return plan
 
 
 class MsFEMProblem(Baseline):
@@ -41,9 +50,15 @@ class MsFEMProblem(Baseline):
     """
 
     def __init__(self, a: ufl.Form, L: ufl.Form, *, bubbles: bool = False, **options: Any):
+        self._has_bubbles = bubbles
         super().__init__(a, L, ("trace", "flux"), **options)
-        skeleton = partial(polynomial_skeleton, self._weak_form.faces, Trace(1, 1), Flux.exact())
-        self._route = PolynomialRoute(skeleton, self._options, has_bubbles=bubbles)
+
+    def _choose_route(
+        self, weak_form: WeakForm, trace: Trace | None, flux: Flux | None, options: SolverOptions
+    ) -> Route:
+        linear = partial(polynomial_skeleton, weak_form.faces, Trace(1, 1), Flux.exact())
+        solver = partial(FixedSpaceSolver, has_bubbles=self._has_bubbles)
+        return Route(lambda: PolynomialSpace(linear(), options), solver)
 
 
 class FineProblem(Baseline):
@@ -55,5 +70,9 @@ class FineProblem(Baseline):
 
     def __init__(self, a: ufl.Form, L: ufl.Form, **options: Any):
         super().__init__(a, L, ("trace", "flux"), **options)
-        skeleton = self._weak_form.fine_skeleton()
-        self._route = PolynomialRoute(lambda: skeleton, self._options)
+
+    def _choose_route(
+        self, weak_form: WeakForm, trace: Trace | None, flux: Flux | None, options: SolverOptions
+    ) -> Route:
+        space = PolynomialSpace(weak_form.fine_skeleton, options)
+        return Route(lambda: space)

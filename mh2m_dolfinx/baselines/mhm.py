@@ -7,15 +7,17 @@ import ufl
 
 from mh2m_dolfinx.baselines.conforming import Baseline
 from mh2m_dolfinx.baselines.moments import MomentSkeleton
+from mh2m_dolfinx.coarse.space import CoarseProblem, CoarseSpace, Earlier
 from mh2m_dolfinx.condensation.explicit import ExplicitSolver
 from mh2m_dolfinx.condensation.schur import SchurComplement
-from mh2m_dolfinx.engine.fixed_space import FixedSpaceSolver
-from mh2m_dolfinx.engine.route import Earlier
+from mh2m_dolfinx.engine.routes import Route
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.global_system.grounding import Constants
-from mh2m_dolfinx.global_system.linear_solver import LinearSolver, SolverOptions, direct_options
+from mh2m_dolfinx.forms.weak_form import WeakForm
+from mh2m_dolfinx.global_system.grounding import Grounding
+from mh2m_dolfinx.global_system.linear_solver import LinearSolver
+from mh2m_dolfinx.global_system.options import SolverOptions, direct_options
 from mh2m_dolfinx.global_system.trace_system import TraceSystem
-from mh2m_dolfinx.skeleton.spaces import ExactFlux, Flux
+from mh2m_dolfinx.skeleton.spaces import ExactFlux, Flux, Trace
 from mh2m_dolfinx.support.arrays import Floats, scramble, unflatten
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 from mh2m_dolfinx.support.system.timing import step
@@ -37,16 +39,20 @@ class MHMProblem(Baseline):
     def __init__(self, a: ufl.Form, L: ufl.Form, *, flux: Flux | None = None, **options: Any):
         if isinstance(flux, ExactFlux) or not isinstance(flux, Flux | None):
             raise InputError("MHM needs a polynomial Flux(degree, segments).")
-        super().__init__(a, L, ("trace",), **options)
+        super().__init__(a, L, ("trace",), flux=flux, **options)
+
+    def _choose_route(
+        self, weak_form: WeakForm, trace: Trace | None, flux: Flux | None, options: SolverOptions
+    ) -> Route:
         flux = flux or Flux()
-        conditions = self._weak_form.conditions
-        degree = conditions.element.degree - 1 if flux.degree is None else flux.degree
+        degree = weak_form.element.degree - 1 if flux.degree is None else flux.degree
         with step("skeleton"):
-            skeleton = MomentSkeleton(self._weak_form.faces, degree, flux.segments or 1)
-        self._route = SaddlePointRoute(skeleton, self._options)
+            skeleton = MomentSkeleton(weak_form.faces, degree, flux.segments or 1)
+        space = SaddlePointSpace(skeleton, options)
+        return Route(lambda: space)
 
 
-class SaddlePointRoute:
+class SaddlePointSpace(CoarseSpace["_SaddlePoint"]):
     """The unknowns are the flux against each moment, and a constant for each element. Collective.
 
     Attributes:
@@ -55,11 +61,8 @@ class SaddlePointRoute:
         counts: How many elements share each moment.
     """
 
-    size = None
-    local_solver = ExplicitSolver
-
     def __init__(self, skeleton: MomentSkeleton, options: SolverOptions):
-        self.skeleton = skeleton
+        super().__init__(skeleton, options)
         index = skeleton.index
         partition = skeleton.partition
         elements = [partition.first + partition.local_indices(g.batch) for g in skeleton.couplings]
@@ -73,16 +76,14 @@ class SaddlePointRoute:
         self.counts = index.counts()
         self.solver = LinearSolver(partition.comm, direct_options(partition.comm, "lu"), options)
 
-    def set_up(
-        self, schur: SchurComplement[ExplicitSolver], earlier: Earlier | None
-    ) -> FixedSpaceSolver:
+    def coarse_problem(
+        self, schur: SchurComplement, grounding: Grounding, earlier: Earlier | None
+    ) -> "_SaddlePoint":
         with step("global set-up"):
-            constants = Constants(schur)
-            saddle = _SaddlePoint(self, schur, constants.springs)
-        return FixedSpaceSolver(schur, constants, saddle.system, saddle.solve)
+            return _SaddlePoint(self, schur, grounding.shifts)
 
 
-class _SaddlePoint:
+class _SaddlePoint(CoarseProblem):
     """Inverts each element's map from the moments ρ of u to its flux t:  Dρ = t + g.
 
     D has the row sums s, and m = 1ᵀs. With q = s / m, or any weights of sum one if s = 0, and a
@@ -96,35 +97,35 @@ class _SaddlePoint:
 
     def __init__(
         self,
-        route: SaddlePointRoute,
+        space: SaddlePointSpace,
         schur: SchurComplement[ExplicitSolver],
-        springs: list[Floats] | None,
+        shifts: list[Floats] | None,
     ):
-        self._route = route
-        skeleton = route.skeleton
+        self._space = space
+        skeleton = space.skeleton
         local = schur.local
         # Scaled to order one, so that pivoting does not depend on the units.
         self._scale = schur.comm.allreduce(schur.diagonal.sum()) / skeleton.index.size_global or 1.0
-        free = np.zeros(route.unknowns.size, bool)
+        free = np.zeros(space.unknowns.size, bool)
         self._inverses = []
         blocks = []
-        row_sums = unflatten(local.row_sums, route.signs)
-        by_coupling: list[list[Floats]] = [[] for _ in route.signs]
+        row_sums = unflatten(local.row_sums, space.signs)
+        by_coupling: list[list[Floats]] = [[] for _ in space.signs]
         for tile, matrices in zip(local.tiling.tiles, local.matrices, strict=True):
             by_coupling[tile.coupling].append(matrices)
-        for coupling, signs in enumerate(route.signs):
+        for coupling, signs in enumerate(space.signs):
             D = np.concatenate(by_coupling[coupling]) / self._scale
             s = row_sums[coupling] / self._scale
-            if springs is not None:
-                np.einsum("eii->ei", D)[...] += springs[coupling] / self._scale
-                s += springs[coupling] / self._scale
+            if shifts is not None:
+                np.einsum("eii->ei", D)[...] += shifts[coupling] / self._scale
+                s += shifts[coupling] / self._scale
             size = D.shape[1]
             m = s.sum(axis=1)
             stiffness = np.einsum("eii->e", D)
             has_constant = np.abs(m) <= _WEAK * stiffness
             q = np.where(m[:, None] == 0, 1 / size, s / np.where(m == 0, 1, m)[:, None])
-            spring = (has_constant * stiffness)[:, None, None] * q[:, :, None] * q[:, None, :]
-            G = np.linalg.inv(D + spring)
+            shift = (has_constant * stiffness)[:, None, None] * q[:, :, None] * q[:, None, :]
+            G = np.linalg.inv(D + shift)
             self._inverses.append(G)
 
             block = np.zeros((len(D), size + 1, size + 1))
@@ -135,29 +136,29 @@ class _SaddlePoint:
             blocks.append(block)
 
             dofs = skeleton.index.local[coupling]
-            at = route.unknowns.local[coupling]
-            free[at[:, :-1]] = (route.counts[dofs] > 1) | ~skeleton.free[dofs]
+            at = space.unknowns.local[coupling]
+            free[at[:, :-1]] = (space.counts[dofs] > 1) | ~skeleton.free[dofs]
             free[at[:, -1]] = has_constant
-        self.system = TraceSystem(route.unknowns, free, route.solver)
+        self.system = TraceSystem(space.unknowns, free, space.solver)
         self.system.assemble(blocks)
 
     def solve(self, load: Floats) -> Floats:
         """The moments on the local dofs, zero on the fixed ones, for a load on the owned dofs."""
-        route = self._route
-        index = route.skeleton.index
-        free = route.skeleton.free
+        space = self._space
+        index = space.skeleton.index
+        free = space.skeleton.free
         # The fluxes make up for any split of a load between the two sides of a face.
-        loads = index.at_occurrences(free * index.spread(load) / route.counts / self._scale)
+        loads = index.at_occurrences(free * index.spread(load) / space.counts / self._scale)
         sides = [
             np.column_stack([-signs * _times(G, g), -g.sum(axis=1)])
-            for G, signs, g in zip(self._inverses, route.signs, loads, strict=True)
+            for G, signs, g in zip(self._inverses, space.signs, loads, strict=True)
         ]
-        unknowns = route.unknowns.at_occurrences(self.system.solve(route.unknowns.sum(sides)))
+        unknowns = space.unknowns.at_occurrences(self.system.solve(space.unknowns.sum(sides)))
         moments = [
             _times(G, signs * x[:, :-1] + g) + x[:, -1:]
-            for G, signs, g, x in zip(self._inverses, route.signs, loads, unknowns, strict=True)
+            for G, signs, g, x in zip(self._inverses, space.signs, loads, unknowns, strict=True)
         ]
-        return free * index.spread(index.sum(moments)) / route.counts
+        return free * index.spread(index.sum(moments)) / space.counts
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:

@@ -17,7 +17,7 @@ from mh2m_dolfinx.skeleton.polynomial.faces import Faces, require_lagrange
 from mh2m_dolfinx.skeleton.polynomial.polytopes import Polytope
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.reference_submesh import Nodes
+from mh2m_dolfinx.submeshes.layout import DofLayout
 from mh2m_dolfinx.support.arrays import Bools, Floats, Keys, numbered, scramble, selection
 from mh2m_dolfinx.support.parallel.collective import shared_errors
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
@@ -41,7 +41,7 @@ class MomentSkeleton(Skeleton):
         self.index = SharedIndex(partition.comm, [part.keys for part in parts])
         flags = [part.fixed.astype(np.uint8) for part in parts]
         self.free = self.index.reduce(flags, np.maximum, np.uint8(0)) == 0
-        fine = [identity_coupling(c.batch, c.nodes, c.ports) for c in self.couplings]
+        fine = [identity_coupling(c.batch, c.layout, c.interface) for c in self.couplings]
         self._nodes = SharedIndex(partition.comm, [g.batch.keys(g.sites) for g in fine])
         self._boundary = BoundaryValues(conditions, fine, self._nodes)
 
@@ -49,25 +49,29 @@ class MomentSkeleton(Skeleton):
         nodal = self._nodes.at_occurrences(self._boundary.values(snapshot))
         moments = []
         for coupling, values in zip(self.couplings, nodal, strict=True):
-            B, mass = _products(coupling.batch, coupling.nodes, coupling.flux_space())
+            B, mass = _products(coupling.batch, coupling.layout, coupling.flux_space())
             moments.append(splu(mass.tocsc()).solve(B.T @ values.T).T)
         return np.where(self.free, 0.0, self.index.spread(self.index.sum(moments)))
 
 
-def _products(batch: Batch, nodes: Nodes, space: BoundarySpace) -> tuple[sparse.csr_array, ...]:
-    fine = fine_values(batch.submesh, nodes, space.rule.facets, space.rule.points)
+def _products(
+    batch: Batch, layout: DofLayout, space: BoundarySpace
+) -> tuple[sparse.csr_array, ...]:
+    fine = fine_values(batch.submesh, layout, space.rule.facets, space.rule.points)
     return space.rule.products(fine, space.values), space.rule.products(space.values, space.values)
 
 
-def _coupling(batch: Batch, nodes: Nodes, space: BoundarySpace) -> Coupling:
-    B, mass = _products(batch, nodes, space)
+def _coupling(batch: Batch, layout: DofLayout, space: BoundarySpace) -> Coupling:
+    B, mass = _products(batch, layout, space)
     extension, slack, rank = solve_constraint(B, mass)
     if rank < B.shape[1]:
         raise InputError(
             f"The submesh of {batch.describe()} does not resolve the flux, which makes MHM "
             "unstable. Use fewer flux segments, finer submeshes, or faces that are not jagged."
         )
-    return Coupling(batch, nodes, nodes.boundary, nodes.sites[:0], extension, slack, space, space)
+    return Coupling(
+        batch, layout, layout.boundary, layout.sites[:0], extension, slack, space, space
+    )
 
 
 @dataclass(frozen=True)
@@ -92,12 +96,12 @@ def _(faces: cell_faces.CellFaces, degree: int, segments: int) -> list[_Moments]
     parts = []
     with shared_errors(conditions.partition.comm):
         for whole in conditions.partition.batches:
-            nodes = whole.submesh.nodes(conditions.element)
+            layout = whole.submesh.layout(conditions.element)
             for batch in cell_faces.like_shapes(whole):
-                space = flux.space(batch.submesh, cell_faces.face_rule(batch, nodes, [flux]))
+                space = flux.space(batch.submesh, cell_faces.face_rule(batch, layout, [flux]))
                 fixed = conditions.marks(batch, flux.sites) >= 0
                 parts.append(
-                    _Moments(_coupling(batch, nodes, space), batch.keys(flux.sites), fixed)
+                    _Moments(_coupling(batch, layout, space), batch.keys(flux.sites), fixed)
                 )
     return parts
 
@@ -111,14 +115,14 @@ def _(faces: polytope_faces.PolytopeFaces, degree: int, segments: int) -> list[_
 
 def _on_polytope(shape: Polytope, degree: int, segments: int) -> _Moments:
     batch = shape.batch
-    nodes = shape.nodes
+    layout = shape.layout
     count = shape.faces.max() + 1
     space, faces = polytope_faces.flux_space(shape, degree, segments, np.ones(count, bool))
     names = np.zeros((count, len(batch)), np.uint64)
     np.add.at(names, shape.faces, scramble(batch.facet_keys()).T)
     keys = numbered(names.T[:, faces], np.arange(len(faces)) - np.searchsorted(faces, faces))
-    if np.delete(shape.fixed, nodes.boundary).any():
+    if np.delete(shape.fixed, layout.boundary).any():
         raise InputError("MHM takes Dirichlet conditions on boundary facets only.")
-    held = batch.exterior[0] & shape.fixed[nodes.boundary[nodes.on_facet]].all(axis=1)
+    held = batch.exterior[0] & shape.fixed[layout.boundary[layout.on_facet]].all(axis=1)
     fixed = (held @ selection(shape.faces, count) > 0)[faces]
-    return _Moments(_coupling(batch, nodes, space), keys, np.broadcast_to(fixed, keys.shape))
+    return _Moments(_coupling(batch, layout, space), keys, np.broadcast_to(fixed, keys.shape))

@@ -9,8 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from mh2m_dolfinx.condensation.schur import SchurComplement
-from mh2m_dolfinx.global_system.state import Fields
-from mh2m_dolfinx.meshes.reference_cells import has_facet_means
+from mh2m_dolfinx.global_system.state import SolveState
 from mh2m_dolfinx.support.arrays import Floats, flatten
 from mh2m_dolfinx.support.parallel.collective import any_rank
 
@@ -35,7 +34,7 @@ SPOILT_BY_PENALTY = (
 )
 
 
-def local_roundoff(fields: Fields) -> float:
+def local_roundoff(state: SolveState) -> float:
     """The error from the local problems. Collective.
 
     An element has the energy norm |u|, the spread d of its values, the stiffness k (the trace of
@@ -46,25 +45,25 @@ def local_roundoff(fields: Fields) -> float:
         sqrt(θ ε k) d     forces of size ε k d on inclusions, which yield by θ / (ε k)
         2 ε sqrt(k) |ρ|   rounding the nodal values
     """
-    local = fields.local
-    leak = local.leaks
+    local = state.local
+    factor_error = local.factor_errors
     stiffness = local.stiffness
-    energy = fields.energies
-    lowest, highest = _ranges(fields)
+    energy = state.energies
+    lowest, highest = _ranges(state)
     spread = highest - lowest
-    is_lost = ~(leak < _LOST)
+    is_lost = ~(factor_error < _LOST)
     if is_lost.any():
         # A lost inclusion stays where round-off puts it, so only the forces on it count.
-        batches = [coupling.batch for coupling in fields.skeleton.couplings]
-        spreads = [np.ptp(fields.departure.values[b.number][b.rows], axis=1) for b in batches]
+        batches = [coupling.batch for coupling in state.skeleton.couplings]
+        spreads = [np.ptp(state.fluctuation.values[b.number][b.rows], axis=1) for b in batches]
         spread = np.where(is_lost, flatten(spreads, np.float64), spread)
-    error = np.where(is_lost, 0, 2 * leak) * np.sqrt(energy)
-    error += np.sqrt(np.where(is_lost, 1, leak) * _EPSILON * stiffness) * spread
+    error = np.where(is_lost, 0, 2 * factor_error) * np.sqrt(energy)
+    error += np.sqrt(np.where(is_lost, 1, factor_error) * _EPSILON * stiffness) * spread
     error += 2 * _EPSILON * np.sqrt(stiffness) * np.maximum(highest, -lowest)
-    return float(np.sqrt(fields.schur.total(error**2)))
+    return float(np.sqrt(state.schur.total(error**2)))
 
 
-def flat_cell_roundoff(fields: Fields, negligible: float) -> float:
+def flat_cell_roundoff(state: SolveState, negligible: float) -> float:
     """The error from cells whose weak direction has the round-off of their strong one. Collective.
 
     A cell of stiffness k and anisotropy α, with values that spread over d, has false forces of
@@ -72,25 +71,25 @@ def flat_cell_roundoff(fields: Fields, negligible: float) -> float:
     at most ε α times the cell's energy norm. The sum over the cells takes an assembly, so it is
     taken only if each element's worst α gives more than ``negligible``.
     """
-    local = fields.local
-    energies = local.anisotropy**2 * fields.energies
-    error = 16 * _EPSILON * np.sqrt(fields.schur.total(energies))
+    local = state.local
+    energies = local.anisotropy**2 * state.energies
+    error = 16 * _EPSILON * np.sqrt(state.schur.total(energies))
     if error > negligible:
-        by_cells = local.fine.of_flat_cells(fields.departure.values)
-        error = 16 * _EPSILON * np.sqrt(fields.schur.total(np.minimum(energies, by_cells)))
+        by_cells = local.fine.of_flat_cells(state.fluctuation.values)
+        error = 16 * _EPSILON * np.sqrt(state.schur.total(np.minimum(energies, by_cells)))
     return float(error)
 
 
-def _ranges(fields: Fields) -> tuple[Floats, Floats]:
+def _ranges(state: SolveState) -> tuple[Floats, Floats]:
     """The lowest and the highest value of the trace on each element, coupling by coupling."""
-    index = fields.skeleton.index
-    return index.by_row(fields.trace, np.minimum), index.by_row(fields.trace, np.maximum)
+    index = state.skeleton.index
+    return index.by_row(state.trace, np.minimum), index.by_row(state.trace, np.maximum)
 
 
 def global_roundoff(schur: SchurComplement, trace: Floats) -> float:
     """The most that round-off in an assembled global matrix can cause. Collective.
 
-    It adds springs of about ε times the diagonal, and they hold at most the energy of the whole
+    It adds diagonal shifts of about ε times the diagonal, and they hold at most the energy of the whole
     range of the trace.
     """
     extremes = np.array([trace.max(initial=0), -trace.min(initial=0)])
@@ -98,98 +97,99 @@ def global_roundoff(schur: SchurComplement, trace: Floats) -> float:
     return float(np.sqrt(_EPSILON * schur.stiffness) * extremes.sum())
 
 
-def crude_roundoff(fields: Fields, norm: float, of_matrix: float) -> float:
+def crude_roundoff(state: SolveState, norm: float, of_matrix: float) -> float:
     """At least :func:`total_roundoff` with an unspoilt matrix, at next to no cost. Collective.
 
     Args:
         of_matrix: The result of :func:`global_roundoff`.
     """
-    schur = fields.schur
-    leak, anisotropy = schur.worst
-    if not leak < _LOST:
+    schur = state.schur
+    factor_error, anisotropy = schur.worst
+    if not factor_error < _LOST:
         return np.inf
-    level = schur.comm.allreduce(float(np.abs(fields.levels).max(initial=0)), MPI.MAX)
-    error = (2 * leak + 16 * _EPSILON * anisotropy) * norm
-    error += (np.sqrt(leak) + 2 * np.sqrt(_EPSILON)) * of_matrix
-    return error + _EPSILON * level * (2 * np.sqrt(schur.stiffness) + 8 * np.sqrt(schur.reaction))
+    offset = schur.comm.allreduce(float(np.abs(state.offsets).max(initial=0)), MPI.MAX)
+    error = (2 * factor_error + 16 * _EPSILON * anisotropy) * norm
+    error += (np.sqrt(factor_error) + 2 * np.sqrt(_EPSILON)) * of_matrix
+    return error + _EPSILON * offset * (2 * np.sqrt(schur.stiffness) + 8 * np.sqrt(schur.reaction))
 
 
-def offset_roundoff(fields: Fields, negligible: float) -> float:
-    """The error from adding the level to the nodal values. Collective.
+def offset_roundoff(state: SolveState, negligible: float) -> float:
+    """The error from adding the offset to the nodal values. Collective.
 
-    Each value moves by at most ε/2 times the level. If that could be more than ``negligible``,
+    Each value moves by at most ε/2 times the offset. If that could be more than ``negligible``,
     the energy of the actual rounding errors is measured.
     """
-    schur = fields.schur
-    local = fields.local
-    if not any_rank(schur.comm, fields.level.any()):
+    schur = state.schur
+    local = state.local
+    if not any_rank(schur.comm, state.offset.any()):
         return 0.0
 
     def scaled(weights: Floats) -> float:
-        return _EPSILON * float(np.sqrt(schur.total(weights * fields.levels**2)))
+        return _EPSILON * float(np.sqrt(schur.total(weights * state.offsets**2)))
 
-    # The load g - level * s has round-off too.
+    # The load g - offset * s has round-off too.
     from_load = 8 * scaled(np.add.reduceat(np.abs(local.row_sums), schur.index.row_starts[:-1]))
     from_values = scaled(local.stiffness)
     if from_values > negligible:
-        levels = map(fields.levels_on, fields.skeleton.partition.batches)
-        parts = zip(fields.u.values, levels, fields.departure.values, strict=True)
-        rounding = [(u - level) - departure for u, level, departure in parts]
-        from_values = 1.5 * float(np.sqrt(local.fine.whole([rounding])[0]))
+        offsets = map(state.offsets_on, state.skeleton.partition.batches)
+        parts = zip(state.u.values, offsets, state.fluctuation.values, strict=True)
+        rounding = [(u - offset) - fluctuation for u, offset, fluctuation in parts]
+        energies = local.energies_of_values(rounding, np.zeros(len(state.offsets)))
+        from_values = 1.5 * float(np.sqrt(schur.total(energies)))
     return from_load + from_values
 
 
-def total_roundoff(fields: Fields, is_spoilt: bool, negligible: float) -> float:
+def total_roundoff(state: SolveState, is_spoilt: bool, negligible: float) -> float:
     """The whole error from round-off. Collective.
 
     Args:
         is_spoilt: Whether the round-off of the global matrix is beyond repair.
         negligible: An error that need not be estimated sharply.
     """
-    error = local_roundoff(fields) + offset_roundoff(fields, negligible)
-    error += flat_cell_roundoff(fields, negligible) + penalty_roundoff(fields)
-    return error + global_roundoff(fields.schur, fields.trace) if is_spoilt else error
+    error = local_roundoff(state) + offset_roundoff(state, negligible)
+    error += flat_cell_roundoff(state, negligible) + penalty_roundoff(state)
+    return error + global_roundoff(state.schur, state.trace) if is_spoilt else error
 
 
-def has_lost_fluxes(fields: Fields) -> bool:
+def has_lost_fluxes(state: SolveState) -> bool:
     """Whether the last digits of the values carry far more flow than the solution does. Collective.
 
     This happens in stiff cells behind a seal. The energy error can still be small, but velocities
     and flows there mean nothing.
     """
-    squares = fields.skeleton.index.by_row(fields.trace**2, np.maximum)
-    noise = _EPSILON * fields.schur.total(fields.local.stiffness * squares)
-    return noise > 1e3 * fields.norm() ** 2
+    squares = state.skeleton.index.by_row(state.trace**2, np.maximum)
+    noise = _EPSILON * state.schur.total(state.local.stiffness * squares)
+    return noise > 1e3 * state.norm() ** 2
 
 
-def penalty_roundoff(fields: Fields) -> float:
+def penalty_roundoff(state: SolveState) -> float:
     """The error from Robin terms with the conservative element. Collective.
 
     Such a term loads the other dofs of its cell too, by the round-off of h u. No penalty holds
     those, so they yield as diffusion lets them.
     """
-    local = fields.local
+    local = state.local
     has_robin = any(integral.on_facets for integral in local.a.whole.form.integrals)
-    if not (has_robin and has_facet_means(fields.skeleton.element)):
+    if not (has_robin and not state.skeleton.element.is_continuous):
         return 0.0
-    index = fields.schur.index
-    forces = local.row_sums * (fields.level + fields.trace)[index.flat]
+    index = state.schur.index
+    forces = local.row_sums * (state.offset + state.trace)[index.flat]
     squares = np.add.reduceat(forces**2, index.row_starts[:-1])
-    return 4 * _EPSILON * float(np.sqrt(fields.schur.total(squares / local.softest)))
+    return 4 * _EPSILON * float(np.sqrt(state.schur.total(squares / local.softest)))
 
 
-def is_spoilt_by_penalty(fields: Fields, share: float) -> bool:
+def is_spoilt_by_penalty(state: SolveState, share: float) -> bool:
     """Whether that exceeds a share of the diffusion norm, and the last digits. Collective."""
-    if not (noise := penalty_roundoff(fields)):
+    if not (noise := penalty_roundoff(state)):
         return False
-    squares = fields.schur.index.by_row((fields.level + fields.trace) ** 2, np.maximum)
-    last_digits = 4 * _EPSILON * np.sqrt(fields.schur.total(fields.local.stiffness * squares))
-    return noise > max(share * fields.diffusion_norm(), last_digits)
+    squares = state.schur.index.by_row((state.offset + state.trace) ** 2, np.maximum)
+    last_digits = 4 * _EPSILON * np.sqrt(state.schur.total(state.local.stiffness * squares))
+    return noise > max(share * state.diffusion_norm(), last_digits)
 
 
-def has_underflown(fields: Fields) -> bool:
+def has_underflown(state: SolveState) -> bool:
     """Whether u is not zero, but so small that energies are lost. Collective."""
-    return fields.norm() < _TINY and 0 < fields.largest * np.sqrt(fields.schur.stiffness) < _TINY
+    return state.norm() < _TINY and 0 < state.largest * np.sqrt(state.schur.stiffness) < _TINY
 
 
 def relative(error: float, least_norm: float) -> float:
@@ -199,17 +199,17 @@ def relative(error: float, least_norm: float) -> float:
     return error / least_norm if least_norm > 0 else np.inf
 
 
-def beyond_precision(fields: Fields, share: float) -> str:
+def beyond_precision(state: SolveState, share: float) -> str:
     """The message for a solution of which round-off can be this share. Collective."""
-    if fields.largest * np.sqrt(fields.schur.stiffness) > 1 / _TINY:
+    if state.largest * np.sqrt(state.schur.stiffness) > 1 / _TINY:
         return "The solution's energy overflows in double precision. Change the units of the data."
     size = f"an error of {share:.2g}" if share < 1 else "an error as large as the solution"
-    if offset_roundoff(fields, 0.0) > 0.5 * min(share, 1) * fields.norm():
+    if offset_roundoff(state, 0.0) > 0.5 * min(share, 1) * state.norm():
         return (
-            "The solution varies too little beside its level for double precision: round-off "
+            "The solution varies too little beside its offset for double precision: round-off "
             f"alone can give {size}. Subtract the common offset from the data."
         )
-    if flat_cell_roundoff(fields, 0.0) > 0.5 * min(share, 1) * fields.norm():
+    if flat_cell_roundoff(state, 0.0) > 0.5 * min(share, 1) * state.norm():
         return (
             "Some cells are too flat, or A is too anisotropic, for double precision: round-off "
             f"alone can give {size}. Make those cells less extreme."

@@ -2,7 +2,7 @@
 #include "lanes.h"
 
 /* Appends the nodes that can be reached from `start` to the queue, level by level, and gives them
- * this stamp. Nodes with that stamp or a later one are not entered. Returns the new end. */
+ * this stamp. DofLayout with that stamp or a later one are not entered. Returns the new end. */
 static int64_t visit(const Sparse *pattern, int32_t start, uint8_t stamp, uint8_t *stamps,
                      int32_t *queue, int64_t end) {
   queue[end] = start;

@@ -1,10 +1,11 @@
 /* The pairs of nodes that share a cell. */
 #include "lanes.h"
 
-/* Numbers the edges: first those with no port, then with one, then with two. first_edge gets the
- * four bounds. A matrix stores its diagonal and then its edges, and positions says where. */
+/* Numbers the edges: first those with no interface dof, then with one, then with two. first_edge
+ * gets the four bounds. A matrix stores its diagonal and then its edges, and positions says where.
+ */
 INLINE int64_t number_edges(int64_t num_dofs, int64_t num_cells, const int32_t *restrict dofmap,
-                            int64_t num_nodes, const uint8_t *restrict is_port,
+                            int64_t num_nodes, const uint8_t *restrict is_interface,
                             int32_t *restrict positions, int32_t *restrict ends,
                             int64_t *first_edge) {
   int64_t triangle = num_dofs * (num_dofs + 1) / 2, num_edges = 0;
@@ -42,12 +43,13 @@ INLINE int64_t number_edges(int64_t num_dofs, int64_t num_cells, const int32_t *
   memcpy(found, ends, 2 * num_edges * sizeof(int32_t));
   FOR(a, num_nodes) new_entry[a] = a;
   int64_t count = 0;
-  FOR(num_ports, 3) {
-    first_edge[num_ports] = count;
+  FOR(num_interface, 3) {
+    first_edge[num_interface] = count;
     FOR(edge, num_edges) {
-      if (is_port[found[2 * edge]] + is_port[found[2 * edge + 1]] != num_ports)
+      if (is_interface[found[2 * edge]] + is_interface[found[2 * edge + 1]] != num_interface)
         continue;
-      FOR(side, 2) ends[2 * count + side] = found[2 * edge + (side ^ is_port[found[2 * edge]])];
+      FOR(side, 2)
+        ends[2 * count + side] = found[2 * edge + (side ^ is_interface[found[2 * edge]])];
       new_entry[num_nodes + edge] = num_nodes + count++;
     }
   }
@@ -57,9 +59,10 @@ INLINE int64_t number_edges(int64_t num_dofs, int64_t num_cells, const int32_t *
 }
 
 int64_t find_edges(int64_t num_cells, int64_t num_dofs, const int32_t *dofmap, int64_t num_nodes,
-                   const uint8_t *is_port, int32_t *positions, int32_t *ends, int64_t *first_edge) {
+                   const uint8_t *is_interface, int32_t *positions, int32_t *ends,
+                   int64_t *first_edge) {
 #define WITH_DOFS(n)                                                                               \
-  number_edges(n, num_cells, dofmap, num_nodes, is_port, positions, ends, first_edge)
+  number_edges(n, num_cells, dofmap, num_nodes, is_interface, positions, ends, first_edge)
   return num_dofs == 3 ? WITH_DOFS(3) : num_dofs == 4 ? WITH_DOFS(4) : WITH_DOFS(num_dofs);
 }
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mh2m_dolfinx.submeshes.reference_submesh import Nodes
+from mh2m_dolfinx.submeshes.layout import DofLayout
 from mh2m_dolfinx.support.arrays import Ints
 from mh2m_dolfinx.support.native.bindings import Struct, contiguous, library
 
@@ -11,7 +11,7 @@ class NodeGraph:
     """The nodes of a submesh, with an *edge* between each two that share a cell.
 
     K is stored as its diagonal, followed by an entry for each edge. The edges between interior
-    nodes come first, then those to one port, then those between two ports.
+    nodes come first, then those to one interface dof, then those between two interface dofs.
 
     Attributes:
         ends: The nodes of each edge, of shape ``(edge, 2)``.
@@ -19,31 +19,31 @@ class NodeGraph:
         struct: The ``NodeGraph`` of ``native.h``.
     """
 
-    def __init__(self, nodes: Nodes, ports: Ints):
-        num_cells, num_dofs = nodes.dofmap.shape
-        self.num_nodes = nodes.size
-        self.is_port = np.zeros(nodes.size, bool)
-        self.is_port[ports] = True
+    def __init__(self, layout: DofLayout, interface: Ints):
+        num_cells, num_dofs = layout.dofmap.shape
+        self.num_nodes = layout.size
+        self.is_interface = np.zeros(layout.size, bool)
+        self.is_interface[interface] = True
         positions = np.empty((num_cells, num_dofs * (num_dofs + 1) // 2), np.int32)
         ends = np.empty((positions.size, 2), np.int32)
         first_edge = np.empty(4, np.int64)
         library().find_edges(
             num_cells=num_cells,
             num_dofs=num_dofs,
-            dofmap=contiguous(nodes.dofmap, np.int32),
-            num_nodes=nodes.size,
-            is_port=self.is_port.view(np.uint8),
+            dofmap=contiguous(layout.dofmap, np.int32),
+            num_nodes=layout.size,
+            is_interface=self.is_interface.view(np.uint8),
             positions=positions,
             ends=ends,
             first_edge=first_edge,
         )
-        _, first_rim_edge, self.first_port_edge, num_edges = first_edge.tolist()
-        self.num_entries: int = nodes.size + num_edges
+        _, first_mixed_edge, self.first_interface_edge, num_edges = first_edge.tolist()
+        self.num_entries: int = layout.size + num_edges
         self.ends = ends[:num_edges].copy()
-        self.starts = np.zeros(nodes.size + 1, np.int32)
-        self.neighbours = np.empty(nodes.size + 2 * num_edges, np.int32)
+        self.starts = np.zeros(layout.size + 1, np.int32)
+        self.neighbours = np.empty(layout.size + 2 * num_edges, np.int32)
         rows = {
-            "num_nodes": nodes.size,
+            "num_nodes": layout.size,
             "num_edges": num_edges,
             "ends": self.ends,
             "starts": self.starts,
@@ -51,5 +51,8 @@ class NodeGraph:
             "entries": np.empty_like(self.neighbours),
         }
         library().list_neighbours(**rows)
-        stretches = {"first_rim_edge": first_rim_edge, "first_port_edge": self.first_port_edge}
+        stretches = {
+            "first_mixed_edge": first_mixed_edge,
+            "first_interface_edge": self.first_interface_edge,
+        }
         self.struct = Struct("NodeGraph", rows | stretches | {"positions": positions})

@@ -71,7 +71,7 @@ int64_t order_by_degree(const Sparse *pattern, const uint8_t *is_left_out, int32
         added += __builtin_popcountll(clique[used[m]] & ~set[used[m]]);
         set[used[m]] |= clique[used[m]];
       }
-      /* Nodes with no neighbour outside the clique go with the pivot, which is one of them. */
+      /* DofLayout with no neighbour outside the clique go with the pivot, which is one of them. */
       order[step] = i;
       step += (degrees[i] += added) == clique_size;
     }

@@ -1,13 +1,13 @@
 """The symbolic factorisation that like elements share."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
 from mh2m_dolfinx.cholesky.graph import NodeGraph
-from mh2m_dolfinx.cholesky.ordering import banded_order, candidate_orders, order_by_bisection
-from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.meshes.reference_cells import SIMPLICES, has_facet_means
-from mh2m_dolfinx.skeleton.coupling import Coupling
+from mh2m_dolfinx.cholesky.ordering import banded_order, candidate_orders
+from mh2m_dolfinx.errors import NotSupportedError
 from mh2m_dolfinx.support.arrays import Ints, inverse_permutation
 from mh2m_dolfinx.support.native.bindings import (
     Struct,
@@ -110,30 +110,35 @@ def factor_with_basis(
     return min(factors, key=lambda factor: factor.factor_size)
 
 
-def factor_of_interior(graph: NodeGraph, coupling: Coupling) -> tuple[SymbolicFactor, Ints]:
-    """The factor of K on the interior nodes; and those nodes in its order, then the ports."""
-    ports = coupling.ports
-    batch = coupling.batch
-    num_elements = len(batch)
+def factor_of_interior(
+    graph: NodeGraph, interface: Ints, num_elements: int, other_orders: Callable[[], list[Ints]]
+) -> tuple[SymbolicFactor, Ints]:
+    """The factor of K on the interior dofs.
+
+    Args:
+        graph: The pattern of K.
+        interface: The dofs that are not eliminated.
+        num_elements: How many elements share the pattern.
+        other_orders: Gives orders to try besides those that the pattern suggests.
+
+    Returns:
+        The factor; and the interior dofs in its order, followed by the interface dofs.
+    """
     starts = np.arange(graph.num_nodes + 1, dtype=np.int32)
 
     def in_order(order: Ints, is_band: bool = False) -> tuple[SymbolicFactor, Ints]:
-        nodes = np.concatenate([order, ports], dtype=np.int32)
+        nodes = np.concatenate([order, interface], dtype=np.int32)
         basis = pattern_struct(starts, inverse_permutation(nodes))
         transposed = pattern_struct(starts, nodes)
         return SymbolicFactor(graph, basis, transposed, len(order), len(order), is_band), nodes
 
-    pattern = (graph.starts, graph.neighbours, graph.is_port)
-    size = graph.num_nodes - len(ports)
+    pattern = (graph.starts, graph.neighbours, graph.is_interface)
+    size = graph.num_nodes - len(interface)
     if library_for(num_elements).lanes == 1 and size <= _MOST_BAND_HEIGHT**2:
         band, nodes = in_order(banded_order(*pattern), is_band=True)
         if band.factor_size <= _MOST_BAND_HEIGHT * size:
             return band, nodes
-    orders = candidate_orders(*pattern, num_elements)
-    if has_facet_means(coupling.nodes.element) and batch.submesh.cell_type not in SIMPLICES:
-        centres = batch[:1].vertices()[0, batch.submesh.cells].mean(axis=1)
-        orders.append(order_by_bisection(centres, coupling.nodes.dofmap, graph.is_port))
-    factors = map(in_order, orders)
+    factors = map(in_order, candidate_orders(*pattern, num_elements) + other_orders())
     return min(factors, key=lambda pair: pair[0].factor_size)
 
 
@@ -143,4 +148,4 @@ def require_room(entries: int, num_nodes: int) -> None:
     advice = "Use smaller coarse elements."
     require_memory(24 * entries, what, advice)
     if entries >= 2**31:
-        raise InputError(f"{what} has a factor with more than 2^31 entries. {advice}")
+        raise NotSupportedError(f"{what} has a factor with more than 2^31 entries. {advice}")

@@ -10,7 +10,7 @@ import numpy as np
 
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.errors import ConvergenceError
-from mh2m_dolfinx.global_system.grounding import Constants
+from mh2m_dolfinx.global_system.grounding import Grounding
 from mh2m_dolfinx.support.arrays import Floats
 
 _USELESS = 0.5
@@ -26,7 +26,7 @@ class GalerkinSolver:
     then repair it by iterative refinement with the accurate products of ``schur``.
 
     Args:
-        solve: From a load to a trace, by the assembled matrix with the springs of ``constants``.
+        solve: From a load to a trace, by the assembled matrix with the diagonal shifts of ``grounding``.
 
     Attributes:
         is_calibrated: Whether :meth:`calibrate` has run.
@@ -34,23 +34,23 @@ class GalerkinSolver:
     """
 
     def __init__(
-        self, schur: SchurComplement, constants: Constants, solve: Callable[[Floats], Floats]
+        self, schur: SchurComplement, grounding: Grounding, solve: Callable[[Floats], Floats]
     ):
         self._schur = schur
-        self._constants = constants
+        self._grounding = grounding
         self._solve = solve
         self._refinements = 0
         self.is_calibrated = False
         self.is_spoilt = False
-        self._springs = np.zeros(schur.index.num_owned)
-        if constants.springs is not None:
-            self._springs = schur.index.sum(constants.springs)
+        self._shifts = np.zeros(schur.index.num_owned)
+        if grounding.shifts is not None:
+            self._shifts = schur.index.sum(grounding.shifts)
 
     @property
     def is_plain(self) -> bool:
         """Whether round-off is so mild that :meth:`correction` is just the given ``solve``."""
         is_accurate = not self._refinements and not self.is_spoilt
-        return is_accurate and not self._constants.has_weak_parts
+        return is_accurate and not self._grounding.is_weakly_held
 
     def calibrate(self, accuracy: float = 1e-7) -> None:
         """Measure by how much a step of refinement shrinks the error.
@@ -83,21 +83,21 @@ class GalerkinSolver:
     def correction(self, load: Floats) -> Floats:
         """The trace in the space whose load has the same work as this one on the whole space."""
         trace = self._refined(load)
-        if not self._constants.has_weak_parts:
+        if not self._grounding.is_weakly_held:
             return trace
-        return self._constants.without_springs(trace, self._weak_response)
+        return self._grounding.without_shifts(trace, self._weak_response)
 
-    def with_springs(self, load: Floats) -> Floats:
-        """The same for the matrix with its springs, which is definite and takes any load."""
+    def with_shifts(self, load: Floats) -> Floats:
+        """The same for the matrix with its diagonal shifts, which is definite and takes any load."""
         return self._refined(load)
 
-    def spring_forces(self, trace: Floats) -> Floats:
+    def shift_forces(self, trace: Floats) -> Floats:
         """On the owned dofs."""
-        return self._springs * trace[: len(self._springs)]
+        return self._shifts * trace[: len(self._shifts)]
 
     @cached_property
     def _weak_response(self) -> Floats:
-        return self._refined(self._constants.weak_load())
+        return self._refined(self._grounding.weak_load())
 
     def _refined(self, load: Floats) -> Floats:
         trace = self._solve(load)
@@ -106,7 +106,7 @@ class GalerkinSolver:
         return trace
 
     def _residual(self, load: Floats, trace: Floats) -> Floats:
-        return load - self._schur.apply(trace) - self.spring_forces(trace)
+        return load - self._schur.apply(trace) - self.shift_forces(trace)
 
     def _largest(self, trace: Floats) -> float:
         return self._schur.comm.allreduce(float(np.abs(trace).max(initial=0)), MPI.MAX)

@@ -1,19 +1,16 @@
 """The part of a trace that the data give without a global solve, and its forces."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from mh2m_dolfinx.coarse.space import CoarseProblem, Lift
 from mh2m_dolfinx.condensation.schur import SchurComplement
-from mh2m_dolfinx.global_system.grounding import Constants, Departure
+from mh2m_dolfinx.global_system.grounding import FluctuationProblem, Grounding
 from mh2m_dolfinx.support.arrays import Floats
 
 # A change may be this many times as large as the data that it leads to. It costs as many digits.
 _MOST_CANCELLATION = 8
-
-type Lift = Callable[[list[Floats]], list[Floats]]
-"""A linear map from data to traces, for several data at once. Zeros cost it nothing."""
 
 
 class Lifted(NamedTuple):
@@ -36,16 +33,16 @@ class _Response:
     """
 
     def __init__(
-        self, schur: SchurComplement, constants: Constants, lift: Lift, weights: Floats | float
+        self, schur: SchurComplement, grounding: Grounding, lift: Lift, weights: Floats | float
     ):
         self._schur = schur
-        self._constants = constants
+        self._grounding = grounding
         self._lift = lift
         self._weights = weights
         self._known: tuple[Floats, Lifted] | None = None
 
     def afresh(self, data: list[Floats]) -> list[Lifted]:
-        traces = [self._constants.centred(trace) for trace in self._lift(data)]
+        traces = [self._grounding.centred(trace) for trace in self._lift(data)]
         return list(map(Lifted, traces, self._schur.apply_to_all(traces)))
 
     def __call__(self, data: Floats) -> Lifted:
@@ -76,23 +73,19 @@ class Lifting:
     """The trace that goes with zero for all global unknowns. All methods are collective.
 
     Args:
-        of_boundary: Lifts values on the fixed local dofs. By default they stay as they are.
-        of_loads: Lifts loads on the owned dofs. By default they give nothing.
+        schur: The global operator S.
+        grounding: What ties down its null space.
+        coarse: It says how the data are lifted.
     """
 
-    def __init__(
-        self,
-        schur: SchurComplement,
-        constants: Constants,
-        of_boundary: Lift = list,
-        of_loads: Lift | None = None,
-    ):
-        self.of_boundary = of_boundary
+    def __init__(self, schur: SchurComplement, grounding: Grounding, coarse: CoarseProblem):
+        of_boundary = coarse.lift_boundary
+        of_loads = coarse.lift_loads
         self._fixed_dofs = np.flatnonzero(~schur.skeleton.free)
-        self._boundary = _Response(schur, constants, of_boundary, 1.0)
-        self._loads = of_loads and _Response(schur, constants, of_loads, schur.diagonal**-0.5)
+        self._boundary = _Response(schur, grounding, of_boundary, 1.0)
+        self._loads = of_loads and _Response(schur, grounding, of_loads, schur.diagonal**-0.5)
 
-    def __call__(self, problems: list[Departure]) -> list[Lifted]:
+    def __call__(self, problems: list[FluctuationProblem]) -> list[Lifted]:
         """For problems that differ only in their loads."""
         boundary = problems[0].boundary
         fixed = self._boundary(boundary)

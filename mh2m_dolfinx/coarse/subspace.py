@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from mh2m_dolfinx.coarse.modes import Modes
+from mh2m_dolfinx.coarse.space import CoarseProblem, Earlier
 from mh2m_dolfinx.condensation.local_solver import Projection
 from mh2m_dolfinx.condensation.schur import SchurComplement
-from mh2m_dolfinx.engine.route import Earlier
 from mh2m_dolfinx.global_system.linear_solver import LinearSolver
 from mh2m_dolfinx.global_system.trace_system import TraceSystem
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, positions_by_label, ranges
@@ -19,21 +20,24 @@ from mh2m_dolfinx.support.parallel.collective import require_indices
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 
-class Subspace:
+class Subspace(CoarseProblem):
     """The Galerkin system PᵀSP of the modes P. All methods are collective.
 
     Args:
-        springs: As in :class:`Constants`.
-        earlier: Its solver has a ``subspace``, whose matrices serve where nothing has changed.
+        schur: The global operator S.
+        modes: The columns of P.
+        shifts: As in :class:`Grounding`.
+        solver: It gets the matrix.
+        earlier: Its matrices serve where nothing has changed.
     """
 
     def __init__(
         self,
         schur: SchurComplement,
         modes: Modes,
-        springs: list[Floats] | None,
+        shifts: list[Floats] | None,
         solver: LinearSolver,
-        earlier: Earlier | None = None,
+        earlier: Earlier[Self] | None = None,
     ):
         fine = schur.index
         P = modes.values
@@ -54,14 +58,14 @@ class Subspace:
         self._fingerprints = modes.fingerprints()
         is_new = np.ones(len(counts), bool)
         if earlier is not None:
-            old = earlier.solver.subspace
+            old = earlier.problem
             is_new = fine.by_row(self._fingerprints != old._fingerprints, np.logical_or)
             is_new |= earlier.is_changed | (counts != np.diff(old._projection.touching.indptr))
             _copy_entries(old._projection, projection, np.flatnonzero(~is_new))
         schur.local.project(projection, np.flatnonzero(is_new))
-        if springs is not None:
+        if shifts is not None:
             projection = replace(projection, entries=projection.entries.copy())
-            _add_springs(projection, fine.local, springs)
+            _add_shifts(projection, fine.local, shifts)
         columns = []
         matrices = []
         for alike in positions_by_label(counts):
@@ -78,7 +82,7 @@ class Subspace:
         self._basis = sparse.csr_array(renumbered, (fine.size, index.size))
         self._struct = sparse_struct(self._basis)
         self._scales = scales
-        self.system = TraceSystem(index, np.ones(index.size, bool), solver, 1 / scales)
+        self.system = TraceSystem(index, np.ones(index.size, bool), solver, 1 / scales[:, None])
         self.system.assemble(matrices, scales=scales)
 
     def solve(self, load: Floats, rtol: float | None = None) -> Floats:
@@ -112,16 +116,16 @@ def _scales(index: SharedIndex, matrices: list[Floats], solver: LinearSolver) ->
     PETSc's SOR has an absolute pivot test, so the matrix gets a unit diagonal. But BoomerAMG takes
     no near-null space, and needs the constant to be a vector of ones.
     """
-    if solver.option("pc_type") == "hypre":
+    if solver.may_use_boomeramg(index.size_global):
         return np.ones(index.size)
     diagonal = index.spread(index.sum([np.einsum("eii->ei", matrix) for matrix in matrices]))
     return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
 
 
-def _add_springs(projection: Projection, dofs: list[Ints], springs: list[Floats]) -> None:
-    """Add k p pᵀ to its element's matrix, for each spring k on a dof with the row p of P."""
+def _add_shifts(projection: Projection, dofs: list[Ints], shifts: list[Floats]) -> None:
+    """Add k p pᵀ to its element's matrix, for each diagonal shift k on a dof with the row p of P."""
     first_element = 0
-    for own, stiffness in zip(dofs, springs, strict=True):
+    for own, stiffness in zip(dofs, shifts, strict=True):
         for row, column in np.argwhere(stiffness):
             element = first_element + row
             modes = projection.touching[[element]].indices

@@ -10,7 +10,7 @@ from mh2m_dolfinx.cholesky.symbolic import SymbolicFactor, factor_with_basis
 from mh2m_dolfinx.condensation.factors import Eliminated, Factors
 from mh2m_dolfinx.condensation.local_solver import LocalSolver, Projection
 from mh2m_dolfinx.condensation.tile import Tile, split_into_tiles
-from mh2m_dolfinx.forms.bilinear import Operator
+from mh2m_dolfinx.forms.bilinear import BilinearSnapshot
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.support.arrays import Floats, Ints, Keys
 from mh2m_dolfinx.support.native.bindings import (
@@ -27,13 +27,13 @@ from mh2m_dolfinx.support.native.bindings import (
 class ExplicitFactors(Factors):
     """Assembles and factors K, and writes S to ``matrices``, of shape ``(element, dof, dof)``."""
 
-    def __init__(self, tile: Tile, a: Operator, storage: Floats, matrices: Floats):
+    def __init__(self, tile: Tile, a: BilinearSnapshot, storage: Floats, matrices: Floats):
         self.tile = tile
         self._cholesky = storage.reshape(tile.packed(tile.symbolic.factor_size))
         K = np.empty(tile.packed(tile.graph.num_entries))
         self.inspection = tile.assemble_checked(a.whole, K)
         self._factor(K, self._cholesky, matrices)
-        self._eliminate_reaction(a.row_sums(tile.batch, tile.nodes))
+        self._eliminate_reaction(a.row_sums(tile.batch, tile.layout))
         # Round-off in S 1 would act as a reaction term, and leak flow at high contrast.
         row_sums = 0 if self.reaction is None else self.reaction.condensed
         self.diagonals = np.einsum("eii->ei", matrices)
@@ -64,14 +64,14 @@ class ExplicitFactors(Factors):
         )
 
     def substitute_at(
-        self, interior: Floats | None, trace: Floats, level: Floats, nodes: Ints
+        self, interior: Floats | None, trace: Floats, offset: Floats, nodes: Ints
     ) -> Floats:
         values = np.empty((len(trace), len(nodes)))
         self.tile.native.substitute_at(
             symbolic=self.tile.symbolic.struct,
             num_elements=len(trace),
             factors=self._cholesky,
-            interior=self._less_reaction(interior, level),
+            interior=self._less_reaction(interior, offset),
             known=trace,
             num_wanted=len(nodes),
             wanted=contiguous(nodes),
@@ -92,7 +92,7 @@ class ExplicitSolver(LocalSolver[ExplicitFactors]):
             pattern = (T.indptr.tobytes(), T.indices.tobytes(), T.data.round(13).tobytes())
             key = (coupling.batch.number, coupling.num_dofs, *pattern)
             if key not in factors:
-                graph = NodeGraph(coupling.nodes, coupling.ports)
+                graph = NodeGraph(coupling.layout, coupling.interface)
                 factors[key] = factor_with_basis(graph, T, coupling.num_dofs, len(coupling.batch))
             tiles += [
                 Tile(number, coupling, factors[key], rows, batch)
@@ -149,13 +149,19 @@ class ExplicitSolver(LocalSolver[ExplicitFactors]):
         )
         return products
 
-    def energies(self, traces: Floats, levels: Floats) -> Floats:
+    def energies(self, traces: Floats, offsets: Floats) -> Floats:
+        """By element, ρᵀSρ for ρ = traces + offsets.
+
+        Args:
+            traces: For the dofs of all elements, end to end.
+            offsets: By element.
+        """
         starts = self.skeleton.index.row_starts
         counts = np.diff(starts)
         # The exchange sums to zero, so any constant can be taken from its partner.
         exchange = self._products(traces, None)
         terms = exchange * (traces - np.repeat(traces[starts[:-1]], counts))
-        terms += self.row_sums * (traces + np.repeat(levels, counts)) ** 2
+        terms += self.row_sums * (traces + np.repeat(offsets, counts)) ** 2
         return np.abs(np.add.reduceat(terms, starts[:-1]))
 
     def project(self, projection: Projection, places: Ints) -> None:

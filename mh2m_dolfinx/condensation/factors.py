@@ -18,7 +18,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from mh2m_dolfinx.condensation.tile import Inspection, Tile
-from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.errors import InputError, NotSupportedError
 from mh2m_dolfinx.forms.loads import Load
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints
 from mh2m_dolfinx.support.native.bindings import contiguous
@@ -120,7 +120,7 @@ class Factors(ABC):
             is_singular=is_singular,
         )
         if is_singular.any():
-            raise InputError(
+            raise NotSupportedError(
                 f"The local problem of {tile.batch.describe(int(is_singular.argmax()))} is "
                 "singular to round-off. Keep the contrast of A within one element below about 1e12."
             )
@@ -137,7 +137,7 @@ class Factors(ABC):
         results = []
         vectors = []
         for load in loads:
-            F = load.vectors(tile.batch, tile.nodes)
+            F = load.vectors(tile.batch, tile.layout)
             size = np.abs(F).sum(axis=1)
             if not size.max() < np.inf:
                 where = tile.batch.describe(int(np.isfinite(size).argmin()))
@@ -186,7 +186,10 @@ class Factors(ABC):
         g += np.abs(g) * (lost / np.where(magnitudes > 0, magnitudes, np.inf))[:, None]
 
     def substitute(
-        self, interiors: Sequence[Floats | None], traces: Sequence[Floats], levels: Sequence[Floats]
+        self,
+        interiors: Sequence[Floats | None],
+        traces: Sequence[Floats],
+        offsets: Sequence[Floats],
     ) -> list[Floats]:
         """For some solutions, the nodal values of u - c, of shape ``(element, node)``.
 
@@ -196,26 +199,26 @@ class Factors(ABC):
         Args:
             interiors: y of each load F, or ``None`` for no load.
             traces: Each ρ - c, of shape ``(element, dof)``.
-            levels: Each c, by element.
+            offsets: Each c, by element.
         """
-        loads = list(map(self._less_reaction, interiors, levels))
-        values = [np.empty((len(self.tile.batch), self.tile.nodes.size)) for _ in loads]
+        loads = list(map(self._less_reaction, interiors, offsets))
+        values = [np.empty((len(self.tile.batch), self.tile.layout.size)) for _ in loads]
         self._backward(loads, [contiguous(trace, np.float64) for trace in traces], values)
         return values
 
     def substitute_at(
-        self, interior: Floats | None, trace: Floats, level: Floats, nodes: Ints
+        self, interior: Floats | None, trace: Floats, offset: Floats, nodes: Ints
     ) -> Floats:
         """The same for one solution, at some nodes alone."""
-        return self.substitute([interior], [trace], [level])[0][:, nodes]
+        return self.substitute([interior], [trace], [offset])[0][:, nodes]
 
-    def _less_reaction(self, interior: Floats | None, level: Floats) -> Floats | None:
+    def _less_reaction(self, interior: Floats | None, offset: Floats) -> Floats | None:
         if self.reaction is None or (taken := self.reaction.interior) is None:
             return interior
-        by_lane = np.resize(level, (len(taken), 1, taken.shape[2]))
+        by_lane = np.resize(offset, (len(taken), 1, taken.shape[2]))
         return (0 if interior is None else interior) - by_lane * taken
 
-    def leaks(self) -> Floats:
+    def factor_errors(self) -> Floats:
         """For each element, by how much its factors miss the constant 1.
 
         A stiff inclusion in a soft element is the worst case for round-off, and the constant

@@ -1,11 +1,14 @@
 """Energies of functions that are given by their values at all fine nodes."""
 
+from functools import partial
+
 import numpy as np
 
 from mh2m_dolfinx.condensation.tile import Tile
 from mh2m_dolfinx.condensation.tiling import Tiling
-from mh2m_dolfinx.forms.bilinear import Operator
+from mh2m_dolfinx.forms.bilinear import BilinearSnapshot
 from mh2m_dolfinx.support.arrays import Floats, flatten
+from mh2m_dolfinx.support.memo import Memo
 from mh2m_dolfinx.support.system.threads import run_tasks
 
 
@@ -16,33 +19,12 @@ class FineEnergies:
         keep_matrices: Whether to store those of the diffusion term, once they are needed.
     """
 
-    def __init__(self, a: Operator, tiling: Tiling, keep_matrices: bool):
+    def __init__(self, a: BilinearSnapshot, tiling: Tiling, keep_matrices: bool):
         self._a = a
         self._tiles = tiling.tiles
         self._keep = keep_matrices
         self._comm = a.whole.form.partition.comm
-        self._diffusion_matrices: dict[Tile, Floats] = {}
-
-    def whole(self, fields: list[list[Floats]]) -> Floats:
-        """a(w, w) for each of some functions w. Collective.
-
-        With r = K 1, this is  Σ r_i w_i² - Σ_{i<j} K_ij (w_i - w_j)²,  in which a constant
-        cannot cause round-off.
-        """
-
-        def work(tile: Tile) -> Floats:
-            K = tile.assemble(self._a.whole)
-            row_sums = self._a.row_sums(tile.batch, tile.nodes)
-            energies = np.zeros(len(fields))
-            for number, field in enumerate(fields):
-                w = field[tile.batch.number][tile.batch.rows]
-                energies[number] = tile.edge_energies(K, w).sum()
-                if row_sums is not None:
-                    energies[number] += (row_sums * w**2).sum()
-            return energies
-
-        total = sum(run_tasks(work, self._tiles, "Energy"), np.zeros(len(fields)))
-        return np.abs(self._comm.allreduce(total))
+        self._diffusion_matrices: Memo[Floats] = Memo()
 
     def of_flat_cells(self, field: list[Floats]) -> Floats:
         """By element, Σ α k d² over its cells.
@@ -51,11 +33,11 @@ class FineEnergies:
         """
 
         def work(tile: Tile) -> Floats:
-            flatness = np.empty((len(tile.batch), len(tile.nodes.dofmap)))
+            flatness = np.empty((len(tile.batch), len(tile.layout.dofmap)))
             K = np.empty(tile.packed(tile.graph.num_entries))
             tile.assemble_checked(self._a.whole, K, flatness=flatness)
             values = field[tile.batch.number][tile.batch.rows]
-            spreads = np.ptp(np.take(values, tile.nodes.dofmap.T, axis=1), axis=1)
+            spreads = np.ptp(np.take(values, tile.layout.dofmap.T, axis=1), axis=1)
             return (flatness * spreads**2).sum(axis=1)
 
         return flatten(run_tasks(work, self._tiles, "Energy"), np.float64)
@@ -64,10 +46,8 @@ class FineEnergies:
         """The integral of A grad w . grad w. Collective."""
 
         def work(tile: Tile) -> float:
-            if (K := self._diffusion_matrices.get(tile)) is None:
-                K = tile.assemble(self._a.diffusion)
-            if self._keep:
-                self._diffusion_matrices[tile] = K
+            assemble = partial(tile.assemble, self._a.diffusion)
+            K = self._diffusion_matrices.get(tile, assemble) if self._keep else assemble()
             return tile.edge_energies(K, field[tile.batch.number][tile.batch.rows]).sum()
 
         return abs(self._comm.allreduce(sum(run_tasks(work, self._tiles, "Energy"), 0.0)))

@@ -1,13 +1,13 @@
-/* The Schur complement S = K_pp - K_pi K_ii⁻¹ K_ip onto the ports, through K_ii = L L'.
+/* The Schur complement S = K_pp - K_pi K_ii⁻¹ K_ip onto the interface dofs, through K_ii = L L'.
  *
- * Vectors list the n interior nodes in the order of the factor, and then the ports. */
+ * Vectors list the n interior nodes in the order of the factor, and then the interface dofs. */
 #include "cholesky/panels.h"
 
 #define FOR_EDGES(a, b, edge, begin, end)                                                          \
   for (int64_t edge = (begin), a, b;                                                               \
        edge < (end) && (a = schur->ends[2 * edge], b = schur->ends[2 * edge + 1], 1); edge++)
-#define FOR_RIM_EDGES(i, p, edge)                                                                  \
-  FOR_EDGES(i, p, edge, graph->first_rim_edge, graph->first_port_edge)
+#define FOR_MIXED_EDGES(i, p, edge)                                                                \
+  FOR_EDGES(i, p, edge, graph->first_mixed_edge, graph->first_interface_edge)
 
 static const lanes *edges_of(const ImplicitSchur *schur, int64_t pack) {
   const NodeGraph *graph = schur->symbolic->graph;
@@ -27,7 +27,7 @@ int64_t implicit_eliminate(const ImplicitSchur *schur, const double *loads, lane
     solve_lower(symbolic, L, y);
     memcpy(interior + pack * n, y, n * sizeof(lanes));
     solve_upper(symbolic, L, y);
-    FOR_RIM_EDGES(i, p, edge) y[p] -= K[edge] * y[i];
+    FOR_MIXED_EDGES(i, p, edge) y[p] -= K[edge] * y[i];
     unpack_rows(y + n, graph->num_nodes - n, NULL, pack, schur->num_elements, condensed);
   }
   return 0;
@@ -44,7 +44,7 @@ int64_t implicit_substitute(const ImplicitSchur *schur, const lanes *interior, c
     const lanes *K = edges_of(schur, pack), *L = schur->factors + pack * FACTOR_SIZE;
     memset(u, 0, n * sizeof(lanes));
     pack_rows(known, graph->num_nodes - n, NULL, pack, schur->num_elements, u + n);
-    FOR_RIM_EDGES(i, p, edge) u[i] -= K[edge] * u[p];
+    FOR_MIXED_EDGES(i, p, edge) u[i] -= K[edge] * u[p];
     solve_lower(symbolic, L, u);
     FOR(i, interior ? n : 0) u[i] += interior[pack * n + i];
     solve_upper(symbolic, L, u);
@@ -63,13 +63,15 @@ INLINE void exchange(const ImplicitSchur *schur, const lanes *K, int64_t begin, 
   }
 }
 
-/* products = S traces, both of shape (element, port), as the forces on the ports of the extension
- * u. With the row sums r and the value c at the base dof, w = u - c is found first. Then
+/* products = S traces, both of shape (element, interface), as the forces on the interface dofs of
+ * the extension u. With the row sums r and the value c at the base dof, w = u - c is found first.
+ * Then
  *
  *     force_a = r_a u_a + sum over b of K_ab (w_b - w_a),
  *
  * in which no constant causes round-off. The forces on the interior nodes are round-off, but as
- * large as the stiffest cells make it. With is_refined, they are condensed onto the ports too. */
+ * large as the stiffest cells make it. With is_refined, they are condensed onto the interface dofs
+ * too. */
 static int64_t multiply(const ImplicitSchur *schur, int64_t is_refined, const double *traces,
                         double *products) {
   const SymbolicFactor *symbolic = schur->symbolic;
@@ -93,50 +95,51 @@ static int64_t multiply(const ImplicitSchur *schur, int64_t is_refined, const do
 
     FOR(i, n) w[i] = -c * r[i];
     FOR_RANGE(p, n, size) w[p] = x[p] - c;
-    FOR_RIM_EDGES(i, p, edge) w[i] -= K[edge] * w[p];
+    FOR_MIXED_EDGES(i, p, edge) w[i] -= K[edge] * w[p];
     solve_lower(symbolic, L, w);
     solve_upper(symbolic, L, w);
 
     FOR_RANGE(p, n, size) forces[p] = r[p] * x[p];
-    exchange(schur, K, graph->first_port_edge, graph->num_edges, x, forces);
+    exchange(schur, K, graph->first_interface_edge, graph->num_edges, x, forces);
     if (is_refined) {
       FOR(i, n) forces[i] = r[i] * (w[i] + c);
-      exchange(schur, K, 0, graph->first_port_edge, w, forces);
+      exchange(schur, K, 0, graph->first_interface_edge, w, forces);
       solve_lower(symbolic, L, forces);
       solve_upper(symbolic, L, forces);
-      FOR_RIM_EDGES(i, p, edge) forces[p] -= K[edge] * forces[i];
+      FOR_MIXED_EDGES(i, p, edge) forces[p] -= K[edge] * forces[i];
     } else {
-      FOR_RIM_EDGES(i, p, edge) forces[p] += K[edge] * (w[i] - w[p]);
+      FOR_MIXED_EDGES(i, p, edge) forces[p] += K[edge] * (w[i] - w[p]);
     }
     unpack_rows(forces + n, size - n, NULL, pack, num_elements, products);
   }
   return 0;
 }
 
-/* The same for several tiles, whose traces and products start at `offsets`. */
-int64_t implicit_multiply(int64_t num_tiles, const ImplicitSchur *tiles, const int64_t *offsets,
+/* The same for several tiles, whose traces and products start at `starts`. */
+int64_t implicit_multiply(int64_t num_tiles, const ImplicitSchur *tiles, const int64_t *starts,
                           int64_t is_refined, const double *traces, double *products) {
   FOR(t, num_tiles)
-    if (multiply(tiles + t, is_refined, traces + offsets[t], products + offsets[t]))
+    if (multiply(tiles + t, is_refined, traces + starts[t], products + starts[t]))
       return OUT_OF_MEMORY;
   return 0;
 }
 
-/* Lists the edges whose ports are in one glob, with their entries of K and of least_energies
- * (element, port edge), and counts them. dofs and labels have the shape (element, port). */
+/* Lists the edges whose interface dofs are in one glob, with their entries of K and of
+ * least_energies (element, interface edge), and counts them. dofs and labels have the shape
+ * (element, interface). */
 int64_t list_glob_edges(const ImplicitSchur *schur, const int32_t *dofs, const int32_t *labels,
-                        const double *least_energies, int32_t *ends, double *stiff, double *loose,
-                        int64_t *starts) {
+                        const double *least_energies, int32_t *ends, double *dirichlet_matrix,
+                        double *neumann_matrix, int64_t *starts) {
   const NodeGraph *graph = schur->symbolic->graph;
-  int64_t n = schur->symbolic->size, num_ports = graph->num_nodes - n, count = 0;
+  int64_t n = schur->symbolic->size, num_interface = graph->num_nodes - n, count = 0;
   FOR(e, schur->num_elements) {
     const lanes *K = edges_of(schur, e / LANES);
-    FOR_EDGES(p, q, edge, graph->first_port_edge, graph->num_edges) {
-      int64_t first = e * num_ports + p - n, second = e * num_ports + q - n;
+    FOR_EDGES(p, q, edge, graph->first_interface_edge, graph->num_edges) {
+      int64_t first = e * num_interface + p - n, second = e * num_interface + q - n;
       ends[2 * count] = dofs[first];
       ends[2 * count + 1] = dofs[second];
-      stiff[count] = LANE(K[edge], e % LANES);
-      loose[count] = *least_energies++;
+      dirichlet_matrix[count] = LANE(K[edge], e % LANES);
+      neumann_matrix[count] = *least_energies++;
       count += labels[first] == labels[second] && labels[first] >= 0;
     }
     starts[e + 1] = count;

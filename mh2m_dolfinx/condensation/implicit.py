@@ -1,30 +1,30 @@
 """Local problems on the fine skeleton that never form S = K_pp - K_pi K_ii⁻¹ K_ip.
 
-Here p are the ports and i the interior nodes. A cube of m³ cells has 36 m⁴ entries in S, several
+Here p are the interface dofs and i the interior nodes. A cube of m³ cells has 36 m⁴ entries in S, several
 times as many as in K and the factor of K_ii together. So each product with S solves with that
 factor instead.
 """
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mh2m_dolfinx.cholesky.graph import NodeGraph
+from mh2m_dolfinx.cholesky.ordering import order_by_bisection
 from mh2m_dolfinx.cholesky.symbolic import factor_of_interior
-from mh2m_dolfinx.coarse.spectral.chains import Chains
-from mh2m_dolfinx.coarse.spectral.glob_edges import GlobEdges, chain_edges
 from mh2m_dolfinx.condensation.factors import Eliminated, Factors
 from mh2m_dolfinx.condensation.local_solver import LocalSolver, Projection
 from mh2m_dolfinx.condensation.tile import Tile, split_into_tiles
-from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.forms.bilinear import Operator
-from mh2m_dolfinx.meshes.reference_cells import has_facet_means
+from mh2m_dolfinx.errors import NotPositiveError
+from mh2m_dolfinx.forms.bilinear import BilinearSnapshot
+from mh2m_dolfinx.meshes.reference_cells import SIMPLICES
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, inverse_permutation
+from mh2m_dolfinx.support.arrays import Floats, Ints, inverse_permutation
 from mh2m_dolfinx.support.native.bindings import Struct, contiguous, sparse_struct
 from mh2m_dolfinx.support.native.gather import gather
 from mh2m_dolfinx.support.system.threads import run_tasks
@@ -33,19 +33,27 @@ _NODES_PER_RUN = 20_000
 
 
 class _Interior:
-    """The factor's pattern, and the numbering of ``implicit.c``: its unknowns, then the ports."""
+    """The factor's pattern, and the numbering of ``implicit.c``: its unknowns, then the interface dofs."""
 
     def __init__(self, coupling: Coupling):
-        graph = NodeGraph(coupling.nodes, coupling.ports)
-        self.symbolic, self.nodes = factor_of_interior(graph, coupling)
+        graph = NodeGraph(coupling.layout, coupling.interface)
+        self.symbolic, self.nodes = factor_of_interior(
+            graph, coupling.interface, len(coupling.batch), lambda: _by_geometry(coupling, graph)
+        )
         self.ends = gather(inverse_permutation(self.nodes), graph.ends)
-        self.chains = None
-        if has_facet_means(coupling.nodes.element):
-            self.chains = Chains(coupling.batch.submesh, coupling.nodes)
+
+
+def _by_geometry(coupling: Coupling, graph: NodeGraph) -> list[Ints]:
+    """Where boxes share dofs only on their facets, halving them gives the best separators."""
+    submesh = coupling.batch.submesh
+    if coupling.layout.element.is_continuous or submesh.cell_type in SIMPLICES:
+        return []
+    centres = coupling.batch[:1].vertices()[0, submesh.cells].mean(axis=1)
+    return [order_by_bisection(centres, coupling.layout.dofmap, graph.is_interface)]
 
 
 class ImplicitTile(Tile):
-    """A tile whose trace dofs are its ports."""
+    """A tile whose trace dofs are its interface dofs."""
 
     def __init__(
         self, number: int, coupling: Coupling, interior: _Interior, rows: slice, batch: Batch
@@ -58,25 +66,25 @@ class ImplicitFactors(Factors):
     """Assembles K, and factors K_ii.
 
     Args:
-        globs: As for :meth:`Tile.assemble_checked`.
+        more: As for :meth:`Tile.assemble_checked`.
     """
 
-    _by_row = ("diagonals", "_row_sums")
+    _by_row = ("diagonals", "row_sums")
     _by_pack = ("K", "_cholesky")
 
     tile: ImplicitTile
 
-    def __init__(self, tile: ImplicitTile, a: Operator, storage: Floats, globs: Ints | None):
+    def __init__(self, tile: ImplicitTile, a: BilinearSnapshot, storage: Floats, **more: Any):
         self.tile = tile
         shape = tile.packed(tile.graph.num_entries)
         self.K = storage[: math.prod(shape)].reshape(shape)
         self._cholesky = storage[self.K.size :].reshape(tile.packed(tile.symbolic.factor_size))
-        self.inspection = tile.assemble_checked(a.whole, self.K, globs)
+        self.inspection = tile.assemble_checked(a.whole, self.K, **more)
         self._factor(self.K, self._cholesky, None)
-        self.diagonals = tile.unpacked(np.take(self.K, tile.ports, axis=1))
-        self._row_sums = a.row_sums(tile.batch, tile.nodes)
+        self.diagonals = tile.unpacked(np.take(self.K, tile.interface, axis=1))
+        self.row_sums = a.row_sums(tile.batch, tile.layout)
         self._arrays_changed()
-        self._eliminate_reaction(self._row_sums)
+        self._eliminate_reaction(self.row_sums)
 
     def _arrays_changed(self) -> None:
         tile = self.tile
@@ -87,7 +95,7 @@ class ImplicitFactors(Factors):
             "num_elements": len(tile.batch),
             "matrices": self.K,
             "factors": self._cholesky,
-            "row_sums": self._row_sums,
+            "row_sums": self.row_sums,
             "base_dofs": self.diagonals.argmax(axis=1),
         }
         self.struct = Struct("ImplicitSchur", self.fields)
@@ -105,13 +113,6 @@ class ImplicitFactors(Factors):
             self.tile.native.implicit_substitute(
                 schur=self.struct, interior=interior, known=trace, values=out
             )
-
-    def energies(self, values: Floats, levels: Floats) -> Floats:
-        """For each element, the energy of its level plus nodal values ``(element, node)``."""
-        energies = self.tile.edge_energies(self.K, values)
-        if self._row_sums is not None:
-            energies += np.einsum("en,en->e", self._row_sums, (values + levels[:, None]) ** 2)
-        return np.abs(energies)
 
     def require_positive(self, row: int) -> None:
         """Raise unless one element's S is positive semi-definite, up to round-off."""
@@ -132,8 +133,8 @@ class ImplicitFactors(Factors):
             raise not_positive(self.tile.batch.describe(row)) from None
 
 
-def not_positive(where: str) -> InputError:
-    return InputError(
+def not_positive(where: str) -> NotPositiveError:
+    return NotPositiveError(
         f"a is not positive on {where}, so no error bound can be proved. Raise the penalty of "
         "Nitsche terms, or use Dirichlet conditions."
     )
@@ -142,10 +143,11 @@ def not_positive(where: str) -> InputError:
 class ImplicitSolver(LocalSolver[ImplicitFactors]):
     """The local problems of the fine skeleton. Its ``diagonals`` are those of K_pp."""
 
-    def __init__(self, skeleton: Skeleton, tiles: list[Tile], a: Operator, keep_factors: bool):
+    def __init__(
+        self, skeleton: Skeleton, tiles: list[Tile], a: BilinearSnapshot, keep_factors: bool
+    ):
         super().__init__(skeleton, tiles, a, keep_factors)
-        self._labels = skeleton.globs.labels
-        self._offsets = np.cumsum([0, *(len(tile.batch) * tile.num_dofs for tile in tiles)])
+        self._starts = np.cumsum([0, *(len(tile.batch) * tile.num_dofs for tile in tiles)])
         self._runs = _runs(tiles)
         self._run_structs: dict[range, Struct] = {}
 
@@ -165,41 +167,25 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
 
     def _factor(
         self, tile: Tile, storage: Floats, room: Floats | None
-    ) -> tuple[ImplicitFactors, GlobEdges | None]:
+    ) -> tuple[ImplicitFactors, Any]:
         assert isinstance(tile, ImplicitTile)
-        if room is None:
-            return ImplicitFactors(tile, self.a, storage, None), None
-        dofs = self.tiling.dofs(tile)
-        labels = np.take(self._labels, dofs)
-        globs = np.full((len(dofs), tile.nodes.size), -1, np.int32)
-        globs[:, tile.ports] = labels
-        factors = ImplicitFactors(tile, self.a, storage, globs)
-        found = factors.inspection
-        # The cells of such an element give no lower bound on its energy, but zero is one.
-        for row in np.flatnonzero(found.is_indefinite).tolist():
-            factors.require_positive(row)
-            (found.least_energies if found.arms is None else found.arms)[row] = 0
-        if (chains := tile.interior.chains) is None:
-            return factors, _glob_edges(factors, dofs, labels)
-        assert found.arms is not None and found.arm_diagonals is not None
-        factors.diagonals[:, : len(chains.port_arms)] = chains.diagonals(found.arm_diagonals, globs)
-        return factors, chain_edges(chains, found.arms, dofs, labels)
+        return ImplicitFactors(tile, self.a, storage), []
 
     @staticmethod
-    def _joined(parts: list[GlobEdges]) -> GlobEdges:
-        return GlobEdges.joined(parts)
+    def _joined(parts: list[Any]) -> Any:
+        return []
 
-    @property
-    def glob_edges(self) -> list[GlobEdges]:
-        """By tile."""
-        return [self._lasting[tile] for tile in self.tiling.tiles]
+    def _matrices(self, tile: Tile) -> tuple[Floats, Floats | None]:
+        if (factors := self._factors.get(tile)) is None:
+            return super()._matrices(tile)
+        return factors.K, factors.row_sums
 
     def multiply(self, traces: Floats, is_rough: bool) -> Floats:
         products = np.empty_like(traces)
 
         def work(run: range) -> None:
             tiles = self.tiling.tiles[run.start : run.stop]
-            entries = slice(self._offsets[run.start], self._offsets[run.stop])
+            entries = slice(self._starts[run.start], self._starts[run.stop])
             if (struct := self._run_structs.get(run)) is None:
                 if not traces[entries].any():
                     products[entries] = 0
@@ -210,7 +196,7 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
             tiles[0].native.implicit_multiply(
                 num_tiles=len(run),
                 tiles=struct,
-                offsets=self._offsets[run.start :],
+                starts=self._starts[run.start :],
                 is_refined=not is_rough,
                 traces=traces,
                 products=products,
@@ -218,26 +204,6 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
 
         run_tasks(work, self._runs, "Local problems")
         return products
-
-    def energies(self, traces: Floats, levels: Floats) -> Floats:
-        def work(tile: Tile) -> Floats:
-            factors = self._factors_of(tile)
-            trace = self.tiling.entries(tile, traces)
-            base = self._bases(tile, trace)
-            level = levels[self.tiling.places(tile)] + base
-            (rest,) = factors.substitute([None], [trace - base[:, None]], [level])
-            return factors.energies(rest, level)
-
-        return flatten(run_tasks(work, self.tiling.tiles, "Local problems"), np.float64)
-
-    def energies_of_values(self, values: list[Floats], levels: Floats) -> Floats:
-        """By element, the energy of a level by element plus nodal values by batch."""
-
-        def work(tile: Tile) -> Floats:
-            own = values[tile.batch.number][tile.batch.rows]
-            return self._factors_of(tile).energies(own, levels[self.tiling.places(tile)])
-
-        return flatten(run_tasks(work, self.tiling.tiles, "Local problems"), np.float64)
 
     def project(self, projection: Projection, places: Ints) -> None:
         modes = sparse_struct(projection.modes)
@@ -269,24 +235,5 @@ def _runs(tiles: list[Tile]) -> list[range]:
         if not number or size >= _NODES_PER_RUN or tile.native is not tiles[number - 1].native:
             starts.append(number)
             size = 0
-        size += len(tile.batch) * tile.nodes.size
+        size += len(tile.batch) * tile.layout.size
     return [range(*ends) for ends in itertools.pairwise([*starts, len(tiles)])]
-
-
-def _glob_edges(factors: ImplicitFactors, dofs: Ints, labels: Ints) -> GlobEdges:
-    """The edges whose ends are in one glob, for dofs and their globs ``(element, port)``."""
-    least_energies = factors.inspection.least_energies
-    ends = np.empty((least_energies.size, 2), np.int32)
-    stiff, loose = np.empty((2, least_energies.size))
-    starts = np.zeros(len(dofs) + 1, np.int64)
-    count = factors.tile.native.list_glob_edges(
-        schur=factors.struct,
-        dofs=dofs,
-        labels=labels,
-        least_energies=least_energies,
-        ends=ends,
-        stiff=stiff,
-        loose=loose,
-        starts=starts,
-    )
-    return GlobEdges(ends[:count].copy(), stiff[:count].copy(), loose[:count].copy(), starts)

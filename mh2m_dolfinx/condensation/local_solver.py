@@ -14,10 +14,10 @@ from mh2m_dolfinx.condensation.factors import Factors
 from mh2m_dolfinx.condensation.fine_energies import FineEnergies
 from mh2m_dolfinx.condensation.tile import Tile
 from mh2m_dolfinx.condensation.tiling import Tiling
-from mh2m_dolfinx.forms.bilinear import Operator
+from mh2m_dolfinx.forms.bilinear import BilinearSnapshot
 from mh2m_dolfinx.forms.loads import Load
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
-from mh2m_dolfinx.support.arrays import Floats, Ints, side_by_side
+from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, side_by_side
 from mh2m_dolfinx.support.native.gather import gather
 from mh2m_dolfinx.support.parallel.collective import shared_errors
 from mh2m_dolfinx.support.system.memory import require_memory
@@ -25,7 +25,15 @@ from mh2m_dolfinx.support.system.threads import run_tasks
 
 # So many loads pass through a tile's factors together.
 BLOCK_SIZE = 16
-_RECORDS = ("row_sums", "diagonals", "base_dofs", "stiffness", "softest", "anisotropy", "leaks")
+_RECORDS = (
+    "row_sums",
+    "diagonals",
+    "base_dofs",
+    "stiffness",
+    "softest",
+    "anisotropy",
+    "factor_errors",
+)
 
 
 @dataclass(frozen=True)
@@ -50,21 +58,21 @@ class Solved:
 
     Attributes:
         condensed: The load, if its local solutions are part of u.
-        trace: ρ less its level, on the local dofs.
-        levels: A constant by element.
+        trace: ρ less its offset, on the local dofs.
+        offsets: A constant by element.
     """
 
     condensed: Condensed | None
     trace: Floats
-    levels: Floats
+    offsets: Floats
 
 
 class LocalSolver[F: Factors](ABC):
     """The factors of all local problems for one operator. It never changes afterwards.
 
     They stand for each element's Dirichlet-to-Neumann matrix S, which a subclass stores or applies.
-    The first :meth:`condense` fills the attributes, so that a solve without stored factors needs
-    only one pass. Arrays by element, and *places* in them, follow ``skeleton.elements``.
+    :meth:`factor` fills the attributes. So does the first :meth:`condense`, so that a solve without
+    stored factors needs only one pass. Arrays by element, and *places* in them, follow ``skeleton.elements``.
 
     Args:
         tiles: From :meth:`plan`.
@@ -77,10 +85,12 @@ class LocalSolver[F: Factors](ABC):
         stiffness: By element, as in :class:`Inspection`.
         softest: The same.
         anisotropy: The same.
-        leaks: By element, as in :meth:`Factors.leaks`.
+        factor_errors: By element, as in :meth:`Factors.factor_errors`.
     """
 
-    def __init__(self, skeleton: Skeleton, tiles: list[Tile], a: Operator, keep_factors: bool):
+    def __init__(
+        self, skeleton: Skeleton, tiles: list[Tile], a: BilinearSnapshot, keep_factors: bool
+    ):
         self.skeleton = skeleton
         self.a = a
         self.tiling = Tiling(skeleton, tiles)
@@ -89,7 +99,7 @@ class LocalSolver[F: Factors](ABC):
         self._comm = skeleton.partition.comm
         count = len(skeleton.elements)
         self.row_sums, self.diagonals = np.zeros((2, len(skeleton.index.flat)))
-        self.stiffness, self.softest, self.anisotropy, self.leaks = np.zeros((4, count))
+        self.stiffness, self.softest, self.anisotropy, self.factor_errors = np.zeros((4, count))
         self.base_dofs = np.zeros(count, np.int64)
         self.is_factored = False
         self._pending = set(tiles)
@@ -141,15 +151,37 @@ class LocalSolver[F: Factors](ABC):
         products = (self.multiply(gather(trace, index.flat), is_rough) for trace in traces)
         return np.array([index.local_sum([product]) for product in products])
 
-    @abstractmethod
-    def energies(self, traces: Floats, levels: Floats) -> Floats:
-        """By element, ρᵀSρ for a level by element, plus traces that lie end to end."""
+    def energies_of_values(self, values: list[Floats], offsets: Floats) -> Floats:
+        """By element, a(u, u) for u = w + c.
+
+        With r = K 1 this is  Σ r_i u_i² - Σ_{i<j} K_ij (w_i - w_j)²,  in which a constant cannot
+        cause round-off.
+
+        Args:
+            values: w by batch, of shape ``(element, dof)``.
+            offsets: c by element.
+        """
+
+        def work(tile: Tile) -> Floats:
+            K, row_sums = self._matrices(tile)
+            w = values[tile.batch.number][tile.batch.rows]
+            energies = tile.edge_energies(K, w)
+            if row_sums is not None:
+                u = w + offsets[self.tiling.places(tile), None]
+                energies += np.einsum("en,en->e", row_sums, u**2)
+            return np.abs(energies)
+
+        return flatten(run_tasks(work, self.tiling.tiles, "Energy"), np.float64)
+
+    def _matrices(self, tile: Tile) -> tuple[Floats, Floats | None]:
+        """The packed K of a tile, and its row sums unless they are zero."""
+        return tile.assemble(self.a.whole), self.a.row_sums(tile.batch, tile.layout)
 
     @abstractmethod
     def project(self, projection: Projection, places: Ints) -> None:
         """Fill in the entries of these elements, at least."""
 
-    def updated(self, a: Operator, places: Ints) -> Self:
+    def updated(self, a: BilinearSnapshot, places: Ints) -> Self:
         """The factored solver for an operator that differs on these elements. Collective.
 
         It shares the tiles that hold none of them. In the others, it copies the unchanged packs.
@@ -221,29 +253,35 @@ class LocalSolver[F: Factors](ABC):
         self.stiffness[places] = factors.inspection.stiffness
         self.softest[places] = factors.inspection.softest
         self.anisotropy[places] = factors.inspection.anisotropy
-        self.leaks[places] = factors.leaks()
+        self.factor_errors[places] = factors.factor_errors()
         del factors.inspection
 
+    def factor(self) -> None:
+        """Factor all elements, unless that has been done. Collective."""
+        if not self.is_factored:
+            self._pass([tile for tile in self.tiling.tiles if tile in self._pending], [])
+
     def condense(self, loads: Sequence[Load]) -> list[Condensed]:
-        """Eliminate the fine unknowns from all loads, in one pass over the factors. Collective."""
-        if self.is_factored and not loads:
-            return []
+        """Eliminate the fine unknowns from some loads, in one pass over the factors. Collective."""
         results = [Condensed.zero(load, self.skeleton.index) for load in loads]
-        tiles = [tile for tile in self.tiling.tiles if loads or tile in self._pending]
+        self._pass(self.tiling.tiles, results)
+        return results
+
+    def _pass(self, tiles: list[Tile], results: list[Condensed]) -> None:
+        """Factor each tile if need be, and condense the loads while its factors are at hand."""
         with shared_errors(self._comm):
             if not self.is_factored:
                 self._reserve()
             run_tasks(lambda tile: self._eliminate(tile, tile, results), tiles, "Local problems")
         self.is_factored = True
         self._storage = {}
-        return results
 
     def revised(self, earlier: Condensed, load: Load, places: Ints) -> Condensed:
         """Condense a load that, with its operator, is an earlier one but for some elements.
 
         Collective.
         """
-        self.condense([])
+        self.factor()
         stretches = self.tiling.stretches(places)
         result = earlier.copy(load, set(self.tiling.tiles) - {tile for tile, _ in stretches})
 
@@ -295,7 +333,7 @@ class LocalSolver[F: Factors](ABC):
         values = factors.substitute(
             self._interiors(tile, rows, factors, [solved.condensed for solved in solutions]),
             [trace - base[:, None] for trace, base in zip(traces, bases, strict=True)],
-            [solved.levels[places] + base for solved, base in zip(solutions, bases, strict=True)],
+            [solved.offsets[places] + base for solved, base in zip(solutions, bases, strict=True)],
         )
         for found, base in zip(values, bases, strict=True):
             found += base[:, None]
@@ -306,9 +344,9 @@ class LocalSolver[F: Factors](ABC):
         return traces[np.arange(len(traces)), self.base_dofs[self.tiling.places(tile)]]
 
     def reconstruct(self, solutions: Sequence[Solved]) -> list[list[Floats]]:
-        """For each solution, the nodal values less the level, by batch as ``(element, node)``."""
+        """For each solution, the nodal values less the offset, by batch as ``(element, node)``."""
         batches = self.skeleton.partition.batches
-        shapes = [(len(b), b.submesh.nodes(self.skeleton.element).size) for b in batches]
+        shapes = [(len(b), b.submesh.layout(self.skeleton.element).size) for b in batches]
         values = [[np.empty(shape) for shape in shapes] for _ in solutions]
 
         def work(tile: Tile) -> None:
@@ -338,9 +376,9 @@ class LocalSolver[F: Factors](ABC):
             trace = solved.trace[self.tiling.dofs(part)]
             base = self._bases(part, trace)
             (asks,) = np.nonzero((own.start <= places) & (places < own.stop))
-            level = solved.levels[own] + base
+            offset = solved.offsets[own] + base
             values = factors.substitute_at(
-                interior, trace - base[:, None], level, nodes[asks].ravel()
+                interior, trace - base[:, None], offset, nodes[asks].ravel()
             )
             values += base[:, None]
             by_ask = values.reshape(len(values), len(asks), -1)

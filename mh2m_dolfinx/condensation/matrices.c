@@ -16,13 +16,13 @@ static void record_faults(const Slots *slots, mask faults, const Inspection *ins
   }
 }
 
-/* Whether each cell has an edge between two ports. */
-static void find_port_cells(const NodeGraph *graph, int64_t num_cells, int64_t triangle,
-                            uint8_t *flags) {
+/* Whether each cell has an edge between two interface dofs. */
+static void find_interface_cells(const NodeGraph *graph, int64_t num_cells, int64_t triangle,
+                                 uint8_t *flags) {
   FOR(cell, num_cells)
     FOR(k, triangle)
       flags[cell] |=
-          graph->positions[cell * triangle + k] >= graph->num_nodes + graph->first_port_edge;
+          graph->positions[cell * triangle + k] >= graph->num_nodes + graph->first_interface_edge;
 }
 
 /* Adds the facet integrals to the cell integrals in A, which has room for three matrices. */
@@ -59,7 +59,7 @@ static __attribute__((noinline)) void record_stars(const Slots *slots, int64_t n
 INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, const NodeGraph *graph,
                             lanes *matrices, const Inspection *inspection) {
   int64_t num_entries = graph->num_nodes + graph->num_edges, triangle = n * (n + 1) / 2;
-  int64_t num_port_edges = graph->num_edges - graph->first_port_edge;
+  int64_t num_interface_edges = graph->num_edges - graph->first_interface_edge;
   NEW_SLOTS(slots, form, n * n);
   SCRATCH(wide, A, 4 * n * n);
   wide *work = A + n * n;
@@ -67,7 +67,7 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, cons
   FOR(k, form->num_integrals) has_facets |= form->integrals[k].on_facets;
   SCRATCH(uint8_t, has_globs, form->num_cells);
   if (inspection && inspection->globs)
-    find_port_cells(graph, form->num_cells, triangle, has_globs);
+    find_interface_cells(graph, form->num_cells, triangle, has_globs);
 
   FOR(pack, num_packs(form->num_elements)) {
     lanes *K = memset(matrices + pack * num_entries, 0, num_entries * sizeof(lanes));
@@ -107,8 +107,8 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, cons
         if (has_globs[slots.cell[s]] && is_distinct[s] && element < form->num_elements)
           add_least_energies(n, A, s, inspection->globs + element * graph->num_nodes,
                              graph->positions + slots.cell[s] * triangle,
-                             num_entries - num_port_edges, (double *)work,
-                             inspection->least_energies + element * num_port_edges);
+                             num_entries - num_interface_edges, (double *)work,
+                             inspection->least_energies + element * num_interface_edges);
       }
     }
     FOR(s, inspection ? WIDTH : 0) {

@@ -88,12 +88,12 @@ static void project(const ImplicitSchur *schur, const double *K, const double *L
       forces[p] = (Block){0};
       add_scaled(forces + p, K[schur->nodes[p]], Y + p);
     }
-    FOR_RANGE(edge, graph->first_port_edge, graph->num_edges) {
+    FOR_RANGE(edge, graph->first_interface_edge, graph->num_edges) {
       int32_t p = schur->ends[2 * edge], q = schur->ends[2 * edge + 1];
       add_scaled(forces + p, K[size + edge], Y + q);
       add_scaled(forces + q, K[size + edge], Y + p);
     }
-    FOR_RANGE(edge, graph->first_rim_edge, graph->first_port_edge) {
+    FOR_RANGE(edge, graph->first_mixed_edge, graph->first_interface_edge) {
       int32_t i = schur->ends[2 * edge], p = schur->ends[2 * edge + 1];
       if (reached[p]) {
         add_scaled(Y + i, K[size + edge], Y + p);
@@ -104,14 +104,14 @@ static void project(const ImplicitSchur *schur, const double *K, const double *L
 
     FOR(a, b + 1) {
       const uint8_t *other = is_reached + a * size;
-      Block on_ports[BLOCK], inside[BLOCK];
+      Block on_interface[BLOCK], inside[BLOCK];
       multiply_blocks(Z + a * size, forces, rows, list_common(other, other, n, size, rows),
-                      on_ports);
+                      on_interface);
       multiply_blocks(Z + a * size, Y, rows, list_common(other, reached, 0, n, rows), inside);
       FOR_RANGE(j, b * BLOCK, MIN((b + 1) * BLOCK, num_modes))
         FOR_RANGE(i, a * BLOCK, MIN((a + 1) * BLOCK, j + 1))
           out[i * num_modes + j] = out[j * num_modes + i] =
-              MODE(on_ports[i % BLOCK], j % BLOCK) - MODE(inside[i % BLOCK], j % BLOCK);
+              MODE(on_interface[i % BLOCK], j % BLOCK) - MODE(inside[i % BLOCK], j % BLOCK);
     }
   }
 }
@@ -124,8 +124,9 @@ INLINE const double *one_lane(const lanes *packed, int64_t count, int64_t elemen
   return room;
 }
 
-/* dofs (element, port) gives the row of `modes` at each port. Element e has the sorted modes
- * element_modes[first_mode[e] : first_mode[e + 1]], and its matrix starts at first_entry[e]. */
+/* dofs (element, interface) gives the row of `modes` at each interface dof. Element e has the
+ * sorted modes element_modes[first_mode[e] : first_mode[e + 1]], and its matrix starts at
+ * first_entry[e]. */
 int64_t implicit_project(const ImplicitSchur *schur, const int32_t *dofs, const Sparse *modes,
                          const int32_t *first_mode, const int32_t *element_modes,
                          const int64_t *first_entry, double *projected) {

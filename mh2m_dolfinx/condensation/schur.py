@@ -17,6 +17,7 @@ class SchurComplement[Local: LocalSolver[Any]]:
 
     Attributes:
         row_sums: The load S 1.
+        null_loads: The same as the loads S Z of the null space, of shape ``(owned dof, k)``.
     """
 
     def __init__(self, local: Local):
@@ -26,6 +27,7 @@ class SchurComplement[Local: LocalSolver[Any]]:
         self.comm = self.index.comm
         self.has_reaction = any_rank(self.comm, local.row_sums.any())
         self.row_sums = self.index.sum([local.row_sums])
+        self.null_loads = self.row_sums[:, None]
 
     @cached_property
     def diagonal(self) -> Floats:
@@ -66,8 +68,10 @@ class SchurComplement[Local: LocalSolver[Any]]:
 
     @cached_property
     def worst(self) -> Floats:
-        """The largest leak and the largest anisotropy of any element."""
-        own = [values.max(initial=0) for values in (self.local.leaks, self.local.anisotropy)]
+        """The largest factorisation error and the largest anisotropy of any element."""
+        own = [
+            values.max(initial=0) for values in (self.local.factor_errors, self.local.anisotropy)
+        ]
         return np.max(self.comm.allgather(own), axis=0)
 
     def total(self, values: Floats) -> float:

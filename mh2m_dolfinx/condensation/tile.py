@@ -12,23 +12,34 @@ from typing import Any, Self
 import numpy as np
 
 from mh2m_dolfinx.cholesky.symbolic import SymbolicFactor
-from mh2m_dolfinx.errors import InputError, format_point
-from mh2m_dolfinx.forms.local_form import ALL_TERMS, CELLS_PER_TILE, FormData
-from mh2m_dolfinx.meshes.reference_cells import facets_of, has_facet_means
+from mh2m_dolfinx.errors import InputError, NotPositiveError, NotSymmetricError, format_point
+from mh2m_dolfinx.forms.local_form import ALL_TERMS, CELLS_PER_TILE, FormSnapshot
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.support.arrays import Bools, Floats, Ints
+from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.native.bindings import Struct, contiguous, library, library_for
 
 _FAULTS = {
-    "NOT_FINITE": "The coefficient of a is not finite in the fine cell at {}. Remove NaN "
-    "and infinite values.",
-    "NOT_SYMMETRIC": "a is not symmetric in the fine cell at {}. The method needs a symmetric "
-    "A, and no advection term.",
-    "NOT_DEFINITE": "a is not positive definite in the fine cell at {}. A must be positive "
-    "definite in every cell, reaction and Robin coefficients must not be negative, the "
-    "quadrature degree must suit the element, and no cell may be 1e7 times as long as it is wide.",
+    "NOT_FINITE": (
+        InputError,
+        "The coefficient of a is not finite in the fine cell at {}. Remove NaN and infinite "
+        "values.",
+    ),
+    "NOT_SYMMETRIC": (
+        NotSymmetricError,
+        "a is not symmetric in the fine cell at {}. The method needs a symmetric A, and no "
+        "advection term.",
+    ),
+    "NOT_DEFINITE": (
+        NotPositiveError,
+        "a is not positive definite in the fine cell at {}. A must be positive definite in every "
+        "cell, reaction and Robin coefficients must not be negative, the quadrature degree must "
+        "suit the element, and no cell may be 1e7 times as long as it is wide.",
+    ),
 }
+_NOTHING_MORE = {"num_facets": 0} | dict.fromkeys(
+    ["flatness", "globs", "least_energies", "is_indefinite", "arms", "arm_diagonals"]
+)
 
 
 @dataclass(frozen=True)
@@ -40,19 +51,11 @@ class Inspection:
         softest: The least trace of any cell's. A thin cell's trace shows only its strong direction,
             so it counts as no more than 100 times its least pivot.
         anisotropy: The largest ratio of a cell's trace to its least pivot.
-        least_energies: For each edge between ports, its entry of N in ``coarse/spectral/low_modes.py``.
-        is_indefinite: Whether facet terms make the matrix of some cell indefinite.
-        arms: With the conservative element, the conductances of ``chains.py``, by cell and facet.
-        arm_diagonals: The diagonal there, once each cell's own mean is eliminated.
     """
 
     stiffness: Floats
     softest: Floats
     anisotropy: Floats
-    least_energies: Floats
-    is_indefinite: Bools
-    arms: Floats | None
-    arm_diagonals: Floats | None
 
 
 class Tile:
@@ -72,8 +75,8 @@ class Tile:
         self.graph = symbolic.graph
         self.rows = slice(rows.start, rows.start + len(batch))
         self.batch = batch
-        self.nodes = coupling.nodes
-        self.ports = coupling.ports
+        self.layout = coupling.layout
+        self.interface = coupling.interface
         self.num_dofs = coupling.num_dofs
         self.native = library_for(len(batch))
 
@@ -115,52 +118,34 @@ class Tile:
         """The inner product of two packed arrays, for each element."""
         return np.einsum("pil,pil->pl", left, right).ravel()[: len(self.batch)]
 
-    def assemble(self, form: FormData) -> Floats:
+    def assemble(self, form: FormSnapshot) -> Floats:
         """The packed matrices of any form with the space of a."""
         K = np.empty(self.packed(self.graph.num_entries))
         self._assemble(form, K, None)
         return K
 
-    def assemble_checked(
-        self, form: FormData, K: Floats, globs: Ints | None = None, flatness: Floats | None = None
-    ) -> Inspection:
+    def assemble_checked(self, form: FormSnapshot, K: Floats, **more: Any) -> Inspection:
         """Write the packed matrices of a to ``K``.
 
         Args:
-            globs: The glob of each node or -1, of shape ``(element, node)``, for the last four
-                attributes of the result.
-            flatness: Gets each cell's stiffness times its anisotropy, as ``(element, cell)``.
+            more: Any of the optional fields of the ``Inspection`` in ``native.h``.
 
         Raises:
             InputError: Some cell's matrix is not finite, symmetric and positive.
         """
         count = len(self.batch)
-        num_port_edges = 0 if globs is None else len(self.graph.ends) - self.graph.first_port_edge
-        num_facets = len(facets_of(self.batch.submesh.cell_type).vertices)
-        stars: Any = [None, None]
-        if globs is not None and has_facet_means(self.nodes.element):
-            stars = np.empty((2, count, len(self.nodes.dofmap) * num_facets))
-        found = Inspection(
-            stiffness=np.zeros(count),
-            softest=np.full(count, np.inf),
-            anisotropy=np.zeros(count),
-            least_energies=np.zeros((count, num_port_edges)),
-            is_indefinite=np.zeros(count, bool),
-            arms=stars[0],
-            arm_diagonals=stars[1],
-        )
+        found = Inspection(np.zeros(count), np.full(count, np.inf), np.zeros(count))
         faults = np.zeros((count, 2), np.int64)
-        others = {"faults": faults, "globs": globs, "flatness": flatness, "num_facets": num_facets}
-        others["is_indefinite"] = found.is_indefinite.view(np.uint8)
-        self._assemble(form, K, Struct("Inspection", vars(found) | others))
+        fields = vars(found) | {"faults": faults} | _NOTHING_MORE | more
+        self._assemble(form, K, Struct("Inspection", fields))
         if faults.any():
             self._raise_first(faults)
         return found
 
-    def _assemble(self, form: FormData, K: Floats, inspection: Struct | None) -> None:
+    def _assemble(self, form: FormSnapshot, K: Floats, inspection: Struct | None) -> None:
         self.native.assemble_matrices(
             form=form.struct(self.batch),
-            num_dofs=self.nodes.dofmap.shape[1],
+            num_dofs=self.layout.dofmap.shape[1],
             graph=self.graph.struct,
             matrices=K,
             inspection=inspection,
@@ -174,9 +159,10 @@ class Tile:
     def _fault(self, flag: str, row: int, cell: int) -> InputError:
         submesh = self.batch.submesh
         x = self.batch[row : row + 1].vertices(submesh.cells[cell])
-        return InputError(_FAULTS[flag].format(format_point(x[0].mean(0), submesh.dim)))
+        kind, message = _FAULTS[flag]
+        return kind(message.format(format_point(x[0].mean(0), submesh.dim)))
 
-    def check_first_order_terms(self, form: FormData) -> None:
+    def check_first_order_terms(self, form: FormSnapshot) -> None:
         """Raise unless the terms that differentiate only one of u and v are symmetric together.
 
         They are weighed against themselves. Beside diffusion they fade as the cells get smaller or
@@ -184,7 +170,7 @@ class Tile:
         """
         if not form.form.orders & {(0, 1), (1, 0)}:
             return
-        n = self.nodes.element.dim
+        n = self.layout.element.dim
         parts = [form.with_orders(*orders) for orders in ((0, 1), (1, 0))]
         first, second = (part.cell_tensors(self.batch, n * n, ALL_TERMS) for part in parts)
         size = np.maximum(np.abs(first), np.abs(second)).max(axis=2)
@@ -209,5 +195,5 @@ class Tile:
 def split_into_tiles(coupling: Coupling) -> Iterator[tuple[slice, Batch]]:
     """The rows and the elements of each tile of a coupling."""
     lanes = library().lanes
-    size = lanes * max(1, CELLS_PER_TILE // (lanes * coupling.nodes.dofmap.size // 3))
+    size = lanes * max(1, CELLS_PER_TILE // (lanes * coupling.layout.dofmap.size // 3))
     yield from coupling.batch.split(size)

@@ -10,11 +10,19 @@ import basix
 import basix.ufl
 import numpy as np
 from basix import CellType
+from basix.finite_element import FiniteElement
 from dolfinx import mesh
 
-from mh2m_dolfinx.errors import InputError, format_point
+from mh2m_dolfinx.elements.element import Element
+from mh2m_dolfinx.errors import NotSupportedError, format_point
 from mh2m_dolfinx.meshes.dolfinx_meshes import cell_vertices, check_mesh
-from mh2m_dolfinx.meshes.reference_cells import SIMPLICES, facets_of, midpoint, vertex_weights
+from mh2m_dolfinx.meshes.reference_cells import (
+    SIMPLICES,
+    facets_of,
+    midpoint,
+    on_facets,
+    vertex_weights,
+)
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.native.bindings import contiguous, library
 from mh2m_dolfinx.support.parallel.collective import load_library, shared_errors
@@ -33,11 +41,11 @@ def conservative_element(mesh: mesh.Mesh) -> Any:
     energy bounds nothing. Quadrilaterals and hexahedra must be parallelograms and parallelepipeds.
     """
     check_mesh(mesh)
-    return element_on(mesh.basix_cell())
+    return ufl_element_on(mesh.basix_cell())
 
 
 @functools.cache
-def element_on(cell: CellType) -> Any:
+def ufl_element_on(cell: CellType) -> Any:
     """The UFL element for a type of cell."""
     if cell in SIMPLICES:
         return basix.ufl.element("CR", cell, 1)
@@ -50,7 +58,7 @@ def element_on(cell: CellType) -> Any:
     is_spanned = np.abs((monomials * weights) @ orthonormal.T).max(axis=0) > 1e-8
     x = [[np.empty((0, dim))] * len(entities) for entities in topology]
     functionals = [[np.empty((0, 1, 0, 1))] * len(entities) for entities in topology]
-    on_facets, facet_weights = mean_rule(cell)
+    on_facets, facet_weights = _mean_rule(cell)
     x[-2] = list(on_facets[:-1])
     functionals[-2] = [facet_weights.reshape(1, 1, -1, 1)] * len(x[-2])
     in_cell, cell_weights = basix.make_quadrature(cell, 3)
@@ -71,7 +79,7 @@ def element_on(cell: CellType) -> Any:
     )
 
 
-def mean_rule(cell: CellType) -> tuple[Floats, Floats]:
+def _mean_rule(cell: CellType) -> tuple[Floats, Floats]:
     """Points ``(facet, point, dim)`` and weights for means on facets. A last row is the centre."""
     facets = facets_of(cell)
     points, weights = basix.make_quadrature(facets.cell, 3)
@@ -80,10 +88,37 @@ def mean_rule(cell: CellType) -> tuple[Floats, Floats]:
     return np.concatenate([on_facets, centre]), weights / weights.sum()
 
 
-def cell_means(cell: CellType) -> Floats:
-    """The mean of each basis function over its cell."""
-    count = len(facets_of(cell).vertices)
-    return np.full(count, 1 / count) if cell in SIMPLICES else np.append(np.zeros(count), 1.0)
+class ConservativeElement(Element):
+    """The element of :func:`conservative_element`. A mean has its node at the centre.
+
+    Attributes:
+        cell_means: The mean of each basis function over its cell.
+    """
+
+    is_continuous = False
+    conserves_mass = True
+    facet_degree = 0
+
+    def __init__(self, basix_element: FiniteElement, block_size: int):
+        super().__init__(basix_element, block_size)
+        cell = self.cell_type
+        centres = facets_of(cell).corners.mean(axis=1)
+        self.node_points = np.vstack([centres, midpoint(cell)])[: self.num_nodes]
+        self.cell_means = np.append(np.zeros(len(centres)), 1.0)
+        if cell in SIMPLICES:
+            self.cell_means = np.full(len(centres), 1 / len(centres))
+
+    def source_weights(self, values: Floats) -> Floats:
+        # The mixed method sees only the mean of a source over its cell.
+        return values.sum(axis=1, keepdims=True) * self.cell_means
+
+    def boundary_weights(self, points: Floats) -> Floats:
+        # A mean holds on all of its facet. The cell's other dofs are no part of a condition.
+        holds = on_facets(self.cell_type, points)
+        return np.column_stack([holds, ~holds.any(axis=1)])[:, : self.num_nodes].astype(float)
+
+    def sampling_rule(self) -> tuple[Floats, Floats]:
+        return _mean_rule(self.cell_type)
 
 
 def refuse_distorted_cells(domain: mesh.Mesh) -> None:
@@ -99,7 +134,7 @@ def refuse_distorted_cells(domain: mesh.Mesh) -> None:
         )
         if first < len(cells):
             where = format_point(x[cells[first]].mean(axis=0), domain.topology.dim)
-            raise InputError(
+            raise NotSupportedError(
                 f"The cell at {where} has opposite sides that are not parallel, and "
                 "conservative_element does not converge on such cells. Use triangles or tetrahedra."
             )

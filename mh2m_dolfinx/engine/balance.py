@@ -53,9 +53,9 @@ def _total_and_size(weak_form: WeakForm, load: Load) -> Any:
     sources = Load(load.data.with_orders(0), load.points)
     sums = np.zeros(2)
     for batch in weak_form.partition.batches:
-        nodes = batch.submesh.nodes(weak_form.conditions.element)
+        layout = batch.submesh.layout(weak_form.element)
         for _, part in batch.split(1 + CELLS_PER_TILE // batch.submesh.num_cells):
-            F = sources.vectors(part, nodes)
+            F = sources.vectors(part, layout)
             sums += F.sum(), np.abs(F).sum()
     return sums
 

@@ -1,21 +1,23 @@
 """The one owner of what must be redone when the data change."""
 
 from dataclasses import dataclass, field
-from typing import Any
 from weakref import ref
 
 import numpy as np
 
+from mh2m_dolfinx.coarse.space import Earlier
 from mh2m_dolfinx.condensation.condensed import Condensed
 from mh2m_dolfinx.condensation.local_solver import LocalSolver
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.condensation.tile import Tile
-from mh2m_dolfinx.engine.route import Earlier, Route
-from mh2m_dolfinx.forms.bilinear import BilinearForm, Operator
+from mh2m_dolfinx.engine.global_solver import GlobalSolver
+from mh2m_dolfinx.engine.routes import Route
+from mh2m_dolfinx.forms.bilinear import BilinearSnapshot, bilinear_snapshot
 from mh2m_dolfinx.forms.loads import Load, PointLoads
 from mh2m_dolfinx.forms.local_form import LocalForm
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.support.arrays import Bools
+from mh2m_dolfinx.support.memo import Memo
 from mh2m_dolfinx.support.parallel.collective import any_rank, shared_errors
 from mh2m_dolfinx.support.system.timing import step
 
@@ -29,31 +31,32 @@ class _Entry:
 
     tiles: list[Tile]
     local: LocalSolver | None = None
-    solvers: dict[Route, Any] = field(default_factory=dict)
-    loads: dict[LocalForm, tuple[Operator, Condensed]] = field(default_factory=dict)
+    solvers: dict[Route, GlobalSolver] = field(default_factory=dict)
+    loads: dict[LocalForm, tuple[BilinearSnapshot, Condensed]] = field(default_factory=dict)
 
 
-class OperatorCache:
+class SolverCache:
     """Snapshots of the forms, their local solutions and the global solvers. All is collective.
 
     A change is found by comparing snapshots, element by element. New work shares the unchanged
     parts of the old, and never writes to them, so a solution stays valid by keeping its own alive.
 
-    Attributes:
+    Args:
+        a: The bilinear form.
         keep_factors: If false, each pass over the elements factors them again.
     """
 
-    def __init__(self, a: BilinearForm, keep_factors: bool):
+    def __init__(self, a: LocalForm, keep_factors: bool):
         self._form = a
-        self.keep_factors = keep_factors
-        self._seen: Operator | None = None
-        self._latest: Operator | None = None
+        self._keep_factors = keep_factors
+        self._seen: BilinearSnapshot | None = None
+        self._latest: BilinearSnapshot | None = None
         self._entries: dict[tuple[Skeleton, type[LocalSolver]], _Entry] = {}
-        self._last_comparison: tuple[ref[Operator], ref[Operator], Bools] | None = None
+        self._comparisons: Memo[Bools] = Memo(1)
 
-    def operator(self) -> Operator:
+    def snapshot(self) -> BilinearSnapshot:
         """Today's a. It is the same object for as long as its data have the same values."""
-        today = self._form.snapshot(self._seen)
+        today = bilinear_snapshot(self._form, self._seen)
         if today is not self._seen:
             comm = today.whole.form.partition.comm
             if self._latest is None or any_rank(comm, self._differences(today, self._latest).any()):
@@ -63,20 +66,17 @@ class OperatorCache:
         assert self._latest is not None
         return self._latest
 
-    def _differences(self, a: Operator, other: Operator) -> Bools:
+    def _differences(self, a: BilinearSnapshot, other: BilinearSnapshot) -> Bools:
         """For each of this rank's elements. One change asks this several times."""
-        last = self._last_comparison
-        if last is None or last[0]() is not a or last[1]() is not other:
-            last = self._last_comparison = ref(a), ref(other), a.whole.differences(other.whole)
-        return last[2]
+        return self._comparisons.get((ref(a), ref(other)), lambda: a.whole.differences(other.whole))
 
-    def local_solver(self, route: Route, a: Operator) -> LocalSolver:
+    def local_solver(self, route: Route, a: BilinearSnapshot) -> LocalSolver:
         """The local problems of an operator, as a route needs them."""
-        skeleton = route.skeleton
-        key = (skeleton, route.local_solver)
+        skeleton = route.space.skeleton
+        key = (skeleton, route.space.local_solver)
         if key not in self._entries:
             with step("symbolic factorisation"), shared_errors(skeleton.partition.comm):
-                tiles = route.local_solver.plan(skeleton)
+                tiles = route.space.local_solver.plan(skeleton)
             self._entries[key] = _Entry(tiles)
         entry = self._entries[key]
         if entry.local is not None and entry.local.a is not a:
@@ -88,7 +88,7 @@ class OperatorCache:
                 # Dropped first, so that two operators never take memory together.
                 entry = self._entries[key] = _Entry(entry.tiles)
         if entry.local is None:
-            entry.local = route.local_solver(skeleton, entry.tiles, a, self.keep_factors)
+            entry.local = route.space.local_solver(skeleton, entry.tiles, a, self._keep_factors)
         return entry.local
 
     def condensed(
@@ -110,13 +110,13 @@ class OperatorCache:
         if condensed is None:
             (condensed,) = local.condense([Load(data)])
         loads[form] = local.a, condensed
-        local.condense([])
+        local.factor()
         if points is None:
             return condensed
         places = np.sort(skeleton.places[points.elements])
         return local.revised(condensed, Load(data, points), places)
 
-    def global_solver(self, route: Route, local: LocalSolver) -> Any:
+    def global_solver(self, route: Route, local: LocalSolver) -> GlobalSolver:
         """What ``route.set_up`` gives for these local problems, which must be factored."""
         skeleton = local.skeleton
         solvers = self._entries[skeleton, type(local)].solvers
@@ -125,7 +125,7 @@ class OperatorCache:
         earlier = None
         if route in solvers:
             is_changed = self._differences(local.a, solvers[route].schur.local.a)
-            earlier = Earlier(solvers.pop(route), is_changed[skeleton.elements])
+            earlier = Earlier(solvers.pop(route).coarse, is_changed[skeleton.elements])
         solvers[route] = route.set_up(SchurComplement(local), earlier)
         return solvers[route]
 

@@ -1,6 +1,6 @@
 """The solve that all fixed trace spaces share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from weakref import WeakSet
 
 import numpy as np
@@ -8,52 +8,43 @@ import numpy as np
 from mh2m_dolfinx.bounds import roundoff
 from mh2m_dolfinx.coarse.galerkin import GalerkinSolver
 from mh2m_dolfinx.coarse.lifting import Lifted, Lifting
+from mh2m_dolfinx.coarse.space import CoarseProblem
 from mh2m_dolfinx.condensation.condensed import Condensed
 from mh2m_dolfinx.condensation.schur import SchurComplement
-from mh2m_dolfinx.engine.route import Outcome, Tolerance
-from mh2m_dolfinx.global_system.grounding import Constants, Departure
-from mh2m_dolfinx.global_system.state import Fields
-from mh2m_dolfinx.global_system.trace_system import TraceSystem
+from mh2m_dolfinx.engine.global_solver import GlobalSolver, Outcome, Tolerance
+from mh2m_dolfinx.global_system.grounding import FluctuationProblem, Grounding
+from mh2m_dolfinx.global_system.state import SolveState
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.system.timing import step
 
 
-class FixedSpaceSolver:
-    """One solve in a trace space that sets the accuracy. Collective.
+class FixedSpaceSolver(GlobalSolver[CoarseProblem]):
+    """One solve in the coarse space, which therefore sets the accuracy.
 
     Args:
-        system: The assembled matrix, with the springs of ``constants``.
-        solve: From a load on the owned dofs to a trace that is zero on the fixed ones, by
-            ``system``. If that is factored, the load can have a column for each of several.
-        has_bubbles: As in :class:`Fields`.
+        has_bubbles: As in :class:`SolveState`.
     """
 
     def __init__(
         self,
         schur: SchurComplement,
-        constants: Constants,
-        system: TraceSystem,
-        solve: Callable[[Floats], Floats],
-        *,
-        lifting: Lifting | None = None,
+        grounding: Grounding,
+        coarse: CoarseProblem,
         has_bubbles: bool = True,
     ):
-        self.schur = schur
-        self.constants = constants
-        self.system = system
-        self._solve = solve
-        self._galerkin = GalerkinSolver(schur, constants, solve)
-        self._lifting = lifting or Lifting(schur, constants)
+        super().__init__(schur, grounding, coarse)
+        self._galerkin = GalerkinSolver(schur, grounding, coarse.solve)
+        self._lifting = Lifting(schur, grounding, coarse)
         self._has_bubbles = has_bubbles
 
     def solve(
         self, loads: Sequence[Condensed], dirichlet: Floats, tolerance: Tolerance | None
     ) -> list[Outcome]:
         outcomes = []
-        block: WeakSet[Fields] = WeakSet()
+        block: WeakSet[SolveState] = WeakSet()
         with step("global solve"):
             boundary = self.schur.skeleton.boundary_values(dirichlet)
-            problems = [self.constants.departure(load, boundary) for load in loads]
+            problems = [self.grounding.fluctuation(load, boundary) for load in loads]
             lifts = self._lifting(problems)
             rests = [p.load - lift.forces for p, lift in zip(problems, lifts, strict=True)]
             was_calibrated = self._galerkin.is_calibrated
@@ -65,33 +56,36 @@ class FixedSpaceSolver:
                 # Calibrating costs two solves, so it waits until round-off could do harm.
                 if matrix_error > 0.03 * norm and not was_calibrated:
                     trace = lift.trace + self._after_calibrating(rest, correction)
-                fields = Fields(
+                state = SolveState(
                     self.schur,
                     load,
                     dirichlet,
-                    problem.level,
+                    problem.offset,
                     trace,
-                    self._lifting.of_boundary,
+                    self.coarse.lift_boundary,
                     self._has_bubbles,
                     block,
                 )
                 is_safe = not self._galerkin.is_spoilt and matrix_error <= 0.3 * norm
                 is_safe = (
-                    is_safe and roundoff.crude_roundoff(fields, norm, matrix_error) <= 0.05 * norm
+                    is_safe and roundoff.crude_roundoff(state, norm, matrix_error) <= 0.05 * norm
                 )
-                failure = None if is_safe else self._failure(fields)
-                if roundoff.is_spoilt_by_penalty(fields, 0.01):
+                failure = None if is_safe else self._failure(state)
+                if roundoff.is_spoilt_by_penalty(state, 0.01):
                     failure = roundoff.SPOILT_BY_PENALTY
-                outcomes.append(Outcome(fields, iterations, failure=failure))
+                outcomes.append(
+                    Outcome(state, self.coarse.system.size, iterations, failure=failure)
+                )
         return outcomes
 
     def _corrections(self, loads: list[Floats]) -> list[tuple[Floats, int]]:
         """The solution in the space for each load, and its iterations."""
-        self.system.solver.expect(len(loads))
-        if len(loads) > 1 and self.system.solver.is_direct and self._galerkin.is_plain:
-            block = np.ascontiguousarray(self._solve(np.column_stack(loads)).T)
-            return [(trace, self.system.iterations) for trace in block]
-        return [(self._galerkin.correction(load), self.system.iterations) for load in loads]
+        system = self.coarse.system
+        system.solver.expect(len(loads))
+        if len(loads) > 1 and system.solver.is_direct and self._galerkin.is_plain:
+            block = np.ascontiguousarray(self.coarse.solve(np.column_stack(loads)).T)
+            return [(trace, system.iterations) for trace in block]
+        return [(self._galerkin.correction(load), system.iterations) for load in loads]
 
     def _after_calibrating(self, load: Floats, correction: Floats) -> Floats:
         if not self._galerkin.is_calibrated:
@@ -99,11 +93,11 @@ class FixedSpaceSolver:
         return correction if self._galerkin.is_plain else self._galerkin.correction(load)
 
     def _rough_norm(
-        self, load: Condensed, problem: Departure, lift: Lifted, correction: Floats
+        self, load: Condensed, problem: FluctuationProblem, lift: Lifted, correction: Floats
     ) -> float:
         """The energy norm without a product, but with the round-off of the global matrix.
 
-        The correction c of the lift x has  cᵀSc = cᵀ(load - S x).  With the level m and s = S 1::
+        The correction c of the lift x has  cᵀSc = cᵀ(load - S x).  With the offset m and s = S 1::
 
             |u|² = xᵀSx + cᵀ(load + S x) + sᵀm (m + 2 x + 2 c) + bubbles
         """
@@ -111,15 +105,15 @@ class FixedSpaceSolver:
         energy = schur.dot(lift.forces, lift.trace)
         energy += schur.dot(problem.load + lift.forces, correction)
         if schur.has_reaction:
-            level = problem.level
-            energy += schur.dot(schur.row_sums, level * (level + 2 * (lift.trace + correction)))
+            offset = problem.offset
+            energy += schur.dot(schur.row_sums, offset * (offset + 2 * (lift.trace + correction)))
         if self._has_bubbles:
             energy += schur.total(load.bubbles)
         return float(np.sqrt(max(energy, 0.0)))
 
-    def _failure(self, fields: Fields) -> str | None:
-        norm = fields.norm()
-        error = roundoff.total_roundoff(fields, self._galerkin.is_spoilt, 0.01 * norm)
+    def _failure(self, state: SolveState) -> str | None:
+        norm = state.norm()
+        error = roundoff.total_roundoff(state, self._galerkin.is_spoilt, 0.01 * norm)
         if not error <= 0.1 * norm:
-            return roundoff.beyond_precision(fields, roundoff.relative(error, norm))
-        return roundoff.LOST_FLUXES if roundoff.has_lost_fluxes(fields) else None
+            return roundoff.beyond_precision(state, roundoff.relative(error, norm))
+        return roundoff.LOST_FLUXES if roundoff.has_lost_fluxes(state) else None

@@ -1,16 +1,60 @@
-"""Which route serves the user's spaces."""
+"""The ways to find the trace, and which one serves the user's spaces."""
 
-from mh2m_dolfinx.coarse.adapted.basis import AdaptedRoute
-from mh2m_dolfinx.coarse.polynomial import PolynomialRoute
-from mh2m_dolfinx.engine.route import Route
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+from mh2m_dolfinx.coarse.adapted.space import AdaptedSpace
+from mh2m_dolfinx.coarse.polynomial import PolynomialSpace
+from mh2m_dolfinx.coarse.space import CoarseSpace, Earlier
+from mh2m_dolfinx.coarse.spectral.space import SpectralSpace
+from mh2m_dolfinx.condensation.schur import SchurComplement
+from mh2m_dolfinx.engine.fixed_space import FixedSpaceSolver
+from mh2m_dolfinx.engine.global_solver import GlobalSolver
+from mh2m_dolfinx.engine.tolerance import ToleranceSolver
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.forms.weak_form import WeakForm
-from mh2m_dolfinx.global_system.linear_solver import SolverOptions
-from mh2m_dolfinx.meshes.reference_cells import has_facet_means
+from mh2m_dolfinx.global_system.grounding import Grounding
+from mh2m_dolfinx.global_system.options import SolverOptions
 from mh2m_dolfinx.skeleton.polynomial.faces import polynomial_skeleton
-from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.skeleton.spaces import DEFAULT_THRESHOLD, AdaptedTrace, ExactFlux, Flux, Trace
 from mh2m_dolfinx.support.system.timing import step
+
+
+class Route:
+    """A coarse space, and the solver that works with it. All is collective.
+
+    Args:
+        space: Builds the coarse space, when it is first needed.
+        solver: Makes a :class:`GlobalSolver` of the arguments that that class takes.
+    """
+
+    def __init__(
+        self,
+        space: Callable[[], CoarseSpace],
+        solver: Callable[[SchurComplement, Grounding, Any], GlobalSolver] = FixedSpaceSolver,
+    ):
+        self._build_space = space
+        self._make_solver = solver
+
+    @cached_property
+    def space(self) -> CoarseSpace:
+        return self._build_space()
+
+    def set_up(self, schur: SchurComplement, earlier: Earlier | None) -> GlobalSolver:
+        """The solver for an operator S, which may reuse this route's last coarse problem."""
+        with step("null space"):
+            grounding = Grounding(schur)
+        coarse = self.space.coarse_problem(schur, grounding, earlier)
+        return self._make_solver(schur, grounding, coarse)
+
+
+def tolerance_route(weak_form: WeakForm, options: SolverOptions) -> Route:
+    """The route of ``solve(rtol=...)``, for a problem and the user's options."""
+    return Route(
+        lambda: SpectralSpace(weak_form.fine_skeleton, options),
+        partial(ToleranceSolver, options=options),
+    )
 
 
 def route_for_spaces(
@@ -18,28 +62,34 @@ def route_for_spaces(
 ) -> Route:
     """The route of ``solve()`` without ``rtol``. Collective.
 
+    Args:
+        weak_form: The problem.
+        trace: The user's trace space, if any.
+        flux: The user's flux space, if any.
+        options: The user's, for the global solver.
+
     Raises:
         InputError: The spaces cannot be used, or are unstable.
     """
     if not isinstance(trace, Trace | None) or not isinstance(flux, Flux | None):
         raise InputError("trace must be a Trace(...), and flux a Flux(...).")
-    if isinstance(trace, AdaptedTrace):
-        if not isinstance(flux, ExactFlux | None):
-            raise InputError("An adapted trace needs Flux.exact(). Leave the flux out.")
-        fine = weak_form.fine_skeleton()
-        return AdaptedRoute(lambda: fine, trace, options)
     is_exact = isinstance(flux, ExactFlux | None)
-    if trace is None and is_exact and has_facet_means(weak_form.conditions.element):
-        return AdaptedRoute(
-            weak_form.fine_skeleton, AdaptedTrace(threshold=DEFAULT_THRESHOLD), options
-        )
+    if isinstance(trace, AdaptedTrace):
+        if not is_exact:
+            raise InputError("An adapted trace needs Flux.exact(). Leave the flux out.")
+        fine = weak_form.fine_skeleton
+        return Route(lambda: AdaptedSpace(fine, options, trace))
+    if trace is None and is_exact and not weak_form.element.is_continuous:
+        default = AdaptedTrace(threshold=DEFAULT_THRESHOLD)
+        return Route(lambda: AdaptedSpace(weak_form.fine_skeleton, options, default))
 
-    def build() -> Skeleton:
+    def build() -> PolynomialSpace:
         with step("skeleton"):
-            return polynomial_skeleton(weak_form.faces, trace or Trace(), flux)
+            skeleton = polynomial_skeleton(weak_form.faces, trace or Trace(), flux)
+        return PolynomialSpace(skeleton, options)
 
     if trace is None and flux is None:
         # The default spaces cannot fail, and solve(rtol=...) does not need them.
-        return PolynomialRoute(build, options)
-    skeleton = build()
-    return PolynomialRoute(lambda: skeleton, options)
+        return Route(build)
+    space = build()
+    return Route(lambda: space)

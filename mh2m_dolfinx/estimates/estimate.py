@@ -5,14 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mh2m_dolfinx.bounds import roundoff
-from mh2m_dolfinx.condensation.condensed import Condensed
-from mh2m_dolfinx.condensation.local_solver import LocalSolver
-from mh2m_dolfinx.engine.cache import OperatorCache
-from mh2m_dolfinx.engine.route import Route
-from mh2m_dolfinx.engine.tolerance import DISPROVED, ToleranceRoute, ToleranceSolver
+from mh2m_dolfinx.bounds.distance import energy_distance, squared_distances
+from mh2m_dolfinx.engine.engine import Engine
+from mh2m_dolfinx.engine.tolerance import DISPROVED
 from mh2m_dolfinx.errors import ConvergenceError
-from mh2m_dolfinx.global_system.state import Fields
-from mh2m_dolfinx.krylov.start import at_ports, joined, level_steps
+from mh2m_dolfinx.global_system.state import SolveState
+from mh2m_dolfinx.krylov.start import at_interface, joined
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.parallel.collective import require
 from mh2m_dolfinx.support.system.timing import step
@@ -38,47 +36,43 @@ class ErrorEstimate:
     by_element: Floats
 
 
-def estimate_error(fields: Fields, cache: OperatorCache, route: ToleranceRoute) -> ErrorEstimate:
+def estimate_error(engine: Engine, state: SolveState) -> ErrorEstimate:
     """Compare u with a better function u', whose own error has a guaranteed bound. Collective.
 
         |u - u_fine|  ≤  |u - u'| + |u' - u_fine| + round-off
 
-    Inside the elements, u and u' both solve the fine equations. So their distance is the energy
-    of the difference of their values on each element's boundary.
+    Args:
+        engine: The engine that has found u.
+        state: u.
     """
-    _check_boundary_unchanged(fields)
-    condensed, solver = posed_on(route, fields, cache)
+    _check_boundary_unchanged(state)
+    condensed, solver = engine.posed_on(engine.tolerance_route, state, state.condensed.load)
     schur = solver.schur
     skeleton = schur.skeleton
-    problem = solver.constants.departure(condensed, skeleton.boundary_values(fields.dirichlet))
+    problem = solver.grounding.fluctuation(condensed, skeleton.boundary_values(state.dirichlet))
 
-    own = at_ports(fields, schur)
-    offsets = level_steps(fields, schur, problem.level)
-
-    def fields_of(trace: Floats) -> Fields:
-        return Fields(schur, condensed, fields.dirichlet, problem.level, trace)
-
-    def squared_distances(trace: Floats) -> Floats:
-        energies = schur.local.energies(own - trace[schur.index.flat], offsets)
-        return energies if fields.has_bubbles else energies + condensed.bubbles
+    def as_state(trace: Floats) -> SolveState:
+        return SolveState(schur, condensed, state.dirichlet, problem.offset, trace)
 
     def goal(trace: Floats) -> float:
-        distance = float(np.sqrt(schur.total(squared_distances(trace))))
-        norm = fields_of(trace).norm()
-        return max(_SHARPNESS * min(distance, norm), 1e-14 * norm)
+        iterate = as_state(trace)
+        norm = iterate.norm()
+        return max(_SHARPNESS * min(energy_distance(iterate, state), norm), 1e-14 * norm)
 
     with step("iteration"):
-        iteration = solver.iteration(problem.load, joined(own, schur, problem))
+        iteration = solver.iteration(
+            problem.load, joined(at_interface(state, schur), schur, problem)
+        )
         iteration.improve(goal)
     if iteration.is_disproved:
         raise ConvergenceError(DISPROVED)
 
-    better = fields_of(iteration.trace)
-    squares = squared_distances(iteration.trace)
+    better = as_state(iteration.trace)
+    squares = squared_distances(better, state)
     distance = float(np.sqrt(schur.total(squares)))
     negligible = 0.01 * distance
     uncertainty = iteration.error + solver.roundoff(better, negligible)
-    absolute = distance + uncertainty + roundoff.total_roundoff(fields, False, negligible)
+    absolute = distance + uncertainty + roundoff.total_roundoff(state, False, negligible)
 
     shares = squares[skeleton.places]
     if distance == 0:
@@ -89,31 +83,12 @@ def estimate_error(fields: Fields, cache: OperatorCache, route: ToleranceRoute) 
     )
 
 
-def posed_on(
-    route: Route, fields: Fields, cache: OperatorCache
-) -> tuple[Condensed, ToleranceSolver]:
-    """The load of a solution on another route, and that route's solver for its a. Collective."""
-    local = local_solver_on(route, fields, cache)
-    condensed = fields.condensed
-    if local is not fields.local:
-        with step("local problems"):
-            (condensed,) = local.condense([fields.condensed.load])
-    return condensed, cache.global_solver(route, local)
-
-
-def local_solver_on(route: Route, fields: Fields, cache: OperatorCache) -> LocalSolver:
-    """A route's local problems for the a of a solution: its own, if they serve. Collective."""
-    if route.skeleton is fields.skeleton and type(fields.local) is route.local_solver:
-        return fields.local
-    return cache.local_solver(route, fields.local.a)
-
-
-def _check_boundary_unchanged(fields: Fields) -> None:
+def _check_boundary_unchanged(state: SolveState) -> None:
     """A ``FineBC`` is a function, so a solution cannot keep a copy of it."""
-    fixed = ~fields.skeleton.free
-    departure = fields.skeleton.boundary_values(fields.dirichlet) - fields.level
+    fixed = ~state.skeleton.free
+    fluctuation = state.skeleton.boundary_values(state.dirichlet) - state.offset
     require(
-        fields.schur.comm,
-        np.array_equal(departure[fixed], fields.trace[fixed]),
+        state.schur.comm,
+        np.array_equal(fluctuation[fixed], state.trace[fixed]),
         "A FineBC has changed since this solve. Call estimate() before changing it.",
     )

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from mh2m_dolfinx.elements.conservative import element_on, refuse_distorted_cells
-from mh2m_dolfinx.errors import InputError, warn
+from mh2m_dolfinx.elements.conservative import refuse_distorted_cells
+from mh2m_dolfinx.elements.kinds import element_of
+from mh2m_dolfinx.errors import InputError, NotSupportedError, NotSymmetricError, warn
 from mh2m_dolfinx.forms.compilation.integer_arithmetic import is_miscomputed
 from mh2m_dolfinx.submeshes.partition import Partition
 
@@ -23,29 +23,20 @@ def trial_space(a: Any, partition: Partition) -> fem.FunctionSpace:
     test, trial = (argument.ufl_function_space() for argument in a.arguments())
     element = trial.ufl_element()
     if element.reference_value_shape or element.is_mixed:
-        raise InputError("The forms are vector-valued or mixed. The unknown must be a scalar.")
-    if _is_conservative(element, partition):
+        raise NotSupportedError(
+            "The forms are vector-valued or mixed. The unknown must be a scalar."
+        )
+    if element_of(trial).conserves_mass:
         if not partition.is_conforming:
-            raise InputError(
+            raise NotSupportedError(
                 "conservative_element needs submeshes that match. Use subdivide() or agglomerate()."
             )
         refuse_distorted_cells(partition.mesh)
-    elif element.element_family != basix.ElementFamily.P or element.discontinuous:
-        used = "a discontinuous space" if element.discontinuous else element
-        raise InputError(
-            f'The forms use {used}. Use a continuous ("Lagrange", k) space, or '
-            "conservative_element(mesh)."
-        )
-    elif not element.basix_element.interpolation_is_identity:
-        raise InputError(f"The forms use {element}. Use the default variant of Lagrange.")
     if test.ufl_element() != element:
-        raise InputError("a is not symmetric: its test and trial spaces differ. Use one space.")
+        raise NotSymmetricError(
+            "a is not symmetric: its test and trial spaces differ. Use one space."
+        )
     return trial
-
-
-def _is_conservative(element: Any, partition: Partition) -> bool:
-    is_lagrange = element.element_family == basix.ElementFamily.P
-    return not is_lagrange and element == element_on(partition.cell_type)
 
 
 def check_load(L: Any, V: fem.FunctionSpace, partition: Partition) -> None:
@@ -65,7 +56,7 @@ def check_form(form: Any, name: str, rank: int, partition: Partition) -> None:
     if is_zero(form):
         return
     if not isinstance(form, ufl.Form):
-        raise InputError(
+        raise NotSupportedError(
             f"{name} must be a UFL form, not {type(form).__name__}. Leave out fem.form."
         )
     if len(form.arguments()) != rank:
@@ -73,14 +64,14 @@ def check_form(form: Any, name: str, rank: int, partition: Partition) -> None:
         raise InputError(f"{name} must be {kind}, but it has {len(form.arguments())} arguments.")
     for integral in form.integrals():
         if (kind := integral.integral_type()) not in ("cell", "exterior_facet"):
-            raise InputError(
+            raise NotSupportedError(
                 f"{name} has an integral over {_MEASURES.get(kind, kind)}. Local problems take dx "
                 "and ds only. Wells go in point_sources."
             )
     terminals = [*form.arguments(), *form.coefficients()]
     domains = {*form.ufl_domains(), *(t.ufl_function_space().ufl_domain() for t in terminals)}
     if domains != {partition.mesh.ufl_domain()}:
-        raise InputError(
+        raise NotSupportedError(
             f"{name} uses another mesh than the one passed to {partition.maker}(). Write the "
             "forms on that mesh, and put finer data, or a Solution, in a FineField."
         )
@@ -89,7 +80,7 @@ def check_form(form: Any, name: str, rank: int, partition: Partition) -> None:
     if types - {np.dtype(np.float64)} or ufl.algorithms.extract_type(
         form, ufl.classes.ComplexValue
     ):
-        raise InputError(f"{name} is complex or in single precision. Use real float64 data.")
+        raise NotSupportedError(f"{name} is complex or in single precision. Use real float64 data.")
     if not all(isinstance(constant, fem.Constant) for constant in form.constants()):
         raise InputError(f"{name} has a ufl.Constant, which has no value. Use fem.Constant.")
     if is_miscomputed(form):

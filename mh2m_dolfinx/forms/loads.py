@@ -5,17 +5,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import numpy.typing as npt
-from basix.finite_element import FiniteElement
 from dolfinx import fem
 
-from mh2m_dolfinx.elements.conservative import cell_means
+from mh2m_dolfinx.elements.element import Element
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.forms.local_form import ALL_TERMS, CELL_TERMS, FormData, Terms
-from mh2m_dolfinx.meshes.reference_cells import has_facet_means
+from mh2m_dolfinx.forms.local_form import ALL_TERMS, CELL_TERMS, FormSnapshot, Terms
 from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.layout import DofLayout
 from mh2m_dolfinx.submeshes.locate import locate
 from mh2m_dolfinx.submeshes.partition import Partition
-from mh2m_dolfinx.submeshes.reference_submesh import Nodes
 from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.parallel.collective import require, shared_errors
 
@@ -25,9 +23,7 @@ type PointSource = tuple[npt.ArrayLike, float | fem.Constant]
 class PointSources:
     """Wells. One on the skeleton is shared equally by the elements that meet there. Collective."""
 
-    def __init__(
-        self, partition: Partition, element: FiniteElement, sources: Sequence[PointSource]
-    ):
+    def __init__(self, partition: Partition, element: Element, sources: Sequence[PointSource]):
         with shared_errors(partition.comm):
             try:
                 sources = list(sources)
@@ -42,10 +38,8 @@ class PointSources:
         self._comm = partition.comm
         self._checked_rates()
         self._hits = locate(partition, element, points) if points else None
-        if self._hits is not None and has_facet_means(element):
-            # The mixed method sees only the mean of a source over its cell.
-            shares = self._hits.weights.sum(axis=1, keepdims=True)
-            self._hits = replace(self._hits, weights=shares * cell_means(partition.cell_type))
+        if self._hits is not None:
+            self._hits = replace(self._hits, weights=element.source_weights(self._hits.weights))
 
     def snapshot(self) -> "PointLoads | None":
         """The loads of today's rates, if there are any. Collective."""
@@ -82,12 +76,12 @@ class PointLoads:
 class Load:
     """The right-hand side at the time of one solve."""
 
-    data: FormData
+    data: FormSnapshot
     points: PointLoads | None = None
 
-    def vectors(self, batch: Batch, nodes: Nodes, terms: Terms = ALL_TERMS) -> Floats:
+    def vectors(self, batch: Batch, layout: DofLayout, terms: Terms = ALL_TERMS) -> Floats:
         """The vector F of each element. Point sources count as cell terms."""
-        F = self.data.assemble(batch, nodes.dofmap, nodes.size, terms)
+        F = self.data.assemble(batch, layout.dofmap, layout.size, terms)
         if (points := self.points) is not None and terms.cells:
             rows, here = self._points_in(batch, points)
             np.add.at(F, (rows[:, None], points.nodes[here]), points.amounts[here])
@@ -111,5 +105,5 @@ class NodalLoad(Load):
 
     given: list[Floats] = field(default_factory=list)
 
-    def vectors(self, batch: Batch, nodes: Nodes, terms: Terms = ALL_TERMS) -> Floats:
+    def vectors(self, batch: Batch, layout: DofLayout, terms: Terms = ALL_TERMS) -> Floats:
         return self.given[batch.number][batch.rows]

@@ -99,13 +99,13 @@ class LocalForm:
         all_bits = subdomain_bits(form, self.partition.mesh, kind, tag)
         return list(map(self.partition.from_parents, all_bits))
 
-    def snapshot(self) -> "FormData":
+    def snapshot(self) -> "FormSnapshot":
         """The form with today's constants and coefficients. Collective."""
         copies = [
             FieldCopy(c) if restriction is None else FunctionCopy(c, self.partition, restriction)
             for c, restriction in zip(self.coefficients, self.restrictions, strict=True)
         ]
-        return FormData(self, copies)
+        return FormSnapshot(self, copies)
 
     def reach(self, constant: fem.Constant) -> list[Bools]:
         """By batch, the elements on which some integral with this constant runs."""
@@ -126,7 +126,7 @@ class LocalForm:
         return reached
 
 
-class FormData:
+class FormSnapshot:
     """A form with its data copied, so that later changes do not reach it."""
 
     def __init__(self, form: LocalForm, copies: list[Any]):
@@ -134,7 +134,7 @@ class FormData:
         self._values = {constant: np.copy(constant.value) for constant in form.constants}
         self._copies = copies
 
-    def with_orders(self, *orders: int | None) -> "FormData":
+    def with_orders(self, *orders: int | None) -> "FormSnapshot":
         """Only the terms that have these orders, one for each argument. ``None`` allows both."""
         if (switches := self.form.switches) is None:
             return self
@@ -143,7 +143,7 @@ class FormData:
         other._values = self._values | {switches: np.array(factors, float)}
         return other
 
-    def renewed(self) -> "FormData":
+    def renewed(self) -> "FormSnapshot":
         """The form with today's data: this very object if no rank's have changed. Collective."""
         flags = [not np.array_equal(c.value, value) for c, value in self._values.items()]
         is_stale = np.array([*(old.is_stale() for old in self._copies), any(flags)])
@@ -151,9 +151,9 @@ class FormData:
         if not is_stale.any():
             return self
         pairs = zip(self._copies, is_stale, strict=False)
-        return FormData(self.form, [old.renewed() if stale else old for old, stale in pairs])
+        return FormSnapshot(self.form, [old.renewed() if stale else old for old, stale in pairs])
 
-    def differences(self, other: "FormData") -> Bools:
+    def differences(self, other: "FormSnapshot") -> Bools:
         """For each of this rank's elements, whether another copy of the form has other data."""
         pairs = zip(self._copies, other._copies, strict=True)
         found = [mine.differences(theirs) for mine, theirs in pairs if mine is not theirs]

@@ -8,11 +8,11 @@ import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
 
-from mh2m_dolfinx.errors import InputError, warn
+from mh2m_dolfinx.errors import InputError, NotSupportedError, warn
 from mh2m_dolfinx.meshes.dolfinx_meshes import exterior_bits, facet_bits, num_owned_cells
 from mh2m_dolfinx.meshes.reference_cells import facets_of
 from mh2m_dolfinx.support.arrays import Ints
-from mh2m_dolfinx.support.parallel.collective import any_rank, require, shared_errors
+from mh2m_dolfinx.support.parallel.collective import any_rank, shared_errors
 
 
 def subdomain_bits(
@@ -41,11 +41,10 @@ def subdomain_bits(
     most = domain.comm.allreduce(int(counts.max(initial=1)), MPI.MAX)
     bits = [np.packbits(counts > n, axis=1, bitorder="little")[:, 0] for n in range(most)]
     if isinstance(data, list) and not on_cells:
-        require(
-            domain.comm,
-            not (bits[0] & ~exterior_bits(domain)).any(),
-            f"{measure} lists facets inside the mesh. Local problems take boundary facets.",
-        )
+        if any_rank(domain.comm, (bits[0] & ~exterior_bits(domain)).any()):
+            raise NotSupportedError(
+                f"{measure} lists facets inside the mesh. Local problems take boundary facets."
+            )
     return bits
 
 

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import ufl
 
+from mh2m_dolfinx.elements.kinds import element_of
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.forms.bilinear import BilinearForm
 from mh2m_dolfinx.forms.checks import check_load, trial_space
 from mh2m_dolfinx.forms.compilation.compiler import Compiler
 from mh2m_dolfinx.forms.loads import PointLoads, PointSource, PointSources
@@ -14,7 +14,7 @@ from mh2m_dolfinx.forms.local_form import LocalForm
 from mh2m_dolfinx.skeleton.conditions.given import Condition
 from mh2m_dolfinx.skeleton.polynomial.faces import faces_of
 from mh2m_dolfinx.skeleton.skeleton import Skeleton, fine_skeleton
-from mh2m_dolfinx.submeshes.submeshes import Submeshes
+from mh2m_dolfinx.submeshes.submeshes import Submeshes, partition_of
 from mh2m_dolfinx.support.parallel.collective import any_rank, load_library
 from mh2m_dolfinx.support.system.timing import step
 
@@ -25,6 +25,7 @@ class WeakForm:
     Attributes:
         ufl_a: The bilinear form as the user wrote it.
         V: Its function space.
+        element: The element of that space.
     """
 
     def __init__(
@@ -36,22 +37,21 @@ class WeakForm:
         point_sources: Sequence[PointSource],
         compiler: Compiler,
     ):
-        if not isinstance(submeshes, Submeshes):
-            raise InputError("submeshes must come from subdivide(), remesh() or agglomerate().")
+        self.partition = partition_of(submeshes)
         if not isinstance(bcs, Sequence | None):
             raise InputError("bcs must be a list, also when it holds one condition.")
         self.submeshes = submeshes
-        self.partition = submeshes._partition
         self.ufl_a = a
         self.V = trial_space(a, self.partition)
+        self.element = element_of(self.V)
         self._compiler = compiler
         with step("forms"):
             load_library(self.partition.comm)
-            self.a = BilinearForm(self.compile(a))
+            self.a = self.compile(a)
             self.L = self.compile_load(L)
             self.faces = faces_of(self.partition, self.V, list(bcs or []))
             self.conditions = self.faces.conditions
-            self._sources = PointSources(self.partition, self.conditions.element, point_sources)
+            self._sources = PointSources(self.partition, self.element, point_sources)
 
     def compile(self, form: ufl.Form) -> LocalForm:
         """Any form on the mesh."""
@@ -66,18 +66,15 @@ class WeakForm:
         """Those of the given point sources, or else of the problem's own, at today's rates."""
         if not any_rank(self.partition.comm, sources is not None):
             return self._sources.snapshot()
-        return PointSources(self.partition, self.conditions.element, sources).snapshot()  # type: ignore[arg-type]
+        return PointSources(self.partition, self.element, sources).snapshot()  # type: ignore[arg-type]
 
     @cached_property
     def unit_source(self) -> LocalForm:
         """The integral of v."""
         return self.compile(self.ufl_a.arguments()[0] * ufl.dx(self.partition.mesh.ufl_domain()))
 
-    def fine_skeleton(self) -> Skeleton:
-        """The skeleton of the conforming problem on the same fine cells. It is built once."""
-        return self._fine_skeleton
-
     @cached_property
-    def _fine_skeleton(self) -> Skeleton:
+    def fine_skeleton(self) -> Skeleton:
+        """The skeleton of the conforming problem on the same fine cells."""
         with step("skeleton"):
             return fine_skeleton(self.conditions)

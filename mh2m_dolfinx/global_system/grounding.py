@@ -1,26 +1,32 @@
-"""Everything about constants: backgrounds, floating parts, and parts that are barely held.
+"""What ties down each vector of the null space, and the offset that is taken out of a solution.
 
-Diffusion does not see a constant. On each connected part of the domain, something else sets it:
+Diffusion does not see a constant. On each connected component, each null vector z is one of:
 
-- A *fixed* part has a Dirichlet condition.
-- A *held* part has a reaction or Robin term of total weight m = 1ᵀS1 > 0.
-- A *floating* part has neither, and its solution is unique only up to a constant.
+- *fixed*, by a Dirichlet condition;
+- *held*, by a reaction or Robin term of weight m = zᵀS z > 0;
+- *floating*, so that the solution is unique only up to a multiple of z.
 
-Every route solves for the departure of ρ from a constant *level*, so that a large offset neither
-costs digits nor counts towards a tolerance. A *loose* part is floating, or held so weakly that an
-assembled matrix would lose m in round-off. Its matrix gets a spring at one dof, and its level
-comes from the balance of the sources alone.
+Every route solves for the *fluctuation* of ρ about an *offset* in the null space. A large offset
+then neither costs digits nor counts towards a tolerance. The assembled matrix is singular if z
+floats, or is held so weakly that m is lost in round-off. It then gets a diagonal shift at one dof,
+and the offset comes from the balance of the sources alone.
+
+Each vector is treated on its own, so S must not couple those of one component.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from mh2m_dolfinx.condensation.condensed import Condensed
 from mh2m_dolfinx.condensation.schur import SchurComplement
-from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.errors import NotPositiveError, NotSupportedError
 from mh2m_dolfinx.skeleton.polynomial.constraint import flux_too_poor
-from mh2m_dolfinx.support.arrays import Bools, Floats, unflatten
+from mh2m_dolfinx.support.arrays import Bools, Floats, flatten, unflatten
+from mh2m_dolfinx.support.memo import Memo, Same
+from mh2m_dolfinx.support.native.gather import gather
 from mh2m_dolfinx.support.parallel.collective import any_rank
 
 # Below this share of the matrix's trace, m keeps fewer than six digits in an assembled matrix.
@@ -28,28 +34,31 @@ _WEAK = 1e-10
 
 
 @dataclass(frozen=True)
-class Departure:
-    """The global problem S x = load for x = ρ - level.
+class FluctuationProblem:
+    """The global problem S x = load for x = ρ - offset.
 
     Attributes:
-        level: On the local dofs. It is constant on each part.
-        load: On the owned dofs. It sums to zero on each loose part.
+        offset: On the local dofs. It lies in the null space.
+        load: On the owned dofs. It does no work on the vectors that have a diagonal shift.
         boundary: The Dirichlet values of x on the local dofs, and zero on the free ones.
     """
 
-    level: Floats
+    offset: Floats
     load: Floats
     boundary: Floats
 
 
-class Constants:
-    """What sets the constant on each part, for one operator. All methods are collective.
+class Grounding:
+    """The kind of each null vector, for one form a. All methods are collective.
+
+    Args:
+        schur: The global operator S.
 
     Attributes:
-        is_floating: Whether the domain is one floating part.
-        has_weak_parts: Whether some part is loose, but held.
-        springs: By coupling, what to add to the diagonal of each S, of shape ``(element, dof)``;
-            ``None`` if no part is loose.
+        is_floating: Whether the domain is one floating component.
+        is_weakly_held: Whether some vector is held, but needs a diagonal shift.
+        shifts: By coupling, what to add to the diagonal of each S, of shape ``(element, dof)``;
+            ``None`` if the matrix needs none.
 
     Raises:
         InputError: The solution is not unique, beyond one constant.
@@ -57,132 +66,141 @@ class Constants:
 
     def __init__(self, schur: SchurComplement):
         self._schur = schur
-        self._parts = parts = schur.skeleton.parts
-        free = schur.skeleton.free
-        num_fixed = parts.max([schur.index.by_row((~free).astype(np.int32), np.add)])
+        self._null = null = schur.skeleton.null_space
+        self._components = components = null.components
+        owned = null.vectors[: schur.index.num_owned]
+        is_fixed = ~schur.skeleton.free
+        # All of these have the shape (component, k).
+        counts = [schur.index.by_row(is_fixed * (z != 0) * 1, np.add) for z in null.vectors.T]
+        num_fixed = np.column_stack([components.max([count]) for count in counts])
         self._fixed: Bools = num_fixed > 0
-        self._weight = parts.sum(schur.row_sums)
+        self._weight = components.sum(owned * schur.null_loads)
         self._held: Bools = ~self._fixed & (self._weight > 0)
-        self._weak: Bools = self._held & (self._weight < _WEAK * parts.sum(schur.diagonal))
-        self._loose: Bools = self._weak | ~(self._fixed | self._held)
+        stiffness = components.sum(owned**2 * schur.diagonal[:, None])
+        self._weak: Bools = self._held & (self._weight < _WEAK * stiffness)
+        self._singular: Bools = self._weak | ~(self._fixed | self._held)
+
         self._refuse_ambiguity(num_fixed)
-        self.is_floating = parts.number_of(self._loose & ~self._weak) > 0
-        self.has_weak_parts = parts.number_of(self._weak) > 0
-        self._has_held_parts = parts.number_of(self._held) > 0
-        # The latest Dirichlet values, the level that they give, and their departure from it.
-        self._split: tuple[Floats, Floats, Floats] | None = None
-        self.springs = self._springs() if self.is_floating or self.has_weak_parts else None
+        self.is_floating = components.number_of(self._singular & ~self._weak) > 0
+        self.is_weakly_held = components.number_of(self._weak) > 0
+        self._is_held = components.number_of(self._held) > 0
+        self._boundaries: Memo[tuple[Floats, Floats, Floats]] = Memo(1)
+        self.shifts = self._shifts() if self.is_floating or self.is_weakly_held else None
 
     def _refuse_ambiguity(self, num_fixed: Floats) -> None:
-        parts = self._parts
+        components = self._components
         couplings = self._schur.skeleton.couplings
         if any_rank(self._schur.comm, any(coupling.needs_dirichlet for coupling in couplings)):
-            if parts.number_of(num_fixed <= 1):
+            if components.number_of(num_fixed <= 1):
                 raise flux_too_poor("Without a Dirichlet boundary, this pair of trace and flux")
-        if parts.number_of(~self._fixed & (self._weight < 0)):
-            raise InputError(
+        if components.number_of(~self._fixed & (self._weight < 0)):
+            raise NotPositiveError(
                 "a is not positive definite: constants have negative energy. Reaction and Robin "
                 "coefficients must not be negative."
             )
-        floating = parts.number_of(~self._fixed & ~self._held)
-        if floating and parts.count > 1:
-            raise InputError(
-                f"The mesh has {parts.count} separate parts, and {floating} of them have neither a "
-                "Dirichlet condition nor a reaction term. Add one, or remove those parts."
+        floating = components.number_of((~self._fixed & ~self._held).any(axis=1))
+        if floating and components.count > 1:
+            raise NotSupportedError(
+                f"The mesh has {components.count} separate parts, and {floating} of them have "
+                "neither a Dirichlet condition nor a reaction term. Add one, or remove those parts."
             )
 
-    def _springs(self) -> list[Floats]:
-        """Double the largest diagonal entry among the elements of each loose part."""
-        parts = self._parts
+    def _shifts(self) -> list[Floats]:
+        """For each singular vector z, double the diagonal entry that has the largest S_ii z_i²."""
         local = self._schur.local
-        partition = local.skeleton.partition
-        diagonals = unflatten(local.diagonals, local.skeleton.index.local)
-        largest = parts.max([diagonal.max(axis=1) for diagonal in diagonals])
-        # Of the elements that tie, the last one gets the spring.
-        candidates = []
-        for coupling, diagonal, part in zip(
-            local.skeleton.couplings, diagonals, parts.of_elements, strict=True
-        ):
-            numbers = partition.first + partition.local_indices(coupling.batch)
-            candidates.append(np.where(diagonal.max(axis=1) == largest[part], numbers, -1))
-        chosen = np.where(self._loose, parts.max(candidates), np.nan)
-        springs = []
-        for diagonal, numbers, part in zip(diagonals, candidates, parts.of_elements, strict=True):
-            rows = np.flatnonzero(numbers == chosen[part])
-            columns = diagonal[rows].argmax(axis=1)
-            springs.append(np.zeros(diagonal.shape))
-            springs[-1][rows, columns] = diagonal[rows, columns]
-        return springs
+        index = self._schur.index
+        components = self._components
+        of_elements = flatten(components.of_elements, np.int64)
+        numbers = local.skeleton.partition.first + local.skeleton.elements
+        shifts = np.zeros(len(index.flat))
+        for z, is_singular in zip(self._null.vectors.T, self._singular.T, strict=True):
+            energies = local.diagonals * z[index.flat] ** 2
+            largest = np.maximum.reduceat(energies, index.row_starts[:-1])
+            # Of the elements that tie, the last one gets the shift.
+            candidates = np.where(largest == components.max([largest])[of_elements], numbers, -1)
+            chosen = np.where(is_singular, components.max([candidates]), np.nan)
+            for element in np.flatnonzero(candidates == chosen[of_elements]):
+                start, end = index.row_starts[element : element + 2]
+                entry = start + energies[start:end].argmax()
+                shifts[entry] = local.diagonals[entry]
+        return unflatten(shifts, index.local)
 
-    def departure(self, condensed: Condensed, boundary: Floats) -> Departure:
-        """Take a level c out of a problem, which leaves the load g - c s.
+    def fluctuation(self, condensed: Condensed, boundary: Floats) -> FluctuationProblem:
+        """Take an offset Z c out of a problem, which leaves the load g - S Z c.
 
-        On a fixed part, c is the point nearest to zero in the range of the Dirichlet values. On a
-        held part it is 1ᵀg / m, at which the reaction takes up all sources.
+        For a fixed vector, c is the point nearest to zero in the range of the Dirichlet values. For
+        a held one it is zᵀg / m, at which the reaction takes up all sources.
+
+        Args:
+            condensed: The load g.
+            boundary: The Dirichlet values on the local dofs.
         """
         schur = self._schur
-        parts = self._parts
         load = schur.index.sum([condensed.vectors])
-        if self._split is None or self._split[0] is not boundary:
-            level = np.where(self._fixed, self._nearest_to_zero(boundary), 0)[parts.of_dofs]
-            self._split = boundary, level, np.where(schur.skeleton.free, 0.0, boundary - level)
-        _, level, boundary = self._split
-        if self._has_held_parts:
-            level = level + self._held_levels(condensed, load)[parts.of_dofs]
+        c, offset, rest = self._boundaries.get(Same(boundary), lambda: self._split(boundary))
+        if self._is_held:
+            c = c + self._held_coefficients(condensed, load)
+            offset = self._null.combination(c)
         if schur.has_reaction:
-            load -= level[: len(load)] * schur.row_sums
-        return Departure(level, self.balanced(load), boundary)
+            load -= np.einsum("dk,dk->d", schur.null_loads, self._on_owned_dofs(c))
+        return FluctuationProblem(offset, self.balanced(load), rest)
 
-    def _held_levels(self, condensed: Condensed, load: Floats) -> Floats:
-        parts = self._parts
-        total = parts.sum(load)
-        # Over a tiny m, the round-off of sources that balance would pass for a level.
-        absorbed = parts.sum_over_elements([condensed.absorbed])
-        is_balanced = np.abs(total + absorbed) < 8 * np.finfo(float).eps * parts.sum(np.abs(load))
+    def _on_owned_dofs(self, coefficients: npt.NDArray[Any]) -> npt.NDArray[Any]:
+        return gather(coefficients, self._components.of_dofs[: self._schur.index.num_owned])
+
+    def _split(self, boundary: Floats) -> tuple[Floats, Floats, Floats]:
+        """The coefficients of the fixed vectors, their offset, and the boundary less that."""
+        free = self._schur.skeleton.free
+
+        def highest(values: Floats, z: Floats) -> Floats:
+            fixed_only = np.where(free | (z == 0), -np.inf, values)
+            return self._components.max([self._schur.index.by_row(fixed_only, np.maximum)])
+
+        nearest = [
+            np.clip(0.0, -highest(-boundary, z), highest(boundary, z)) for z in self._null.vectors.T
+        ]
+        c = np.where(self._fixed, np.column_stack(nearest), 0)
+        offset = self._null.combination(c)
+        return c, offset, np.where(free, 0.0, boundary - offset)
+
+    def _held_coefficients(self, condensed: Condensed, load: Floats) -> Floats:
+        total = self._null.work(load)
+        # Over a tiny m, the round-off of sources that balance would pass for an offset.
+        absorbed = self._components.sum_over_elements([condensed.absorbed])[:, None]
+        size = self._components.sum(np.abs(load))[:, None]
+        is_balanced = np.abs(total + absorbed) < 8 * np.finfo(float).eps * size
         total = np.where(self._weak & is_balanced, -absorbed, total)
         return np.where(self._held, total / np.where(self._held, self._weight, 1), 0)
 
-    def _nearest_to_zero(self, boundary: Floats) -> Floats:
-        def highest(values: Floats) -> Floats:
-            fixed_only = np.where(self._schur.skeleton.free, -np.inf, values)
-            return self._parts.max([self._schur.index.by_row(fixed_only, np.maximum)])
-
-        return np.clip(0.0, -highest(-boundary), highest(boundary))
-
     def balanced(self, load: Floats) -> Floats:
-        """The load, with each entry changed by the same share, to sum to zero on loose parts."""
-        if self.springs is None:
-            return load
-        size = self._parts.sum(np.abs(load))
-        excess = self._parts.sum(load) / np.where(self._loose & (size > 0), size, np.inf)
-        return load - np.abs(load) * excess[self._parts.of_dofs[: len(load)]]
+        """The nearest load on the owned dofs that does no work on the singular vectors."""
+        return load if self.shifts is None else self._null.balanced(load, self._singular)
 
-    def mean(self, trace: Floats) -> Floats:
-        """sᵀx / m on the local dofs of weakly held parts, and zero elsewhere."""
-        if not self.has_weak_parts:
-            return np.zeros(len(trace))
-        row_sums = self._schur.row_sums
-        weighted = self._parts.sum(row_sums * trace[: len(row_sums)])
-        return (weighted / np.where(self._weak, self._weight, np.inf))[self._parts.of_dofs]
+    def _mean(self, trace: Floats) -> Floats:
+        """The coefficients zᵀS x / m of the weakly held vectors, and zero for the others."""
+        loads = self._schur.null_loads
+        work = self._components.sum(loads * trace[: len(loads), None])
+        return work / np.where(self._weak, self._weight, np.inf)
 
     def centred(self, trace: Floats) -> Floats:
-        """The trace less its :meth:`mean`. Its load S x then sums to zero on loose parts."""
-        return trace - self.mean(trace) if self.has_weak_parts else trace
+        """A trace x on the local dofs, less its weakly held part. S x is then balanced."""
+        return trace - self._null.combination(self._mean(trace)) if self.is_weakly_held else trace
 
     def weak_load(self) -> Floats:
-        """s on the owned dofs of weakly held parts, and zero elsewhere."""
-        row_sums = self._schur.row_sums
-        return row_sums * self._weak[self._parts.of_dofs[: len(row_sums)]]
+        """The sum of S z over the weakly held vectors, on the owned dofs."""
+        return (self._schur.null_loads * self._on_owned_dofs(self._weak)).sum(axis=1)
 
-    def without_springs(self, trace: Floats, response: Floats) -> Floats:
-        """The solution for a balanced load, from the solution y of the system with springs.
+    def without_shifts(self, trace: Floats, response: Floats) -> Floats:
+        """The solution for a balanced load, from the solution y of the shifted system.
 
-        Up to a constant, the solution has the matrix S - s sᵀ/m, which is singular. The springs
-        carry no force there. The Sherman-Morrison formula gives  x = y + z mean(y) / (1 - mean(z)).
+        Up to a multiple of z, the solution has the singular matrix S - s sᵀ/m, with s = S z. The
+        shift carries no force there. With mean(y) = sᵀy / m, the Sherman-Morrison formula gives::
+
+            x = y + w mean(y) / (1 - mean(w))
 
         Args:
             trace: y.
-            response: z, the solution with springs for :meth:`weak_load`.
+            response: w, the solution of the shifted system for :meth:`weak_load`.
         """
-        share = self.mean(trace) / (1 - self.mean(response))
+        share = self._null.combination(self._mean(trace) / (1 - self._mean(response)))
         return self.centred(trace + share * response)

@@ -1,8 +1,7 @@
-"""A PETSc KSP with the package's defaults and the user's options, whose failures are raised."""
+"""The solver of a global system: a factorisation if that is faster, and else CG with multigrid."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+import copy
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -10,116 +9,67 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from mh2m_dolfinx.errors import ConvergenceError, InputError, warn
+from mh2m_dolfinx.errors import ConvergenceError, InputError
+from mh2m_dolfinx.global_system.ksp import FACTORISATIONS, AdjustableKSP, ConfiguredKSP
+from mh2m_dolfinx.global_system.options import (
+    SolverOptions,
+    direct_options,
+    has_parallel_factorisation,
+)
 from mh2m_dolfinx.support.arrays import Floats
-from mh2m_dolfinx.support.callbacks import unwrapped_errors
 from mh2m_dolfinx.support.parallel.collective import any_rank
 
-_REASONS = PETSc.KSP.ConvergedReason
-_COARSE = "coarse_"
-# By dimension, the most trace unknowns for which a factorisation is clearly faster than multigrid.
-SMALL_SYSTEM = {2: 100_000, 3: 0}
-# The same for a matrix that is solved with many times, and how many those are.
-REUSED_SYSTEM = {2: 500_000, 3: 50_000}
 _MANY_SOLVES = 8
-# For small ones, METIS takes longer than it saves over AMF.
-QUICK_ORDERING = {"mat_mumps_icntl_7": 2}
-# GAMG estimates eigenvalues with a few steps of CG. The rows of a penalty can mislead that, and on
-# a tiny matrix it can break down. These settings are slower, but need no estimate.
-_CAUTIOUS_GAMG = {
-    "pc_gamg_agg_nsmooths": 0,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_pc_type": "jacobi",
-    "mg_levels_pc_jacobi_type": "rowl1",
-}
-
-
-def multigrid_options(threshold: float) -> dict[str, Any]:
-    """CG with BoomerAMG where PETSc has hypre, else with GAMG."""
-    options: dict[str, Any] = {"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_max_it": 2000}
-    if PETSc.Sys.hasExternalPackage("hypre"):
-        return options | {"pc_type": "hypre", "pc_hypre_type": "boomeramg"}
-    return options | {
-        "pc_type": "gamg",
-        "pc_gamg_threshold": threshold,
-        "pc_gamg_aggressive_coarsening": 0,
-        "pc_gamg_reuse_interpolation": False,
-        "pc_gamg_coarse_eq_limit": 800,
-        # The default is an absolute size, which would make the answer depend on the units.
-        "mg_coarse_sub_pc_factor_zeropivot": 0.0,
-    }
-
-
-def multigrid_for_modes() -> dict[str, Any]:
-    """The same for modes that follow the coefficient, whose rows are long and uneven."""
-    options = multigrid_options(0.02)
-    if options["pc_type"] == "hypre":
-        boomeramg = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
-        boomeramg["strong_threshold"] = 0.5
-        return options | {f"pc_hypre_boomeramg_{key}": value for key, value in boomeramg.items()}
-    # Without aggressive coarsening, the coarse levels fill in.
-    smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
-    options["pc_gamg_aggressive_coarsening"] = 1
-    return options | {f"mg_levels_{key}": value for key, value in smoother.items()}
-
-
-def applies_once(ksp: PETSc.KSP) -> bool:
-    """Whether a KSP only applies its preconditioner. PETSc has two names for that."""
-    return ksp.getType() in ("preonly", "none")
-
-
-def has_parallel_factorisation() -> bool:
-    return PETSc.Sys.hasExternalPackage("mumps")
-
-
-def direct_options(comm: MPI.Intracomm, kind: str = "cholesky") -> dict[str, Any]:
-    """A factorisation, by MUMPS where PETSc has it. Else each rank factors a whole copy."""
-    options: dict[str, Any] = {"ksp_type": "preonly"}
-    factorisation = {"pc_type": kind, "pc_factor_zeropivot": 0.0}
-    if has_parallel_factorisation():
-        mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60}
-        return options | factorisation | mumps
-    factorisation["pc_factor_mat_ordering_type"] = "nd"
-    if comm.size == 1:
-        return options | factorisation
-    copies = {f"redundant_{key}": value for key, value in factorisation.items()}
-    return options | {"pc_type": "redundant"} | copies
+# Without MUMPS, each rank factors the whole matrix, and far more slowly.
+_SHARE_WITHOUT_MUMPS = 0.05
+# For small matrices, METIS takes longer than it saves over AMF.
+_QUICK_ORDERING = {"mat_mumps_icntl_7": 2}
 
 
 @dataclass(frozen=True)
-class SolverOptions:
-    """The user's PETSc options, which go on top of the defaults."""
+class DirectLimits:
+    """Up to how many unknowns a matrix is factored.
 
-    options: dict[str, Any] = field(default_factory=dict)
-    prefix: str = "mh2m_"
+    Attributes:
+        once: For a matrix that serves a few solves.
+        reused: For one that serves many.
+        quick_ordering: Up to this size, it gets a cheap ordering.
+        is_shortcut: Whether the factorisation only stands in for the documented CG with multigrid.
+            It then needs MUMPS, and is dropped if it fails or if the user sets anything. Otherwise
+            the user's options apply to it, and a ``pc_type`` among them overrules the limits.
+    """
 
-    def get(self, key: str) -> Any:
-        """The user's value, from here or else from PETSc's database; ``None`` if there is none."""
-        return self.options.get(key, PETSc.Options(self.prefix).getString(key, "") or None)
+    once: int = 0
+    reused: int = 0
+    quick_ordering: int = 0
+    is_shortcut: bool = True
 
-    def of_trace_system(self) -> "SolverOptions":
-        """All but those for the coarse level of ``rtol``."""
-        own = {key: value for key, value in self.options.items() if not key.startswith(_COARSE)}
-        return SolverOptions(own, self.prefix)
 
-    def of_coarse_level(self) -> "SolverOptions":
-        """Those that start with ``coarse_``, less that prefix."""
-        own = {k.removeprefix(_COARSE): v for k, v in self.options.items() if k.startswith(_COARSE)}
-        return SolverOptions(own, self.prefix + _COARSE)
+_NEVER = DirectLimits()
+# By dimension. An adapted trace is built for many solves. The coarse level of rtol has one in
+# every iteration.
+POLYNOMIAL_TRACE = {2: DirectLimits(100_000, 500_000, 100_000), 3: DirectLimits(0, 50_000, 0)}
+ADAPTED_TRACE = {
+    2: DirectLimits(500_000, 500_000, 500_000),
+    3: DirectLimits(50_000, 50_000, 50_000),
+}
+COARSE_LEVEL = {
+    2: DirectLimits(2_000_000, 2_000_000, 100_000, is_shortcut=False),
+    3: DirectLimits(200_000, 200_000, 0, is_shortcut=False),
+}
 
 
 class LinearSolver:
-    """One KSP for the life of a problem, so that settings made on it last. Collective.
-
-    The user's options beat those in PETSc's database, which beat the defaults.
+    """It can serve one matrix after another, and keeps the user's settings. All is collective.
 
     Args:
-        most_for_direct: Up to this size the matrix is factored, unless that fails, or the user
-            sets any option or asks for the KSP.
-        most_if_reused: The same, once there have been many solves with one matrix.
+        comm: Of the matrices.
+        defaults: The options for a matrix that is beyond the limits.
+        user: The user's options, which go on top.
+        limits: Which matrices to factor instead.
 
     Attributes:
-        is_direct: Whether the matrix has been factored for one of those two reasons.
+        is_direct: Whether the present matrix has been factored by those limits.
     """
 
     def __init__(
@@ -127,154 +77,104 @@ class LinearSolver:
         comm: MPI.Intracomm,
         defaults: dict[str, Any],
         user: SolverOptions,
-        most_for_direct: int = 0,
-        most_if_reused: int = 0,
+        limits: DirectLimits = _NEVER,
     ):
-        # petsc4py puts off destroying parallel objects until someone asks for this.
-        PETSc.garbage_cleanup(comm)
         self._comm = comm
-        self._defaults = defaults
         self._user = user
-        self._is_configured = False
-        self.ksp = PETSc.KSP().create(comm)
-        self.ksp.setOptionsPrefix(user.prefix)
-        in_database = [key for key in PETSc.Options().getAll() if key.startswith(user.prefix)]
-        is_left_to_us = not any_rank(comm, user.options or in_database)
-        self._may_factor = is_left_to_us and has_parallel_factorisation()
-        self._most_for_direct = most_for_direct
-        self._most_if_reused = most_if_reused
+        self._limits = limits
+        self._default = ConfiguredKSP(comm, defaults, user)
+        self._direct: ConfiguredKSP | None = None
+        self._users_ksp: AdjustableKSP | None = None
+        is_left_to_us = not any_rank(comm, user.has_any()) and has_parallel_factorisation()
+        self._may_factor = is_left_to_us or not limits.is_shortcut
         self._size = 0
         self._num_solves = 0
-        self.is_direct = False
 
-    def exposed(self) -> PETSc.KSP:
-        """The KSP with its documented defaults, for the user to adjust."""
-        self._give_up_direct()
-        return self.ksp
+    @property
+    def is_direct(self) -> bool:
+        return self._direct is not None
 
-    def option(self, key: str) -> Any:
-        """The value that an option will have."""
-        return self._user.get(key) or self._defaults.get(key)
+    @property
+    def ksp(self) -> PETSc.KSP:
+        """The KSP that solves at present."""
+        return (self._direct or self._default).ksp
+
+    def users_ksp(self) -> PETSc.KSP:
+        """The KSP with the default options. Once the user adjusts it, it does all solves."""
+        if self._size:
+            self._default.set_up()
+        if self._users_ksp is None:
+            # Another handle on the same PETSc object, so that our own calls do not count.
+            self._users_ksp = copy.copy(self._default.ksp)
+        return self._users_ksp
+
+    def may_use_boomeramg(self, size: int) -> bool:
+        """Whether that could come to solve a matrix of this size."""
+        is_settled = not self._limits.is_shortcut and self._is_within_limits(size)
+        return not is_settled and self._default.option("pc_type") == "hypre"
 
     def attach(self, A: PETSc.Mat) -> None:
         """Take another matrix, which may have another size."""
         PETSc.garbage_cleanup(self._comm)
-        A.setOptionsPrefix(self.ksp.getOptionsPrefix())
-        self.ksp.reset()
-        self.ksp.setOperators(A)
+        A.setOptionsPrefix(self._default.ksp.getOptionsPrefix())
         self._size = A.getSize()[0]
+        self._default.attach(A)
+        if self._direct is not None:
+            self._direct.attach(A)
 
     def set_up(self) -> None:
-        """Build the preconditioner for the matrix's present values.
+        """Prepare for the matrix's present values.
 
         If the last values served many solves, these are likely to do so too.
         """
-        self._choose()
+        self._use(self._should_factor())
         self._num_solves = 0
-        self._configure()
 
     def expect(self, num_solves: int) -> None:
-        """Factor the matrix, if with these solves to come that pays."""
+        """Choose anew between the two solvers, with so many solves to come."""
         self._num_solves += num_solves
-        if not self.is_direct:
-            self._choose()
-        if self._size and not self._is_configured:
-            self._configure()
+        should_factor = self._should_factor() or (self.is_direct and self._may_factor)
+        if self._size and should_factor != self.is_direct:
+            self._use(should_factor)
 
-    def _choose(self) -> bool:
-        """Between a factorisation and the defaults. Returns whether that is a change."""
-        most = self._most_if_reused if self._num_solves >= _MANY_SOLVES else self._most_for_direct
-        was_direct = self.is_direct
-        self.is_direct = self._may_factor and 0 < self._size <= most
-        self._is_configured &= self.is_direct == was_direct
-        return self.is_direct != was_direct
+    def _should_factor(self) -> bool:
+        if self._may_factor and self._users_ksp is not None:
+            self._may_factor = not any_rank(self._comm, self._users_ksp.is_adjusted)
+        return self._may_factor and self._is_within_limits(self._size)
 
-    def _configure(self) -> None:
-        prefix = self.ksp.getOptionsPrefix()
-        with self._options_in_database():
-            try:
-                with unwrapped_errors():
-                    if not self._is_configured:
-                        self.ksp.setFromOptions()
-                    self.ksp.setUp()
-                    self.ksp.getPC().setUpOnBlocks()
-            except PETSc.Error as error:
-                if self._give_up_direct() or self._fall_back():
-                    self._is_configured = True
-                    return
-                raise InputError(
-                    "PETSc could not set up the solver with the petsc_options "
-                    f"{self._user.options}:\n{error}"
-                ) from None
-            unused = [
-                key
-                for key in self._user.options
-                if not any_rank(self._comm, PETSc.Options().used(prefix + key))
-            ]
-        if self.is_direct and not self._is_definite():
-            self._give_up_direct()
-        was_configured = self._is_configured
-        self._is_configured = True
-        if unused and not was_configured:
-            warn(f"PETSc did not use the petsc_options {unused}. Check their spelling.")
+    def _is_within_limits(self, size: int) -> bool:
+        if chosen := self._user.get("pc_type"):
+            return chosen in FACTORISATIONS
+        most = self._limits.reused if self._num_solves >= _MANY_SOLVES else self._limits.once
+        return 0 < size <= most * (has_parallel_factorisation() or _SHARE_WITHOUT_MUMPS)
 
-    def _is_definite(self) -> bool:
-        """Whether MUMPS has finished, and met no negative pivot."""
-        has_failed = any_rank(self._comm, self.ksp.getPC().getFailedReason())
-        return not has_failed and not self.has_negative_pivots()
+    def _use(self, is_direct: bool) -> None:
+        if is_direct and self._factor():
+            return
+        self._may_factor &= not is_direct
+        self._direct = None
+        self._default.set_up()
+
+    def _factor(self) -> bool:
+        """Returns whether the factors will serve."""
+        if self._direct is None:
+            options = direct_options(self._comm)
+            options |= _QUICK_ORDERING if self._size <= self._limits.quick_ordering else {}
+            self._direct = ConfiguredKSP(self._comm, options, self._user)
+            self._direct.attach(self._default.ksp.getOperators()[0])
+        try:
+            self._direct.set_up()
+        except InputError:
+            if not self._limits.is_shortcut:
+                raise
+            return False
+        if not self._limits.is_shortcut:
+            return True
+        return not self._direct.has_failed() and not self._direct.has_negative_pivots()
 
     def has_negative_pivots(self) -> bool:
         """Whether MUMPS has factored the matrix, and found it indefinite."""
-        pc = self.ksp.getPC()
-        if not self._size or pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
-            return False
-        return pc.getFactorMatrix().getMumpsInfog(12) > 0
-
-    def _give_up_direct(self) -> bool:
-        """Use the defaults from now on. Returns whether that is a change."""
-        self._may_factor = False
-        if not self._choose():
-            return False
-        self._configure()
-        return True
-
-    def _fall_back(self) -> bool:
-        """Set up the default GAMG anew with cautious settings. Returns whether it could."""
-        pc = self.ksp.getPC()
-        is_default = not any(key.startswith(("pc_", "mg_")) for key in self._user.options)
-        if (
-            pc.getType() != "gamg"
-            or not is_default
-            or self._defaults.items() >= _CAUTIOUS_GAMG.items()
-        ):
-            return False
-        self._defaults = self._defaults | _CAUTIOUS_GAMG
-        with self._options_in_database():
-            pc.setType("none")
-            pc.setFromOptions()
-            pc.setUp()
-            pc.setUpOnBlocks()
-        return True
-
-    @contextmanager
-    def _options_in_database(self) -> Iterator[None]:
-        """Put the options in PETSc's database, and leave it as it was afterwards."""
-        database = PETSc.Options(self.ksp.getOptionsPrefix())
-        options = {key: value for key, value in self._defaults.items() if key not in database}
-        options |= self._user.options
-        if self.is_direct:
-            options |= direct_options(self._comm)
-            options |= QUICK_ORDERING if self._size <= self._most_for_direct else {}
-        previous = {key: database.getString(key) for key in options if key in database}
-        try:
-            for key, value in options.items():
-                database[key] = value
-            yield
-        finally:
-            for key in options:
-                del database[key]
-            for key, value in previous.items():
-                database[key] = value or None
+        return self._direct is not None and self._direct.has_negative_pivots()
 
     def solve_block(self, loads: Floats) -> Floats:
         """A⁻¹ loads, for this rank's rows and several columns, if ``is_direct``."""
@@ -291,43 +191,17 @@ class LinearSolver:
             X.destroy()
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float | None = None) -> int:
-        """Solve A x = b, and return the number of iterations.
-
-        Args:
-            rtol: For this solve, in place of the KSP's own.
-        """
-        ksp = self.ksp
-        own_rtol = ksp.rtol
-        try:
-            ksp.rtol = rtol or own_rtol
-            with unwrapped_errors():
-                ksp.solve(b, x)
-                if ksp.getConvergedReason() < 0 and self._give_up_direct():
-                    ksp.solve(b, x)
-                is_indefinite = ksp.getConvergedReason() == _REASONS.DIVERGED_INDEFINITE_PC
-                if is_indefinite and self._fall_back():
-                    ksp.solve(b, x)
-        except PETSc.Error as error:
-            raise ConvergenceError(f"The global solver failed:\n{error}") from None
-        finally:
-            ksp.rtol = own_rtol
-        reason = ksp.getConvergedReason()
-        iterations = ksp.getIterationNumber()
-        if reason < 0:
-            names = {value: name for name, value in vars(_REASONS).items()}
-            raise ConvergenceError(
-                f"The global solver did not converge ({names.get(reason, reason)} after "
-                f"{iterations} iterations). In petsc_options, raise ksp_max_it, or use a direct "
-                "solver: {'ksp_type': 'preonly', 'pc_type': 'lu'}."
-            )
-        pc = ksp.getPC().getType()
-        if reason == _REASONS.CONVERGED_ITS and pc not in ("lu", "cholesky", "redundant"):
-            residual = b.duplicate()
-            ksp.getOperators()[0].mult(x, residual)
-            residual.axpy(-1, b)
-            if not residual.norm() <= 1e-6 * b.norm():
-                raise ConvergenceError(
-                    f"The global solver did not converge: '{ksp.getType()}' with '{pc}' "
-                    "stopped without a test. In petsc_options, use ksp_type 'cg' or pc_type 'lu'."
-                )
-        return iterations
+        """As :meth:`ConfiguredKSP.solve`."""
+        if self._direct is not None:
+            try:
+                iterations = self._direct.solve(b, x, rtol)
+            except ConvergenceError:
+                if not self._limits.is_shortcut:
+                    raise
+                self._may_factor = False
+                self._use(is_direct=False)
+            else:
+                self._default.ksp.setIterationNumber(iterations)
+                self._default.ksp.setConvergedReason(self._direct.ksp.getConvergedReason())
+                return iterations
+        return self._default.solve(b, x, rtol)

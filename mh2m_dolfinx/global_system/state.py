@@ -10,9 +10,10 @@ from mpi4py import MPI
 import numpy as np
 
 from mh2m_dolfinx.condensation.condensed import Condensed
-from mh2m_dolfinx.condensation.implicit import ImplicitSolver
+from mh2m_dolfinx.condensation.explicit import ExplicitSolver
 from mh2m_dolfinx.condensation.local_solver import LocalSolver, Solved
 from mh2m_dolfinx.condensation.schur import SchurComplement
+from mh2m_dolfinx.forms.data.fine_field import HasField
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
@@ -25,8 +26,8 @@ _MOST_IN_ADVANCE = 2**25
 
 
 @dataclass(eq=False)
-class Fields:
-    """The trace ρ = level + trace, and what it takes to get u and λ from it.
+class SolveState(HasField):
+    """The trace ρ = offset + trace, and what it takes to get u and λ from it.
 
     None of it changes when the problem is solved again, so results can be read later. It holds no
     PETSc object, and so no MPI communicator. Arrays by element follow ``skeleton.elements``. Norms
@@ -34,8 +35,8 @@ class Fields:
 
     Attributes:
         dirichlet: The snapshot of the Dirichlet conditions.
-        level: On the skeleton's local dofs. It is constant on each connected part.
-        trace: The departure from the level, on the local dofs.
+        offset: On the skeleton's local dofs. It is constant on each connected component.
+        trace: The fluctuation from the offset, on the local dofs.
         lift: From values on the fixed dofs to traces that have them and no global unknown.
         has_bubbles: Whether the source's local solutions are part of u.
         block: Solutions whose fine values are built together, in one pass over the factors.
@@ -44,20 +45,20 @@ class Fields:
     schur: SchurComplement
     condensed: Condensed
     dirichlet: Floats
-    level: Floats
+    offset: Floats
     trace: Floats
     lift: Callable[[list[Floats]], list[Floats]] = list
     has_bubbles: bool = True
-    block: "WeakSet[Fields]" = field(default_factory=WeakSet)
-    _departure: NodalField | None = field(default=None, init=False)
+    block: "WeakSet[SolveState]" = field(default_factory=WeakSet)
+    _fluctuation: NodalField | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         self.block.add(self)
 
-    def with_level(self, level: float) -> "Fields":
-        """The same departure from another constant, if a has no reaction term."""
-        other = replace(self, level=np.full(len(self.level), level))
-        other._departure = self._departure
+    def with_offset(self, offset: float) -> "SolveState":
+        """The same fluctuation from another constant, if a has no reaction term."""
+        other = replace(self, offset=np.full(len(self.offset), offset))
+        other._fluctuation = self._fluctuation
         self.block.discard(self)
         return other
 
@@ -70,80 +71,83 @@ class Fields:
         return self.schur.local
 
     @cached_property
-    def levels(self) -> Floats:
-        """The level by element."""
+    def offsets(self) -> Floats:
+        """The offset by element."""
         index = self.skeleton.index
-        return self.level[index.flat[index.row_starts[:-1]]]
+        return self.offset[index.flat[index.row_starts[:-1]]]
 
-    def levels_on(self, batch: Batch) -> Floats:
-        """The level of a batch or a part of one, of shape ``(element, 1)``."""
-        return self.levels[self._places(batch), None]
+    def offsets_in(self, skeleton: Skeleton) -> Floats:
+        """The same, in the order of another skeleton's elements."""
+        return self.offsets[self.skeleton.places[skeleton.elements]]
+
+    def offsets_on(self, batch: Batch) -> Floats:
+        """The offset of a batch or a part of one, of shape ``(element, 1)``."""
+        return self.offsets[self._places(batch), None]
 
     def _places(self, batch: Batch) -> Ints:
         return self.skeleton.places[self.skeleton.partition.local_indices(batch)]
 
     @property
     def _solved(self) -> Solved:
-        return Solved(self.condensed if self.has_bubbles else None, self.trace, self.levels)
+        return Solved(self.condensed if self.has_bubbles else None, self.trace, self.offsets)
 
     @property
-    def departure(self) -> NodalField:
-        """u less its level. Differences of u are accurate only when they are taken from this."""
-        if self._departure is None:
+    def fluctuation(self) -> NodalField:
+        """u less its offset. Differences of u are accurate only when they are taken from this."""
+        if self._fluctuation is None:
             skeleton = self.skeleton
-            size = sum(len(c.batch) * c.nodes.size for c in skeleton.couplings)
-            others = [f for f in self.block if f is not self and f._departure is None]
+            size = sum(len(c.batch) * c.layout.size for c in skeleton.couplings)
+            others = [f for f in self.block if f is not self and f._fluctuation is None]
             together = [self, *others[: _MOST_IN_ADVANCE // max(size, 1)]]
             with step("fine values"):
-                found = self.local.reconstruct([fields._solved for fields in together])
-            for fields, values in zip(together, found, strict=True):
-                fields._departure = NodalField(skeleton.partition, skeleton.element, values)
-        assert self._departure is not None
-        return self._departure
+                found = self.local.reconstruct([state._solved for state in together])
+            for state, values in zip(together, found, strict=True):
+                state._fluctuation = NodalField(skeleton.partition, skeleton.element, values)
+        assert self._fluctuation is not None
+        return self._fluctuation
 
-    def whole(self) -> "Fields":
+    def whole(self) -> "SolveState":
         """Itself with all fine values built, for one who will ask for them part by part."""
-        _ = self.departure
+        _ = self.fluctuation
         return self
 
-    def departure_by_cell(self, batch: Batch) -> Floats:
+    def fluctuation_by_cell(self, batch: Batch) -> Floats:
         """The same on a part of a batch, as ``(element, cell, dof)``. Only that part is built."""
-        if self._departure is not None:
-            return self._departure.by_cell(batch)
+        if self._fluctuation is not None:
+            return self._fluctuation.by_cell(batch)
         values = self.local.reconstruct_some(self._solved, self._places(batch))
-        return np.take(values, batch.submesh.nodes(self.skeleton.element).dofmap, axis=1)
+        return np.take(values, batch.submesh.layout(self.skeleton.element).dofmap, axis=1)
 
     def u_at(self, elements: Ints, nodes: Ints) -> Floats:
         """u at a row of nodes for each of some elements. A few are built by themselves."""
         partition = self.skeleton.partition
         places = self.skeleton.places[elements]
-        if self._departure is None and len(elements) <= partition.size:
+        if self._fluctuation is None and len(elements) <= partition.size:
             return (
-                self.local.reconstruct_at(self._solved, places, nodes) + self.levels[places, None]
+                self.local.reconstruct_at(self._solved, places, nodes) + self.offsets[places, None]
             )
         numbers, rows = (array[elements] for array in partition.homes)
         found = np.empty(nodes.shape)
         for own in positions_by_label(numbers):
-            found[own] = self.departure.values[numbers[own[0]]][rows[own, None], nodes[own]]
-        return found + self.levels[places, None]
+            found[own] = self.fluctuation.values[numbers[own[0]]][rows[own, None], nodes[own]]
+        return found + self.offsets[places, None]
 
     @cached_property
     def u(self) -> NodalField:
         """The fine solution."""
-        departure = self.departure
-        if not self.level.any():
-            return departure
-        pairs = zip(departure.values, departure.partition.batches, strict=True)
-        values = [w + self.levels_on(batch) for w, batch in pairs]
-        return NodalField(departure.partition, departure.element, values)
+        fluctuation = self.fluctuation
+        if not self.offset.any():
+            return fluctuation
+        pairs = zip(fluctuation.values, fluctuation.partition.batches, strict=True)
+        values = [w + self.offsets_on(batch) for w, batch in pairs]
+        return NodalField(fluctuation.partition, fluctuation.element, values)
 
     @cached_property
     def energies(self) -> Floats:
         """a(u, u) by element. The bubbles are orthogonal to the rest."""
-        if isinstance(self.local, ImplicitSolver):
-            # Its energies would take the fine values anyway.
-            return self.local.energies_of_values(self.departure.values, self.levels)
-        energies = self.local.energies(gather(self.trace, self.skeleton.index.flat), self.levels)
+        if not isinstance(self.local, ExplicitSolver):
+            return self.local.energies_of_values(self.fluctuation.values, self.offsets)
+        energies = self.local.energies(gather(self.trace, self.skeleton.index.flat), self.offsets)
         return energies + self.condensed.bubbles if self.has_bubbles else energies
 
     def norm(self) -> float:
@@ -154,7 +158,7 @@ class Fields:
         """The norm of the diffusion term alone, to which no offset or penalty adds."""
         if not self.schur.has_reaction:
             return self.norm()
-        return float(np.sqrt(self.local.fine.diffusion(self.departure.values)))
+        return float(np.sqrt(self.local.fine.diffusion(self.fluctuation.values)))
 
     @cached_property
     def nodal_scale(self) -> float:
@@ -182,7 +186,7 @@ class Fields:
         is_visited = np.repeat(index.by_row(is_wanted, np.logical_or), np.diff(index.row_starts))
         forces = self.local.multiply(gather(self.trace, index.flat) * is_visited, False)
         load = index.sum([self.condensed.vectors])
-        return load - self.level[: len(load)] * schur.row_sums - index.sum([forces])
+        return load - self.offset[: len(load)] * schur.row_sums - index.sum([forces])
 
     def _nodal_field(self) -> NodalField:
         return self.u

@@ -18,7 +18,9 @@ class TraceSystem:
     Args:
         index: The dofs of each element.
         free: Which local dofs are unknowns.
-        constant: The constant function on the local dofs, for a positive definite system.
+        solver: It gets the matrix.
+        near_null: For a positive definite system, the vectors of least energy, of shape
+            ``(local dof, k)``. Multigrid builds its levels from them.
 
     Attributes:
         size: The number of unknowns on all ranks.
@@ -26,7 +28,7 @@ class TraceSystem:
     """
 
     def __init__(
-        self, index: SharedIndex, free: Bools, solver: LinearSolver, constant: Floats | None = None
+        self, index: SharedIndex, free: Bools, solver: LinearSolver, near_null: Floats | None = None
     ):
         comm = index.comm
         self.index = index
@@ -49,7 +51,7 @@ class TraceSystem:
         nonzeros = tuple(lengths.T.astype(PETSc.IntType, order="C")) if size else (0, 0)
         self.A = PETSc.Mat().createAIJ(((size, None), (size, None)), nnz=nonzeros, comm=comm)
         self._x, self._b = self.A.createVecs()
-        self._constant = None if constant is None else constant[self._owned]
+        self._near_null = None if near_null is None else near_null[self._owned]
         solver.attach(self.A)
 
     def assemble(
@@ -80,15 +82,21 @@ class TraceSystem:
         if scales is not None:
             self._x.array[:] = scales[self._owned]
             self.A.diagonalScale(self._x, self._x)
-        if self._constant is not None:
+        if self._near_null is not None:
             self.A.setOption(PETSc.Mat.Option.SPD, True)
-            vector = self._x.duplicate()
-            vector.array[:] = self._constant
-            vector.normalize()
-            self.A.setNearNullSpace(
-                PETSc.NullSpace().create(vectors=[vector], comm=self.index.comm)
-            )
+            self.A.setNearNullSpace(self._orthonormal(self._near_null))
         self.solver.set_up()
+
+    def _orthonormal(self, columns: Floats) -> PETSc.NullSpace:
+        basis: list[PETSc.Vec] = []
+        for column in columns.T:
+            vector = self._x.duplicate()
+            vector.array[:] = column
+            for earlier in basis:
+                vector.axpy(-vector.dot(earlier), earlier)
+            vector.normalize()
+            basis.append(vector)
+        return PETSc.NullSpace().create(vectors=basis, comm=self.index.comm)
 
     def _add(self, matrices: list[Floats]) -> None:
         places = unflatten(self._dofs, [blocks[:, 0] for blocks in matrices])

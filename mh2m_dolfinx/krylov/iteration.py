@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mh2m_dolfinx.krylov.runs import BoundedRun, Goal, LooseRun
+from mh2m_dolfinx.krylov.runs import BoundedRun, Goal, InexactRun
 from mh2m_dolfinx.krylov.two_level import TwoLevelPreconditioner
 from mh2m_dolfinx.support.arrays import Floats
 
 _MAX_RUNS = 8
-_MAX_LOOSE_STEPS = 200
+_MAX_INEXACT_STEPS = 200
 
 
 class Iteration:
@@ -35,10 +35,10 @@ class Iteration:
     ):
         self._preconditioner = preconditioner
         self._max_steps = max_steps
-        self.trace = preconditioner.constants.centred(start)
+        self.trace = preconditioner.grounding.centred(start)
         forces = preconditioner.schur.apply(self.trace)
         self._load = load
-        self._residual = preconditioner.constants.balanced(preconditioner.free * (load - forces))
+        self._residual = preconditioner.grounding.balanced(preconditioner.free * (load - forces))
         self._start_energy = preconditioner.schur.dot(forces, self.trace)
         self.error = np.inf
         self.steps = 0
@@ -76,15 +76,15 @@ class Iteration:
 
     def _approach(self, goal: Goal) -> None:
         """Get near the goal with cheap coarse solves, which prove nothing."""
-        run = LooseRun(self._preconditioner, self.trace, np.zeros(len(self.trace)), goal)
-        self._add(run.solve(self._residual, min(self._max_steps - self.steps, _MAX_LOOSE_STEPS)))
+        run = InexactRun(self._preconditioner, self.trace, np.zeros(len(self.trace)), goal)
+        self._add(run.solve(self._residual, min(self._max_steps - self.steps, _MAX_INEXACT_STEPS)))
         self.steps += run.steps
 
     def _add(self, correction: Floats) -> None:
         preconditioner = self._preconditioner
         self.trace = self.trace + correction
         residual = self._residual - preconditioner.multiply(correction)
-        self._residual = preconditioner.constants.balanced(residual)
+        self._residual = preconditioner.grounding.balanced(residual)
 
     def _deflated(self) -> tuple[Floats, Floats]:
         """A correction that makes the residual orthogonal to the coarse space, and that residual.
@@ -97,7 +97,7 @@ class Iteration:
         for attempt in range(3):
             correction = preconditioner.coarse.correction(self._residual)
             rest = self._residual - preconditioner.multiply_roughly(correction)
-            rest = preconditioner.constants.balanced(rest)
+            rest = preconditioner.grounding.balanced(rest)
             before = schur.dot(self._residual, self._residual / schur.diagonal)
             if attempt == 2 or schur.dot(rest, rest / schur.diagonal) >= 1e-8 * before:
                 break

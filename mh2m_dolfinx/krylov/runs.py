@@ -142,14 +142,14 @@ class BoundedRun(_Run):
         return _STOP if is_done or self._rule.reduction <= _EXHAUSTED else 0
 
 
-class LooseRun(_Run):
+class InexactRun(_Run):
     """Flexible CG with inexact coarse solves, until a bounded run would likely stop at once."""
 
     method = "fcg"
     _first_norm = 0.0
 
     def apply(self, _: PETSc.PC, r: PETSc.Vec, out: PETSc.Vec) -> None:
-        out.array[:] = self._preconditioner.apply_loosely(r.array_r)[: r.getLocalSize()]
+        out.array[:] = self._preconditioner.apply_inexactly(r.array_r)[: r.getLocalSize()]
 
     def _test(self, ksp: PETSc.KSP, step: int, natural_norm: float) -> int:
         self._first_norm = self._first_norm or natural_norm

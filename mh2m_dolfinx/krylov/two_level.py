@@ -3,25 +3,16 @@
 import numpy as np
 
 from mh2m_dolfinx.coarse.galerkin import GalerkinSolver
-from mh2m_dolfinx.coarse.spectral.low_modes import SpectralSplit
-from mh2m_dolfinx.coarse.subspace import Subspace
+from mh2m_dolfinx.coarse.spectral.space import SpectralProblem
 from mh2m_dolfinx.condensation.schur import SchurComplement
-from mh2m_dolfinx.engine.route import Earlier
-from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.global_system.coarse_solver import coarse_solver
-from mh2m_dolfinx.global_system.grounding import Constants
-from mh2m_dolfinx.global_system.linear_solver import SolverOptions, applies_once
-from mh2m_dolfinx.meshes.reference_cells import has_facet_means
+from mh2m_dolfinx.global_system.grounding import Grounding
+from mh2m_dolfinx.global_system.ksp import applies_once
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.system.timing import step
 
-# By dimension. A larger bound gives fewer iterations and more coarse unknowns.
-LOWER_BOUNDS = {2: 0.05, 3: 0.005}
-# The bound of chains is further from the truth.
-_WITH_FACET_MEANS = {2: 0.02, 3: 0.0015}
 # The eigenvalues behind the lower bound have round-off of their own.
 _MARGIN = 0.95
-_LOOSE = 0.02
+_INEXACT = 0.02
 
 
 class TwoLevelPreconditioner:
@@ -29,37 +20,27 @@ class TwoLevelPreconditioner:
 
     On residuals with Pᵀr = 0 this is symmetric, and CG keeps them so. All methods are collective.
 
+    Args:
+        schur: The global operator S.
+        grounding: What ties down its null space.
+        problem: The coarse level, and the blocks of J.
+
     Attributes:
         lower_bound: No eigenvalue of the preconditioned matrix lies below this.
         free: Which owned dofs are unknowns.
         is_iterative: Whether the coarse solve is.
     """
 
-    def __init__(
-        self, schur: SchurComplement, options: SolverOptions, earlier: Earlier | None = None
-    ):
-        skeleton = schur.skeleton
+    def __init__(self, schur: SchurComplement, grounding: Grounding, problem: SpectralProblem):
         self.schur = schur
-        self.constants = Constants(schur)
-        self.free = skeleton.free[: schur.index.num_owned]
-        bounds = _WITH_FACET_MEANS if has_facet_means(skeleton.element) else LOWER_BOUNDS
-        lower_bound = bounds[skeleton.partition.dim]
-        self.lower_bound = _MARGIN * lower_bound
-        with step("coarse modes"):
-            self._split = SpectralSplit(schur, lower_bound)
+        self.grounding = grounding
+        self.free = schur.skeleton.free[: schur.index.num_owned]
+        self.lower_bound = _MARGIN * problem.lower_bound
+        self.is_iterative = not applies_once(problem.system.solver.ksp)
+        self._problem = problem
+        self._split = problem.split
+        self.coarse = GalerkinSolver(schur, grounding, problem.solve)
         with step("coarse system"):
-            solver = coarse_solver(skeleton.partition, len(self._split.modes.keys), options)
-            self.subspace = Subspace(
-                schur, self._split.modes, self.constants.springs, solver, earlier
-            )
-            # A negative reaction fades in small or thin cells, but not on the coarse level.
-            if schur.has_negative_reaction and solver.has_negative_pivots():
-                raise InputError(
-                    "a is not positive definite. Reaction and Robin coefficients must not be "
-                    "negative."
-                )
-            self.coarse = GalerkinSolver(schur, self.constants, self.subspace.solve)
-            self.is_iterative = not applies_once(solver.ksp)
             self.coarse.calibrate(1e-4 if self.is_iterative else 1e-7)
 
     def multiply(self, trace: Floats) -> Floats:
@@ -72,7 +53,7 @@ class TwoLevelPreconditioner:
 
     def smooth(self, residual: Floats) -> Floats:
         """J r on the local dofs, for r on the owned dofs."""
-        return self.constants.centred(self.schur.index.spread(self._split.smooth(residual)))
+        return self.grounding.centred(self.schur.index.spread(self._split.smooth(residual)))
 
     def complete(self, residual: Floats, smooth: Floats) -> Floats:
         """z on the local dofs, given J r."""
@@ -81,20 +62,20 @@ class TwoLevelPreconditioner:
     def apply_symmetrically(self, load: Floats) -> Floats:
         """Q r + (I - Q S) J (I - S Q) r, which is linear, symmetric and definite for any load r.
 
-        Here S has its springs.
+        Here S has its diagonal shifts.
         """
 
         def less_forces(trace: Floats) -> Floats:
-            return load - self.multiply_roughly(trace) - self.coarse.spring_forces(trace)
+            return load - self.multiply_roughly(trace) - self.coarse.shift_forces(trace)
 
-        rest = less_forces(self.coarse.with_springs(load))
+        rest = less_forces(self.coarse.with_shifts(load))
         smooth = self.schur.index.spread(self._split.smooth(rest))
-        return smooth + self.coarse.with_springs(less_forces(smooth))
+        return smooth + self.coarse.with_shifts(less_forces(smooth))
 
-    def apply_loosely(self, residual: Floats) -> Floats:
+    def apply_inexactly(self, residual: Floats) -> Floats:
         """About z for a plain coarse level, with few steps of its solver. Not linear."""
         smooth = self.smooth(residual)
-        return smooth + self.subspace.solve(residual - self.multiply_roughly(smooth), _LOOSE)
+        return smooth + self._problem.solve(residual - self.multiply_roughly(smooth), _INEXACT)
 
     def error_of(self, residual: Floats, negligible: float = 0.0) -> float:
         """A bound on the energy norm of S⁻¹r, without iterating.

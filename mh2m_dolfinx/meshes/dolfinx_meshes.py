@@ -8,7 +8,7 @@ import ufl
 from basix import CellType
 from dolfinx import cpp, fem, graph, mesh
 
-from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.errors import InputError, NotSupportedError
 from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.parallel.collective import require_indices
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
@@ -21,22 +21,28 @@ def check_mesh(domain: mesh.Mesh) -> None:
     if not isinstance(domain, mesh.Mesh):
         raise InputError(f"Expected a dolfinx.mesh.Mesh, not {type(domain).__name__}.")
     if len(domain.geometry.cmaps) > 1:
-        raise InputError("The mesh has mixed cell types. Mesh the domain with one type.")
+        raise NotSupportedError("The mesh has mixed cell types. Mesh the domain with one type.")
     if (name := domain.topology.cell_name()) not in _CELLS:
-        raise InputError(f"Cells of type {name} are not supported. Use {', '.join(_CELLS)}.")
+        raise NotSupportedError(f"Cells of type {name} are not supported. Use {', '.join(_CELLS)}.")
     if (degree := domain.geometry.cmaps[0].degree) != 1:
-        raise InputError(f"The mesh has curved cells (order {degree}). Use a first-order mesh.")
+        raise NotSupportedError(
+            f"The mesh has curved cells (order {degree}). Use a first-order mesh."
+        )
     if domain.geometry.cmaps[0].dim != len(basix.geometry(domain.basix_cell())):
-        raise InputError("The mesh has nodes besides its vertices. Use a first-order mesh.")
+        raise NotSupportedError("The mesh has nodes besides its vertices. Use a first-order mesh.")
     if domain.geometry.dim != domain.topology.dim:
-        raise InputError(
+        raise NotSupportedError(
             f"The mesh has {domain.topology.dim}D cells in {domain.geometry.dim}D space. "
             f"Create it with gdim={domain.topology.dim}."
         )
     if domain.geometry.x.dtype != np.float64:
-        raise InputError("The mesh has single-precision coordinates. Create it with float64.")
+        raise NotSupportedError(
+            "The mesh has single-precision coordinates. Create it with float64."
+        )
     if domain.topology.index_map(0).size_global != domain.geometry.index_map().size_global:
-        raise InputError("The mesh is periodic or has discontinuous geometry. Use a plain one.")
+        raise NotSupportedError(
+            "The mesh is periodic or has discontinuous geometry. Use a plain one."
+        )
 
 
 def num_owned_cells(domain: mesh.Mesh) -> int:

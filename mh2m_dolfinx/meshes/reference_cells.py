@@ -37,35 +37,6 @@ def tabulate(element: FiniteElement, points: Floats) -> Floats:
     return values.reshape(*points.shape[:-1], element.dim)
 
 
-@functools.lru_cache(32)
-def has_facet_means(element: FiniteElement) -> bool:
-    """Whether this is the element of :func:`conservative_element`, and not a Lagrange one."""
-    return not element.discontinuous and not element.entity_dofs[0][0]
-
-
-def has_vertex_nodes(element: FiniteElement) -> bool:
-    """Whether the nodes are just the vertices."""
-    return element.degree == 1 and not has_facet_means(element)
-
-
-def facet_degree(element: FiniteElement) -> int:
-    """The degree of what neighbouring cells share on a facet."""
-    return 0 if has_facet_means(element) else element.degree
-
-
-def node_points(element: FiniteElement) -> Floats:
-    """The reference point of each dof. For a mean, that is the centre of its facet or cell."""
-    if not has_facet_means(element):
-        return np.asarray(element.points)
-    cell = element.cell_type
-    return np.vstack([facets_of(cell).corners.mean(axis=1), midpoint(cell)])[: element.dim]
-
-
-def vertex_of_dof(element: FiniteElement) -> Ints:
-    """For an element of degree 1, the vertex of each dof. Basix lets it have its own order."""
-    return np.argsort([dofs[0] for dofs in element.entity_dofs[0]])
-
-
 def vertex_weights(cell: CellType, points: Floats) -> Floats:
     """Each reference point as a combination of the cell's vertices."""
     return tabulate(lagrange(cell, 1), points)
@@ -112,15 +83,15 @@ def on_facets(cell: CellType, points: Floats) -> Ints:
     return np.abs(weights.sum(axis=-1) - 1) < 1e-9
 
 
-def number_nodes(cell: CellType, cells: Ints, element: FiniteElement) -> Ints:
-    """The dofmap of an element on cells given by their vertices."""
-    if element.discontinuous:
-        return np.arange(len(cells) * element.dim, dtype=np.int32).reshape(len(cells), -1)
-    if has_vertex_nodes(element):
-        return (
-            np.take(cells, vertex_of_dof(element), axis=1) if len(element.dof_ordering) else cells
-        )
-    keys = point_keys(cells[:, None, :], vertex_weights(cell, node_points(element)))
+def number_points(cell: CellType, cells: Ints, points: Floats) -> Ints:
+    """Number the same reference points in each cell, with one number where cells share a point.
+
+    Args:
+        cell: The type of the cells.
+        cells: Their vertices, of shape ``(cell, vertex)``.
+        points: Of shape ``(point, dim)``.
+    """
+    keys = point_keys(cells[:, None, :], vertex_weights(cell, points))
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first)).astype(np.int32)[inverse].reshape(keys.shape)
 

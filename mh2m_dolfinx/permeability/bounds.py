@@ -21,7 +21,7 @@ from dolfinx import fem
 from mh2m_dolfinx.permeability.clipping import levelled_pressure, rate_without_raised
 from mh2m_dolfinx.permeability.flow import Flow
 from mh2m_dolfinx.permeability.grid import Grid
-from mh2m_dolfinx.solution import Solution
+from mh2m_dolfinx.solution import Solution, state_of
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.system.memory import release_free_memory
@@ -100,7 +100,7 @@ def _permeabilities(flow: Flow, solution: Solution) -> tuple[float, float]:
     squares, but sees the rounding of the nodal values where K is huge.
     """
     release_free_memory()
-    integral = _dissipation(flow, solution._fields.u)
+    integral = _dissipation(flow, state_of(solution).u)
     return flow.effective_permeability(solution), flow.permeability_for(integral)
 
 
@@ -108,7 +108,7 @@ def _dissipation(flow: Flow, u: NodalField) -> float:
     """The sum over cells and axes of K volume / h² times the reference integral of (du/dξ)²."""
     total = 0.0
     # One axis at a time, as the memory is at its peak here.
-    for axis, squared_slopes in enumerate(_squared_slopes(u.element)):
+    for axis, squared_slopes in enumerate(_squared_slopes(u.element.basix_element)):
         by_batch = u.partition.from_parents(flow.grid.conductances(axis))
         for batch, conductances in zip(u.partition.batches, by_batch, strict=True):
             for rows, part in batch.split(1 + _CELLS_AT_ONCE // batch.submesh.num_cells):

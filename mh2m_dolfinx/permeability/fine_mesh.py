@@ -6,9 +6,8 @@ import basix
 import numpy as np
 from dolfinx import cpp, fem, graph, mesh
 
-from mh2m_dolfinx.elements.conservative import conservative_element
+from mh2m_dolfinx.elements.conservative import ConservativeElement, conservative_element
 from mh2m_dolfinx.meshes.dolfinx_meshes import build_mesh, index_map
-from mh2m_dolfinx.meshes.reference_cells import node_points
 from mh2m_dolfinx.permeability.grid import Grid
 from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.parallel.collective import require
@@ -58,7 +57,8 @@ def conservative_space(domain: mesh.Mesh, grid: Grid) -> fem.FunctionSpace:
     dim = len(grid.edges)
     shape = tuple(2 * n * grid.refine + 1 for n in grid.shape)
     origins = 2 * np.indices((grid.refine,) * dim).reshape(dim, -1).T
-    offsets = origins[:, None] + np.rint(2 * node_points(element.basix_element)).astype(int)
+    centres = ConservativeElement(element.basix_element, 1).node_points
+    offsets = origins[:, None] + np.rint(2 * centres).astype(int)
     firsts = np.ravel_multi_index(tuple(2 * grid.refine * grid.cells.T), shape)
     keys = firsts[:, None] + np.ravel_multi_index(tuple(offsets.reshape(-1, dim).T), shape)
     dofs = SharedIndex(domain.comm, [keys.view(np.uint64)])

@@ -12,13 +12,13 @@ from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
 from mh2m_dolfinx.errors import ConvergenceError
-from mh2m_dolfinx.global_system.linear_solver import direct_options
+from mh2m_dolfinx.global_system.options import direct_options
 from mh2m_dolfinx.meshes.reference_cells import facets_of
 from mh2m_dolfinx.permeability.fine_mesh import conservative_space, fine_mesh
 from mh2m_dolfinx.permeability.grid import CONSERVATIVE_EDGE, Grid
 from mh2m_dolfinx.problem import MultiscaleProblem
 from mh2m_dolfinx.skeleton.conditions.given import FineBC
-from mh2m_dolfinx.solution import Solution
+from mh2m_dolfinx.solution import Solution, outflows_of, state_of
 from mh2m_dolfinx.submeshes.agglomerated.agglomerate import agglomerate
 from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.system.timing import step
@@ -105,7 +105,8 @@ class Flow:
     def outflows(self, conservative: Solution) -> Floats:
         """The mixed method's balanced flows, by fine cell and facet."""
         width = 2 * len(self.grid.edges)
-        return conservative._partition.to_fine_cells(conservative._outflows, width)
+        partition = state_of(conservative).skeleton.partition
+        return partition.to_fine_cells(outflows_of(conservative), width)
 
     def facets_across(self, axis: int) -> tuple[int, int]:
         """The numbers of a cell's low and high facet on an axis."""
@@ -144,7 +145,7 @@ class Flow:
                 fem.assemble_scalar(fem.form(self.a(pressure, pressure))).real
             )
         else:
-            rate = pressure._fields.norm() ** 2
+            rate = state_of(pressure).norm() ** 2
         return self.permeability_for(rate)
 
     def permeability_for(self, rate: float) -> float:

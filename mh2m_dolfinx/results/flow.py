@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mh2m_dolfinx.errors import ConvergenceError
-from mh2m_dolfinx.global_system.state import Fields
+from mh2m_dolfinx.global_system.state import SolveState
 from mh2m_dolfinx.results.fluxes import cell_terms, facet_fluxes, facet_terms, has_facet_terms
 from mh2m_dolfinx.results.gauge import Gauge
 from mh2m_dolfinx.submeshes.batch import Batch
@@ -29,34 +29,34 @@ class _Prescribed:
     size: Floats
 
 
-def boundary_flow(fields: Fields, gauge: Gauge) -> float:
+def boundary_flow(state: SolveState, gauge: Gauge) -> float:
     """The flow out through the gauge's facets. Only elements near them are visited. Collective.
 
     On Dirichlet facets it comes from the reactions, which conserve mass to round-off and
     converge as the energy does. Elsewhere it is what the ``ds`` terms prescribe.
     """
-    comm = fields.schur.comm
+    comm = state.schur.comm
     inflow = cancelled = 0.0
     for part in gauge.chosen:
-        prescribed = _prescribed(fields, part.batch)
+        prescribed = _prescribed(state, part.batch)
         inflow += (part.weights * prescribed.inflow).sum()
         cancelled += (part.weights * prescribed.size).sum()
-    _refuse_penalty(fields, comm.allreduce(cancelled))
+    _refuse_penalty(state, comm.allreduce(cancelled))
     for part in gauge.corrections:
-        rest = _by_velocity(fields, part.batch) - _prescribed(fields, part.batch).inflow
+        rest = _by_velocity(state, part.batch) - _prescribed(state, part.batch).inflow
         inflow += (part.weights * rest).sum()
     # The reaction of a fixed dof is the residual, tested with its lift.
-    (test,) = fields.lift([gauge.shares])
-    outflow = fields.schur.dot(fields.residual(test != 0), test)
-    _refuse_noise(fields, test, outflow)
+    (test,) = state.lift([gauge.shares])
+    outflow = state.schur.dot(state.residual(test != 0), test)
+    _refuse_noise(state, test, outflow)
     return outflow - comm.allreduce(float(inflow))
 
 
-def _by_velocity(fields: Fields, batch: Batch) -> Floats:
-    return facet_fluxes(batch, cell_terms(fields, batch).velocity)
+def _by_velocity(state: SolveState, batch: Batch) -> Floats:
+    return facet_fluxes(batch, cell_terms(state, batch).velocity)
 
 
-def _refuse_penalty(fields: Fields, cancelled: float) -> None:
+def _refuse_penalty(state: SolveState, cancelled: float) -> None:
     """A flow of h (u - g) has the round-off of h u. Collective.
 
     Args:
@@ -64,15 +64,15 @@ def _refuse_penalty(fields: Fields, cancelled: float) -> None:
     """
     if not cancelled:
         return
-    schur = fields.schur
-    largest = schur.index.by_row(np.abs(fields.level + fields.trace), np.maximum)
+    schur = state.schur
+    largest = schur.index.by_row(np.abs(state.offset + state.trace), np.maximum)
     # A body at rest has no flow to compare with, so the term must also be stiff.
-    if cancelled <= 1e3 * schur.total(fields.local.stiffness * largest):
+    if cancelled <= 1e3 * schur.total(state.local.stiffness * largest):
         return
     carried = 0.0
     for whole in schur.skeleton.partition.batches:
         if len(batch := whole[whole.exterior.any(axis=1)]):
-            carried += np.abs(_by_velocity(fields, batch)[batch.exterior]).sum()
+            carried += np.abs(_by_velocity(state, batch)[batch.exterior]).sum()
     if (noise := _EPSILON * cancelled) > _MOST_NOISE * schur.comm.allreduce(carried):
         raise ConvergenceError(
             "The Robin coefficient on these facets is so large that the flow through them is lost "
@@ -80,21 +80,21 @@ def _refuse_penalty(fields: Fields, cancelled: float) -> None:
         )
 
 
-def _refuse_noise(fields: Fields, test: Floats, outflow: float) -> None:
+def _refuse_noise(state: SolveState, test: Floats, outflow: float) -> None:
     """A residual has the round-off of its dof's value times its stiffness. Collective.
 
     The global solve can add a multiple of that. Near the limit it is measured, as the flow that the
     free dofs leave unbalanced.
     """
-    schur = fields.schur
+    schur = state.schur
     owned = slice(schur.index.num_owned)
-    noise = np.sqrt(schur.total((_EPSILON * schur.diagonal * (fields.trace * test)[owned]) ** 2))
-    sources = schur.total(fields.condensed.sizes)
+    noise = np.sqrt(schur.total((_EPSILON * schur.diagonal * (state.trace * test)[owned]) ** 2))
+    sources = schur.total(state.condensed.sizes)
     if 100 * noise <= _MOST_NOISE * max(abs(outflow), 0.1 * sources):
         return
-    fixed = ~fields.skeleton.free
-    residual = fields.residual(np.ones_like(fixed))
-    (on_boundary,) = fields.lift([fixed * 1.0])
+    fixed = ~state.skeleton.free
+    residual = state.residual(np.ones_like(fixed))
+    (on_boundary,) = state.lift([fixed * 1.0])
     noise = max(noise, abs(schur.dot(residual, 1 - on_boundary)))
     carried = schur.total(np.abs(residual[fixed[owned]])) + sources
     if noise > _MOST_NOISE * max(abs(outflow), 0.1 * carried):
@@ -104,11 +104,11 @@ def _refuse_noise(fields: Fields, test: Floats, outflow: float) -> None:
         )
 
 
-def _prescribed(fields: Fields, batch: Batch) -> _Prescribed:
+def _prescribed(state: SolveState, batch: Batch) -> _Prescribed:
     result = _Prescribed(np.zeros(batch.exterior.shape), np.zeros(batch.exterior.shape))
-    if has_facet_terms(fields):
-        departure = fields.departure_by_cell(batch)
-        for on, given, taken in facet_terms(fields, batch, departure, fields.condensed.load.data):
+    if has_facet_terms(state):
+        fluctuation = state.fluctuation_by_cell(batch)
+        for on, given, taken in facet_terms(state, batch, fluctuation, state.condensed.load.data):
             result.inflow[:, on] = (given - taken).sum(axis=2)
             result.size[:, on] = np.abs(taken.sum(axis=2))
     return result

@@ -8,15 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from mh2m_dolfinx.forms.local_form import CELL_TERMS, CELLS_PER_TILE, FormData, Terms
-from mh2m_dolfinx.global_system.state import Fields
-from mh2m_dolfinx.meshes.reference_cells import (
-    SIMPLICES,
-    has_facet_means,
-    jacobians,
-    node_points,
-    vertex_weights,
-)
+from mh2m_dolfinx.forms.local_form import CELL_TERMS, CELLS_PER_TILE, FormSnapshot, Terms
+from mh2m_dolfinx.global_system.state import SolveState
+from mh2m_dolfinx.meshes.reference_cells import SIMPLICES, jacobians, vertex_weights
 from mh2m_dolfinx.skeleton.boundary import (
     BoundarySpace,
     facet_normals,
@@ -57,26 +51,26 @@ class FittedFlux:
     imbalance: Floats
 
 
-def cell_terms(fields: Fields, batch: Batch) -> CellTerms:
+def cell_terms(state: SolveState, batch: Batch) -> CellTerms:
     """The velocity is the diffusion term tested with x:  ∫ A grad u = Σ_i x_i a_D(u, φ_i)."""
     submesh = batch.submesh
-    element = fields.skeleton.element
-    nodes = submesh.nodes(element)
-    a = fields.local.a
-    scatter = selection(nodes.dofmap.ravel(), nodes.size).T.tocsr()
-    weights = vertex_weights(submesh.cell_type, node_points(element))
+    element = state.skeleton.element
+    layout = submesh.layout(element)
+    a = state.local.a
+    scatter = selection(layout.dofmap.ravel(), layout.size).T.tocsr()
+    weights = vertex_weights(submesh.cell_type, element.node_points)
     velocity = np.empty((len(batch), submesh.num_cells, submesh.dim))
-    residuals = np.empty((len(batch), nodes.size))
-    for rows, part in batch.split(1 + 4 * CELLS_PER_TILE // nodes.dofmap.size):
-        u = fields.departure_by_cell(part)
-        forces = cell_forces(fields, part, u, CELL_TERMS)
-        F = fields.condensed.load.vectors(part, nodes, CELL_TERMS)
+    residuals = np.empty((len(batch), layout.size))
+    for rows, part in batch.split(1 + 4 * CELLS_PER_TILE // layout.dofmap.size):
+        u = state.fluctuation_by_cell(part)
+        forces = cell_forces(state, part, u, CELL_TERMS)
+        F = state.condensed.load.vectors(part, layout, CELL_TERMS)
         by_cell = forces
-        if has_facet_means(element):
-            by_cell = forces - facet_shifts(fields, part, u, fields.condensed.load.data)
+        if not element.is_continuous:
+            by_cell = forces - facet_shifts(state, part, u, state.condensed.load.data)
         residuals[rows] = (scatter @ by_cell.reshape(len(part), -1).T).T - F
         if a.reaction is not None:
-            forces = _forces_of_differences(fields, a.diffusion, part, u, CELL_TERMS)
+            forces = _forces_of_differences(state, a.diffusion, part, u, CELL_TERMS)
         corners = np.take(part.vertices()[..., : submesh.dim], submesh.cells, axis=1)
         corners -= corners[:, :, :1].copy()
         integrals = np.einsum("ecv,ecvi->eci", forces @ weights, corners)
@@ -89,35 +83,35 @@ def _volumes(cell_type: basix.CellType, corners: Floats) -> Floats:
     return np.abs(np.linalg.det(jacobians(cell_type, corners[:, :, None], points))) @ weights
 
 
-def cell_forces(fields: Fields, batch: Batch, departure: Floats, terms: Terms) -> Floats:
+def cell_forces(state: SolveState, batch: Batch, fluctuation: Floats, terms: Terms) -> Floats:
     """K u = K (u - u_0) + u_0 K 1 in each cell, of shape ``(element, cell, dof)``.
 
     u_0 is the cell's first value, and K 1 comes from the reaction terms alone.
 
     Args:
-        departure: From :meth:`Fields.departure_by_cell`.
+        fluctuation: From :meth:`SolveState.fluctuation_by_cell`.
     """
-    a = fields.local.a
-    forces = _forces_of_differences(fields, a.whole, batch, departure, terms)
+    a = state.local.a
+    forces = _forces_of_differences(state, a.whole, batch, fluctuation, terms)
     if a.reaction is not None:
-        row_sums = _cell_matrices(fields, a.reaction, batch, terms).sum(axis=2)
-        forces += row_sums * (departure[..., :1] + fields.levels_on(batch)[..., None])
+        row_sums = _cell_matrices(state, a.reaction, batch, terms).sum(axis=2)
+        forces += row_sums * (fluctuation[..., :1] + state.offsets_on(batch)[..., None])
     return forces
 
 
 def _forces_of_differences(
-    fields: Fields, form: FormData, batch: Batch, u: Floats, terms: Terms
+    state: SolveState, form: FormSnapshot, batch: Batch, u: Floats, terms: Terms
 ) -> Floats:
-    return np.einsum("ecij,ecj->eci", _cell_matrices(fields, form, batch, terms), u - u[..., :1])
+    return np.einsum("ecij,ecj->eci", _cell_matrices(state, form, batch, terms), u - u[..., :1])
 
 
-def _cell_matrices(fields: Fields, form: FormData, batch: Batch, terms: Terms) -> Floats:
-    size = fields.skeleton.element.dim
+def _cell_matrices(state: SolveState, form: FormSnapshot, batch: Batch, terms: Terms) -> Floats:
+    size = state.skeleton.element.dim
     return form.cell_tensors(batch, size**2, terms).reshape(len(batch), -1, size, size)
 
 
 def facet_terms(
-    fields: Fields, batch: Batch, departure: Floats, load: FormData | None
+    state: SolveState, batch: Batch, fluctuation: Floats, load: FormSnapshot | None
 ) -> Iterator[tuple[Bools, Floats, Floats]]:
     """The ``ds`` terms, for the boundary facets that have one number in their cells at a time.
 
@@ -125,12 +119,12 @@ def facet_terms(
         Which facets those are; and L(φ_i) and a(u, φ_i) on each, shaped ``(element, facet, dof)``.
     """
     cells, numbers = batch.submesh.boundary
-    if not has_facet_terms(fields) or not batch.exterior.any():
+    if not has_facet_terms(state) or not batch.exterior.any():
         return
     for number in np.unique(numbers):
         on = numbers == number
         terms = Terms(cells=False, facets=on)
-        taken = cell_forces(fields, batch, departure, terms)[:, cells[on]]
+        taken = cell_forces(state, batch, fluctuation, terms)[:, cells[on]]
         given = (
             0 * taken
             if load is None
@@ -139,20 +133,22 @@ def facet_terms(
         yield on, given, taken
 
 
-def has_facet_terms(fields: Fields) -> bool:
-    forms = (fields.condensed.load.data.form, fields.local.a.whole.form)
+def has_facet_terms(state: SolveState) -> bool:
+    forms = (state.condensed.load.data.form, state.local.a.whole.form)
     return any(integral.on_facets for form in forms for integral in form.integrals)
 
 
-def facet_shifts(fields: Fields, batch: Batch, departure: Floats, load: FormData | None) -> Floats:
+def facet_shifts(
+    state: SolveState, batch: Batch, fluctuation: Floats, load: FormSnapshot | None
+) -> Floats:
     """What the ``ds`` terms move between the dofs of each cell, with the conservative element.
 
     The other basis functions of a cell have the mean zero on a facet, but do not vanish there. So
     data that vary along it load them too, and its own dof by as much less than their integral.
     """
     cells, numbers = batch.submesh.boundary
-    shifts = np.zeros(departure.shape)
-    for on, given, taken in facet_terms(fields, batch, departure, load):
+    shifts = np.zeros(fluctuation.shape)
+    for on, given, taken in facet_terms(state, batch, fluctuation, load):
         shifts[:, cells[on]] += given - taken
         shifts[:, cells[on], numbers[on]] -= (given - taken).sum(axis=2)
     return shifts
@@ -164,7 +160,7 @@ def facet_fluxes(batch: Batch, velocity: Floats) -> Floats:
     return -np.einsum("efi,efi->ef", normals, velocity[:, batch.submesh.boundary[0]])
 
 
-def fit_flux(fields: Fields, coupling: Coupling) -> FittedFlux:
+def fit_flux(state: SolveState, coupling: Coupling) -> FittedFlux:
     """Solve Bλ = Ku - F on the boundary nodes.
 
     The exact flux has more dofs than the boundary has nodes. So λ starts as the projection λ_0 of
@@ -178,8 +174,8 @@ def fit_flux(fields: Fields, coupling: Coupling) -> FittedFlux:
     batch = coupling.batch
     space = coupling.flux_space()
     rule = space.rule
-    terms = cell_terms(fields, batch)
-    fine = fine_values(batch.submesh, coupling.nodes, rule.facets, rule.points)
+    terms = cell_terms(state, batch)
+    fine = fine_values(batch.submesh, coupling.layout, rule.facets, rule.points)
     B = rule.products(fine, space.values)
     mass = rule.products(space.values, space.values)
 
@@ -189,7 +185,7 @@ def fit_flux(fields: Fields, coupling: Coupling) -> FittedFlux:
 
     spread = sparse.diags_array(1 / mass.diagonal()) @ B.T
     normal_equations = splu((B @ spread + 1e-9 * rule.products(fine, fine)).tocsc())
-    moments = terms.residual[:, coupling.nodes.boundary].T
+    moments = terms.residual[:, coupling.layout.boundary].T
     for _ in range(3):
         dofs += spread @ normal_equations.solve(moments - B @ dofs)
 

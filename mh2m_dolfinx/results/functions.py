@@ -10,7 +10,7 @@ from basix import CellType
 from dolfinx import fem, la
 
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.global_system.state import Fields
+from mh2m_dolfinx.global_system.state import SolveState
 from mh2m_dolfinx.meshes.dolfinx_meshes import build_mesh, num_owned_cells
 from mh2m_dolfinx.meshes.reference_cells import facets_of, lagrange, tabulate
 from mh2m_dolfinx.results.fluxes import FittedFlux
@@ -56,7 +56,8 @@ def averaged_function(
         )
     element = V.ufl_element()
     is_scalar = not element.reference_value_shape and not V.component()
-    is_own = is_scalar and not element.is_quadrature and element.basix_element == u.element
+    own = u.element.basix_element
+    is_own = is_scalar and not element.is_quadrature and element.basix_element == own
     if not is_own and (
         not is_scalar
         or element.is_quadrature
@@ -79,7 +80,7 @@ def averaged_function(
     basis = (
         np.eye(u.element.dim)
         if is_own
-        else tabulate(u.element, np.asarray(element.basix_element.points)).T
+        else u.element.tabulate(np.asarray(element.basix_element.points)).T
     )
     by_cell = partition.to_fine_cells(
         [u.by_cell(b) @ basis for b in partition.batches], basis.shape[1]
@@ -102,12 +103,12 @@ def summed(vector: la.Vector, dofs: Ints, values: Floats | None) -> Floats:
     return vector.array.copy()
 
 
-def trace_function(fields: Fields, spaces: ResultSpaces) -> fem.Function:
+def trace_function(state: SolveState, spaces: ResultSpaces) -> fem.Function:
     """ρ on a facet mesh of the skeleton, which holds each face once. Collective."""
-    skeleton = fields.skeleton
+    skeleton = state.skeleton
     partition = skeleton.partition
     cell = facets_of(partition.cell_type).cell
-    trace = fields.level + fields.trace
+    trace = state.offset + state.trace
     keys = []
     x = []
     values = []

@@ -7,28 +7,15 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree
 
-from mh2m_dolfinx.condensation.condensed import Condensed
+from mh2m_dolfinx.bounds.distance import energy_distance
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.forms.checks import check_form
-from mh2m_dolfinx.forms.data.fine_field import FineField, HasField
+from mh2m_dolfinx.forms.data.fine_field import FineField
 from mh2m_dolfinx.forms.weak_form import WeakForm
-from mh2m_dolfinx.global_system.state import Fields
+from mh2m_dolfinx.global_system.state import SolveState
 from mh2m_dolfinx.support.parallel.collective import any_rank
 
 NORMS = ("energy", "H1", "L2")
-
-
-def with_zero_mean(fields: Fields, unit: Condensed) -> Fields:
-    """The same solution, shifted so that its integral is zero. Collective.
-
-    With the load of the source 1, the integral is its work on the trace and on the bubbles.
-    """
-    schur = fields.schur
-    weights = schur.index.sum([unit.vectors])
-    integral = schur.dot(weights, fields.trace)
-    if fields.has_bubbles:
-        integral += schur.comm.allreduce(fields.local.work_on_bubbles(unit, fields.condensed))
-    return fields.with_level(-integral / schur.total(weights))
 
 
 def _integral(weak_form: WeakForm, form: ufl.Form) -> float:
@@ -37,10 +24,10 @@ def _integral(weak_form: WeakForm, form: ufl.Form) -> float:
 
 
 def error_norms(
-    weak_form: WeakForm, fields: Fields, reference: Any, norm: str
+    weak_form: WeakForm, state: SolveState, reference: Any, norm: str
 ) -> tuple[float, float]:
     """The broken norms of ``u - reference`` and of the reference. Collective."""
-    if not isinstance(reference, HasField):
+    if not isinstance(reference, SolveState):
         try:
             reference = ufl.as_ufl(reference)
         except ValueError:
@@ -49,21 +36,21 @@ def error_norms(
             ) from None
         if reference.ufl_shape:
             raise InputError("The reference must be a scalar.")
-    elif norm == "energy" and (other := reference._nodal_field()).element == fields.u.element:
-        if other.partition is not weak_form.partition:
+    elif norm == "energy" and reference.skeleton.element is weak_form.element:
+        if reference.skeleton.partition is not weak_form.partition:
             raise InputError("The two solutions have different submeshes. Pass the other's u.")
         # Through the matrices of the solve itself, so that no form is compiled.
-        difference = [a - b for a, b in zip(fields.u.values, other.values, strict=True)]
-        error, size = np.sqrt(fields.local.fine.whole([difference, other.values])).tolist()
-        return error, size
+        offsets = reference.offsets_in(state.skeleton)
+        energies = state.local.energies_of_values(reference.fluctuation.values, offsets)
+        return energy_distance(state, reference), float(np.sqrt(state.schur.total(energies)))
     else:
         reference = FineField(weak_form.submeshes, reference)
-    a = fields.local.a.whole
-    if norm == "energy" and any_rank(fields.schur.comm, a.renewed().differences(a).any()):
+    a = state.local.a.whole
+    if norm == "energy" and any_rank(state.schur.comm, a.renewed().differences(a).any()):
         raise InputError(
             "a has changed since this solve, and its energy norm with it. Solve again."
         )
-    u = FineField(weak_form.submeshes, fields)
+    u = FineField(weak_form.submeshes, state)
     is_discrete = isinstance(reference, ufl.Coefficient)
     return _norm(weak_form, u - reference, norm, is_discrete), _norm(
         weak_form, reference, norm, is_discrete
@@ -72,7 +59,7 @@ def error_norms(
 
 def _degree(weak_form: WeakForm, integrand: ufl.core.expr.Expr) -> int:
     """UFL's estimate, which is far too high for sines or quotients, with a cap."""
-    cap = 2 * weak_form.conditions.element.degree + 6
+    cap = 2 * weak_form.element.degree + 6
     return min(estimate_total_polynomial_degree(integrand), cap)
 
 

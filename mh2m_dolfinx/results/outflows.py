@@ -15,23 +15,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mh2m_dolfinx.coarse.spectral.chains import Chains
-from mh2m_dolfinx.coarse.spectral.glob_edges import within_globs
+from mh2m_dolfinx.coarse.spectral.chains import Chains, chains_of
+from mh2m_dolfinx.coarse.spectral.glob_energies import ChainEnergySolver
 from mh2m_dolfinx.coarse.spectral.pencils import Pencils, solve_on_globs
-from mh2m_dolfinx.condensation.implicit import ImplicitSolver, ImplicitTile
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.condensation.tile import Tile
-from mh2m_dolfinx.engine.cache import OperatorCache
-from mh2m_dolfinx.engine.tolerance import ToleranceRoute
+from mh2m_dolfinx.engine.engine import Engine
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.estimates.estimate import local_solver_on
 from mh2m_dolfinx.forms.loads import Load, NodalLoad
 from mh2m_dolfinx.forms.local_form import CELL_TERMS, CELLS_PER_TILE
-from mh2m_dolfinx.global_system.state import Fields
-from mh2m_dolfinx.meshes.reference_cells import facets_of, has_facet_means
+from mh2m_dolfinx.global_system.state import SolveState
+from mh2m_dolfinx.meshes.reference_cells import facets_of
 from mh2m_dolfinx.results.fluxes import cell_forces, facet_terms
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.reference_submesh import Nodes
+from mh2m_dolfinx.submeshes.layout import DofLayout
 from mh2m_dolfinx.support.arrays import Floats, flatten, selection
 from mh2m_dolfinx.support.parallel.collective import require
 from mh2m_dolfinx.support.system.timing import step
@@ -53,52 +50,51 @@ class _Residuals:
     inflows: Floats
     robin: Floats
 
-    def add(self, fields: Fields, batch: Batch, load: Load | None) -> None:
+    def add(self, state: SolveState, batch: Batch, load: Load | None) -> None:
         """Those of a function, with its load if it has one."""
         size = self.by_dof.shape[2]
         cells = batch.submesh.boundary[0]
         for rows, part in batch.split(1 + CELLS_PER_TILE // self.by_dof[0].size):
-            u = fields.departure.by_cell(part)
-            own = -cell_forces(fields, part, u, CELL_TERMS)
+            u = state.fluctuation.by_cell(part)
+            own = -cell_forces(state, part, u, CELL_TERMS)
             own += 0 if load is None else load.cell_vectors(part, size)
             self.sources[rows] += own.sum(axis=2)
             for on, given, taken in facet_terms(
-                fields, part, u, None if load is None else load.data
+                state, part, u, None if load is None else load.data
             ):
                 own[:, cells[on]] += given - taken
                 self.inflows[rows, on] += (given - taken).sum(axis=2)
                 self.robin[rows, on] += np.abs(taken.sum(axis=2))
             self.by_dof[rows] += own
 
-    def at_nodes(self, nodes: Nodes) -> Floats:
+    def at_nodes(self, layout: DofLayout) -> Floats:
         """The sums in each element, of shape ``(element, node)``."""
         flat = self.by_dof.reshape(len(self.by_dof), -1)
-        return np.ascontiguousarray(flat @ selection(nodes.dofmap.ravel(), nodes.size))
+        return np.ascontiguousarray(flat @ selection(layout.dofmap.ravel(), layout.size))
 
 
-def balanced_outflows(fields: Fields, cache: OperatorCache, route: ToleranceRoute) -> list[Floats]:
+def balanced_outflows(engine: Engine, state: SolveState) -> list[Floats]:
     """By batch, the flow out through each facet, as ``(element, cell, facet)``. Collective."""
-    _check(fields)
-    element = fields.skeleton.element
-    batches = fields.skeleton.partition.batches
-    local = local_solver_on(route, fields, cache)
+    _check(state)
+    element = state.skeleton.element
+    batches = state.skeleton.partition.batches
     with step("outflows"):
         residuals = []
         for batch in batches:
             shape = (len(batch), batch.submesh.num_cells, element.dim)
             on_boundary = np.zeros((2, *batch.exterior.shape))
             residuals.append(_Residuals(np.zeros(shape), np.zeros(shape[:2]), *on_boundary))
-            residuals[-1].add(fields, batch, fields.condensed.load)
+            residuals[-1].add(state, batch, state.condensed.load)
         # The correction of another route's solution is large, and leaves round-off of its own.
-        for _ in range(1 if local is fields.local else 2):
+        for _ in range(1 if isinstance(state.local, ChainEnergySolver) else 2):
             given = [
-                r.at_nodes(b.submesh.nodes(element))
+                r.at_nodes(b.submesh.layout(element))
                 for r, b in zip(residuals, batches, strict=True)
             ]
-            (condensed,) = local.condense([NodalLoad(fields.condensed.load.data, given=given)])
-            solver = cache.global_solver(route, local)
+            load = NodalLoad(state.condensed.load.data, given=given)
+            condensed, solver = engine.posed_on(engine.tolerance_route, state, load)
             trace = solver.deflation(solver.schur.index.sum([condensed.vectors]))
-            correction = Fields(solver.schur, condensed, fields.dirichlet, 0 * trace, trace)
+            correction = SolveState(solver.schur, condensed, state.dirichlet, 0 * trace, trace)
             for own, batch in zip(residuals, batches, strict=True):
                 own.add(correction, batch, None)
 
@@ -122,9 +118,9 @@ def _add_prescribed(batch: Batch, outflows: Floats, residuals: _Residuals) -> No
     outflows[:, cells, facets] += missing * residuals.robin / np.where(totals > 0, totals, np.inf)
 
 
-def _check(fields: Fields) -> None:
-    skeleton = fields.skeleton
-    if not has_facet_means(skeleton.element):
+def _check(state: SolveState) -> None:
+    skeleton = state.skeleton
+    if not skeleton.element.conserves_mass:
         raise InputError(
             "Lagrange elements do not conserve mass in each cell. Write the same forms on "
             "fem.functionspace(mesh, conservative_element(mesh)), and solve again."
@@ -138,27 +134,26 @@ def _check(fields: Fields) -> None:
     )
 
 
-def _route_mismatch(schur: SchurComplement[ImplicitSolver], outflows: list[Floats]) -> None:
+def _route_mismatch(schur: SchurComplement[ChainEnergySolver], outflows: list[Floats]) -> None:
     """Step 2, in place. A second pass takes what the first one's round-off leaves."""
     local = schur.local
     labels = schur.skeleton.globs.labels
     pencils = Pencils(schur.skeleton, schur.diagonal, local.glob_edges)
-    factor = pencils.loose_factor()
+    factor = pencils.neumann_factor()
     tiles = local.tiling.tiles
     by_arm = [by_facet.reshape(len(by_facet), -1) for by_facet in outflows]
     for _ in range(2):
         leaving = [
-            by_arm[t.batch.number][t.batch.rows[:, None], _chains(t).port_arms] for t in tiles
+            by_arm[t.batch.number][t.batch.rows[:, None], _chains(t).boundary_arms] for t in tiles
         ]
         mismatch = schur.index.sum([flatten(leaving, np.float64)])
         y = schur.index.spread(solve_on_globs(factor, pencils.dofs, mismatch))
         for tile, edges in zip(tiles, local.glob_edges, strict=True):
-            is_inside = within_globs(_chains(tile), labels[local.tiling.dofs(tile)])
+            is_inside = _chains(tile).within_globs(labels[local.tiling.dofs(tile)])
             flows = np.zeros(is_inside.shape)
-            flows[is_inside] = edges.loose * (y[edges.dofs[:, 1]] - y[edges.dofs[:, 0]])
+            flows[is_inside] = edges.neumann_matrix * (y[edges.dofs[:, 1]] - y[edges.dofs[:, 0]])
             by_arm[tile.batch.number][tile.batch.rows] += flows @ _chains(tile).outflows
 
 
 def _chains(tile: Tile) -> Chains:
-    assert isinstance(tile, ImplicitTile) and tile.interior.chains is not None
-    return tile.interior.chains
+    return chains_of(tile.batch.submesh, tile.layout)

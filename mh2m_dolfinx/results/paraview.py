@@ -7,9 +7,9 @@ import dolfinx
 import numpy as np
 from dolfinx import fem, io
 
-from mh2m_dolfinx.elements.conservative import cell_means
+from mh2m_dolfinx.elements.conservative import ConservativeElement
+from mh2m_dolfinx.elements.element import Element
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.meshes.reference_cells import has_facet_means
 from mh2m_dolfinx.results.functions import filled
 from mh2m_dolfinx.results.spaces import ResultSpaces
 from mh2m_dolfinx.submeshes.partition import Partition
@@ -21,6 +21,7 @@ _TAKEN = ("coarse_element", "connectivity", "geometry", "step", "types")
 
 def write_vtx(
     partition: Partition,
+    element: Element,
     spaces: ResultSpaces,
     u: fem.Function,
     velocity: fem.Function,
@@ -45,9 +46,9 @@ def write_vtx(
     elements = filled(spaces.on_broken_mesh(("DG", 0)), numbers, "coarse_element")
     pressure = fem.Function(u.function_space, u.x, name=names[0])
     velocity = fem.Function(velocity.function_space, velocity.x, name=names[1])
-    if has_facet_means(u.function_space.ufl_element().basix_element):
+    if isinstance(element, ConservativeElement):
         # VTX knows only Lagrange elements. The mean on each cell is the mixed method's pressure.
-        means = u.x.array[u.function_space.dofmap.list] @ cell_means(partition.cell_type)
+        means = u.x.array[u.function_space.dofmap.list] @ element.cell_means
         pressure = filled(spaces.on_broken_mesh(("DG", 0)), [means], names[0])
     with replacing(partition.comm, path) as scratch:
         with io.VTXWriter(partition.comm, scratch, [pressure, velocity, elements]) as writer:

@@ -5,16 +5,16 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from mh2m_dolfinx.global_system.state import Fields
+from mh2m_dolfinx.global_system.state import SolveState
 from mh2m_dolfinx.submeshes.locate import locate
 from mh2m_dolfinx.support.arrays import Floats
 
 
-def values_at(fields: Fields, points: npt.ArrayLike) -> Floats:
+def values_at(state: SolveState, points: npt.ArrayLike) -> Floats:
     """At points that all ranks give, averaged where elements meet. Collective."""
-    skeleton = fields.skeleton
+    skeleton = state.skeleton
     hits = locate(skeleton.partition, skeleton.element, points)
-    near = fields.u_at(hits.elements, hits.nodes)
+    near = state.u_at(hits.elements, hits.nodes)
     sums = np.bincount(hits.points, (near * hits.weights).sum(axis=1), hits.count).astype(float)
     skeleton.partition.comm.Allreduce(MPI.IN_PLACE, sums)
     return sums

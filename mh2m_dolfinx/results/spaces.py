@@ -4,7 +4,7 @@ A mesh takes several MPI communicators, and under ``mpirun`` so does a new ``fem
 has only 2,048, but a copy of a function takes none.
 """
 
-from collections import deque
+import hashlib
 from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,7 @@ from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.agglomerated.node_dofs import NodeDofs
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.support.arrays import Ints, flatten
+from mh2m_dolfinx.support.memo import Memo, Same
 from mh2m_dolfinx.support.parallel.collective import require_indices
 
 BROKEN = "broken_fine_mesh"
@@ -30,10 +31,10 @@ class ResultSpaces:
 
     def __init__(self, partition: Partition):
         self._partition = partition
-        self._zeros: dict[Hashable, fem.Function] = {}
-        self._fine_spaces: dict[Any, fem.FunctionSpace] = {}
-        self._node_dofs: tuple[Any, NodeDofs] | None = None
-        self._gauges: deque[tuple[Hashable, Gauge]] = deque(maxlen=_GAUGES_REMEMBERED)
+        self._zeros: Memo[fem.Function] = Memo()
+        self._fine_spaces: Memo[fem.FunctionSpace] = Memo()
+        self._node_dofs: Memo[NodeDofs] = Memo(1)
+        self._gauges: Memo[Gauge] = Memo(_GAUGES_REMEMBERED)
 
     @cached_property
     def broken_mesh(self) -> mesh.Mesh:
@@ -58,31 +59,22 @@ class ResultSpaces:
 
     def new_function(self, key: Hashable, space: Callable[[], fem.FunctionSpace]) -> fem.Function:
         """A zero function. Its space is built only the first time that this key is used."""
-        if key not in self._zeros:
-            self._zeros[key] = fem.Function(space())
-        return self._zeros[key].copy()
+        return self._zeros.get(key, lambda: fem.Function(space())).copy()
 
     def on_fine_mesh(self, element: Any) -> fem.FunctionSpace:
         """The space with this element on the conforming fine mesh."""
-        if element not in self._fine_spaces:
-            self._fine_spaces[element] = fem.functionspace(self._partition.fine_mesh, element)
-        return self._fine_spaces[element]
+        fine = self._partition.fine_mesh
+        return self._fine_spaces.get(element, lambda: fem.functionspace(fine, element))
 
     def node_dofs(self, V: fem.FunctionSpace) -> NodeDofs:
         """For the forms' element on the mesh of ``agglomerate``. The latest is remembered."""
-        if self._node_dofs is None or self._node_dofs[0] is not V._cpp_object:
-            self._node_dofs = V._cpp_object, NodeDofs(self._partition, V)
-        return self._node_dofs[1]
+        return self._node_dofs.get(Same(V._cpp_object), lambda: NodeDofs(self._partition, V))
 
     def gauge(self, skeleton: Skeleton, facets: Ints) -> Gauge:
         """For the flow through these facets. The latest few are remembered."""
-        key = (skeleton, facets.tobytes())
-        numbers = [number for number, (known, _) in enumerate(self._gauges) if known == key]
-        # Ranks with none of the facets cannot tell one set from another.
-        if common := set.intersection(*map(set, self._partition.comm.allgather(numbers))):
-            return self._gauges[min(common)][1]
-        self._gauges.append((key, Gauge(skeleton, facets)))
-        return self._gauges[-1][1]
+        # A rank with none of the facets cannot tell one set from another, so all ranks name it.
+        names = self._partition.comm.allgather(hashlib.sha256(facets.tobytes()).digest())
+        return self._gauges.get((skeleton, *names), lambda: Gauge(skeleton, facets))
 
     def on_broken_mesh(self, element: Any) -> fem.Function:
         """A zero function with this element on the broken mesh."""

@@ -6,9 +6,9 @@ import ufl
 from dolfinx import fem, mesh
 
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.forms.data.fine_field import FineField
+from mh2m_dolfinx.forms.data.fine_field import FineField, field_with_dofs
 from mh2m_dolfinx.forms.weak_form import WeakForm
-from mh2m_dolfinx.meshes.reference_cells import has_facet_means, lagrange, tabulate
+from mh2m_dolfinx.meshes.reference_cells import lagrange, tabulate
 from mh2m_dolfinx.results.spaces import BROKEN
 from mh2m_dolfinx.support.arrays import unflatten
 from mh2m_dolfinx.support.parallel.collective import require
@@ -18,12 +18,12 @@ def transferred(weak_form: WeakForm, broken: mesh.Mesh, function: fem.Function) 
     """The interpolant in each fine cell. Collective."""
     source = function.function_space
     partition = weak_form.partition
-    degree = weak_form.conditions.element.degree
+    degree = weak_form.element.degree
     if source.ufl_element().reference_value_shape:
         raise InputError("The reference must be a scalar.")
     element = weak_form.V.ufl_element()
     has_jumps = source.ufl_element().sobolev_space != ufl.H1 or source.mesh.name == BROKEN
-    if has_jumps or has_facet_means(element.basix_element):
+    if has_jumps or not weak_form.element.is_continuous:
         # On a jump, DOLFINx would take either side, so the points must lie inside the cells.
         inner = basix.LagrangeVariant.gl_centroid
         element = basix.ufl.element("DG", partition.cell_type, degree, lagrange_variant=inner)
@@ -45,6 +45,5 @@ def transferred(weak_form: WeakForm, broken: mesh.Mesh, function: fem.Function) 
         element.basix_element, np.asarray(lagrange(partition.cell_type, degree).points)
     )
     shapes = [np.empty((len(batch), batch.submesh.num_cells), bool) for batch in partition.batches]
-    field = FineField(weak_form.submeshes, 0.0, degree=degree)
-    field._take(unflatten(target.x.array[V.dofmap.list] @ to_nodes.T, shapes))
-    return field
+    arrays = unflatten(target.x.array[V.dofmap.list] @ to_nodes.T, shapes)
+    return field_with_dofs(weak_form.submeshes, degree, arrays)

@@ -17,7 +17,8 @@ from mh2m_dolfinx.meshes.reference_cells import (
     tabulate,
 )
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.reference_submesh import Nodes, ReferenceSubmesh, Sites
+from mh2m_dolfinx.submeshes.layout import DofLayout, Sites
+from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh
 from mh2m_dolfinx.support.arrays import Floats, Ints, rows_to_matrix
 
 
@@ -106,12 +107,12 @@ def _cut(simplices: Floats, column: int) -> Floats:
 
 
 def fine_values(
-    submesh: ReferenceSubmesh, nodes: Nodes, facets: Ints, points: Floats
+    submesh: ReferenceSubmesh, layout: DofLayout, facets: Ints, points: Floats
 ) -> sparse.csr_array:
     """The fine basis functions of the boundary nodes, at points of the boundary facets."""
-    values = tabulate(nodes.element, submesh.on_boundary(facets, points))
-    values = np.take_along_axis(values, nodes.facet_dofs[facets], axis=1)
-    return rows_to_matrix(values, nodes.on_facet[facets], len(nodes.boundary))
+    values = layout.element.tabulate(submesh.on_boundary(facets, points))
+    values = np.take_along_axis(values, layout.facet_dofs[facets], axis=1)
+    return rows_to_matrix(values, layout.on_facet[facets], len(layout.boundary))
 
 
 def facet_nodes(submesh: ReferenceSubmesh, degree: int) -> tuple[Ints, Floats]:

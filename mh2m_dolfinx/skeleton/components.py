@@ -1,4 +1,4 @@
-"""The connected parts of the domain."""
+"""The connected components of the domain."""
 
 import numpy as np
 from scipy import sparse
@@ -9,15 +9,15 @@ from mh2m_dolfinx.support.parallel.collective import any_rank
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 
-class Parts:
+class Components:
     """Sets of elements that are joined through trace dofs. All methods are collective.
 
-    Arrays "by part" have an entry for each part that holds an element of this rank.
+    Arrays "by component" have an entry for each component that holds an element of this rank.
 
     Attributes:
-        count: The number of parts on all ranks.
-        of_elements: By coupling, the part of each element.
-        of_dofs: The part of each local dof.
+        count: The number of components on all ranks.
+        of_elements: By coupling, the component of each element.
+        of_dofs: The component of each local dof.
     """
 
     def __init__(self, dofs: SharedIndex):
@@ -30,27 +30,30 @@ class Parts:
         self.of_dofs[holders.col] = self._index.flat[holders.row]
 
     def sum(self, owned: Floats) -> Floats:
-        """By part, the sum of values on the owned dofs."""
-        sums = np.bincount(self.of_dofs[: len(owned)], owned, self._index.size)
-        return self._index.spread(self._index.collect(sums.astype(np.float64)))
+        """By component, the sum of values on the owned dofs. Their further axes are kept."""
+        labels = self.of_dofs[: len(owned)]
+        sums = np.empty((self._index.size, *owned.shape[1:]))
+        for entry in np.ndindex(owned.shape[1:]):
+            sums[:, *entry] = np.bincount(labels, owned[:, *entry], self._index.size)
+        return self._index.spread(self._index.collect(sums))
 
     def sum_over_elements(self, by_element: list[Floats]) -> Floats:
-        """By part, the sum of the elements' values, which are given by coupling."""
+        """By component, the sum of the elements' values, which are given by coupling."""
         return self._index.spread(self._index.sum(by_element))
 
     def max(self, by_element: list[Floats]) -> Floats:
-        """By part, the largest of the elements' values, which are given by coupling."""
+        """By component, the largest of the elements' values, which are given by coupling."""
         return self._index.reduce(
             [flatten(by_element, np.float64)], np.maximum, np.float64(-np.inf)
         )
 
     def number_of(self, flags: Ints) -> int:
-        """How many parts on all ranks are flagged."""
+        """How many components on all ranks are flagged."""
         return self._index.comm.allreduce(int(flags[: self._index.num_owned].sum()))
 
 
 def _lowest_connected_dof(index: SharedIndex) -> Ints:
-    """For each local dof, the lowest global index in its part."""
+    """For each local dof, the lowest global index in its component."""
     holders = index.incidence()
     firsts = np.repeat(holders.indices[holders.indptr[:-1]], np.diff(holders.indptr))
     links = (np.ones(len(firsts), bool), (firsts, holders.indices))

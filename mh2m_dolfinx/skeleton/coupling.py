@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mh2m_dolfinx.meshes.reference_cells import facet_degree
 from mh2m_dolfinx.skeleton.boundary import (
     BoundarySpace,
     boundary_rule,
@@ -15,16 +14,16 @@ from mh2m_dolfinx.skeleton.boundary import (
     on_fine_facets,
 )
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.reference_submesh import Nodes, Sites
+from mh2m_dolfinx.submeshes.layout import DofLayout, Sites
 from mh2m_dolfinx.support.arrays import Bools, Ints, selection
 
 
 @dataclass(frozen=True)
 class Coupling:
-    """The constraint Bᵀu = Cρ, solved for u: ``u[ports] = extension @ ρ + slack @ w``.
+    """The constraint Bᵀu = Cρ, solved for u: ``u[interface] = extension @ ρ + slack @ w``.
 
     Attributes:
-        ports: The boundary nodes, then any interior nodes with Dirichlet values.
+        interface: The boundary nodes, then any interior nodes with Dirichlet values.
         sites: Where the element's trace dofs ρ lie.
         trace: The trace space, unless it is the span of ``extension``.
         flux: The flux space, unless it is exact.
@@ -32,8 +31,8 @@ class Coupling:
     """
 
     batch: Batch
-    nodes: Nodes
-    ports: Ints
+    layout: DofLayout
+    interface: Ints
     sites: Sites
     extension: sparse.csr_array
     slack: sparse.csr_array | None = None
@@ -48,10 +47,10 @@ class Coupling:
 
     def basis(self) -> sparse.csr_array:
         """The nodal values of the unknowns: the interior nodes, w, and then ρ."""
-        size = self.nodes.size
-        interior = np.setdiff1d(np.arange(size), self.ports, assume_unique=True)
-        at_ports = selection(self.ports, size).T
-        tied = [at_ports @ part for part in (self.slack, self.extension) if part is not None]
+        size = self.layout.size
+        interior = np.setdiff1d(np.arange(size), self.interface, assume_unique=True)
+        at_interface = selection(self.interface, size).T
+        tied = [at_interface @ part for part in (self.slack, self.extension) if part is not None]
         return sparse.hstack([selection(interior, size).T, *tied], format="csr")
 
     def flux_space(self) -> BoundarySpace:
@@ -61,19 +60,25 @@ class Coupling:
         if self.trace is not None:
             return self.trace
         submesh = self.batch.submesh
-        nodes = self.nodes
-        fine = fine_values(submesh, nodes, *facet_nodes(submesh, facet_degree(nodes.element)))
-        return self._on_fine_facets(fine @ self.extension[: len(nodes.boundary)])
+        layout = self.layout
+        fine = fine_values(submesh, layout, *facet_nodes(submesh, layout.element.facet_degree))
+        return self._on_fine_facets(fine @ self.extension[: len(layout.boundary)])
 
     def _on_fine_facets(self, nodal: sparse.csr_array | None) -> BoundarySpace:
-        degree = facet_degree(self.nodes.element)
+        degree = self.layout.element.facet_degree
         rule = boundary_rule(self.batch, 2 * degree)
         return on_fine_facets(self.batch.submesh, rule, degree, nodal)
 
 
-def identity_coupling(batch: Batch, nodes: Nodes, ports: Ints) -> Coupling:
-    """The coupling whose trace dofs are the ports themselves."""
-    return Coupling(batch, nodes, ports, nodes.sites[ports], _identity(len(ports)))
+def identity_coupling(batch: Batch, layout: DofLayout, interface: Ints) -> Coupling:
+    """The coupling whose trace dofs are the interface dofs themselves."""
+    return Coupling(
+        batch,
+        layout,
+        interface,
+        layout.sites[layout.nodes_of(interface)],
+        _identity(len(interface)),
+    )
 
 
 @functools.lru_cache(1024)
@@ -81,8 +86,8 @@ def _identity(size: int) -> sparse.csr_array:
     return sparse.eye_array(size, format="csr")
 
 
-def ports_of(nodes: Nodes, fixed: Bools) -> Ints:
-    """The boundary nodes, then the interior ones that have Dirichlet values."""
+def interface_of(layout: DofLayout, fixed: Bools) -> Ints:
+    """The dofs of the boundary nodes, then of the interior ones that have Dirichlet values."""
     inside = fixed.copy()
-    inside[nodes.boundary] = False
-    return np.concatenate([nodes.boundary, np.flatnonzero(inside)])
+    inside[layout.boundary] = False
+    return layout.dofs_at(np.concatenate([layout.boundary, np.flatnonzero(inside)]))

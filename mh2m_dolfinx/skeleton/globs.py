@@ -38,10 +38,10 @@ class Globs:
         outside = []
         for coupling in couplings:
             elements.append(hashes[partition.local_indices(coupling.batch), None])
-            outside.append(np.zeros((len(coupling.batch), len(coupling.ports)), np.uint8))
+            outside.append(np.zeros((len(coupling.batch), len(coupling.interface)), np.uint8))
             if coupling.batch.exterior.any():
                 rows, facets = np.nonzero(coupling.batch.exterior)
-                outside[-1][rows[:, None], coupling.nodes.on_facet[facets]] = 1
+                outside[-1][rows[:, None], coupling.layout.on_facet[facets]] = 1
         self.exterior = index.reduce(outside, np.maximum, np.uint8(0)).astype(bool)
         names = index.reduce(elements, np.add, np.uint64(0)) + self.exterior
         self.labels = np.full(index.size, -1, np.int32)

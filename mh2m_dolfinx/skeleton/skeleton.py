@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.meshes.reference_cells import facet_degree
-from mh2m_dolfinx.skeleton.components import Parts
+from mh2m_dolfinx.skeleton.components import Components
 from mh2m_dolfinx.skeleton.conditions.marks import Conditions
 from mh2m_dolfinx.skeleton.conditions.values import BoundaryValues
-from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling, ports_of
+from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling, interface_of
 from mh2m_dolfinx.skeleton.globs import Globs
+from mh2m_dolfinx.skeleton.null_space import NullSpace
 from mh2m_dolfinx.support.arrays import Floats, Ints, equal_rows, flatten, inverse_permutation
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
@@ -19,7 +19,7 @@ class Skeleton:
     """The couplings of this rank, and the numbering of their trace dofs. Collective.
 
     Attributes:
-        element: The Basix element of the fine cells.
+        element: The element of the fine cells.
         index: Numbers the dofs. ``index.local`` has an array ``(element, dof)`` for each coupling.
         free: Which local dofs have no Dirichlet value.
         trace_degree: The polynomial degree on the trace's facet mesh.
@@ -60,9 +60,9 @@ class Skeleton:
         return inverse_permutation(self.elements)
 
     @cached_property
-    def parts(self) -> Parts:
-        """The connected parts of the domain. Collective."""
-        return Parts(self.index)
+    def null_space(self) -> NullSpace:
+        """The constant on each connected component. Collective."""
+        return NullSpace(Components(self.index), np.ones((self.index.size, 1)))
 
     @cached_property
     def globs(self) -> Globs:
@@ -79,13 +79,13 @@ def fine_skeleton(conditions: Conditions) -> Skeleton:
         )
     couplings = []
     for batch in conditions.partition.batches:
-        nodes = batch.submesh.nodes(conditions.element)
-        fixed = conditions.fixed_nodes(batch, nodes).copy()
-        fixed[:, nodes.boundary] = False
+        layout = batch.submesh.layout(conditions.element)
+        fixed = conditions.fixed_nodes(batch, layout).copy()
+        fixed[:, layout.boundary] = False
         for rows in equal_rows(fixed):
             part = batch if len(rows) == len(batch) else batch[rows]
-            couplings.append(identity_coupling(part, nodes, ports_of(nodes, fixed[rows[0]])))
-    degree = facet_degree(conditions.element)
+            couplings.append(identity_coupling(part, layout, interface_of(layout, fixed[rows[0]])))
+    degree = conditions.element.facet_degree
     skeleton = Skeleton(conditions, couplings, degree, degree)
     skeleton.is_fine = True
     return skeleton

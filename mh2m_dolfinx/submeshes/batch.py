@@ -4,16 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from basix.finite_element import FiniteElement
 
+from mh2m_dolfinx.elements.element import Element
 from mh2m_dolfinx.errors import format_point
 from mh2m_dolfinx.meshes.reference_cells import (
     facets_of,
-    has_vertex_nodes,
-    node_points,
     vertex_weights,
 )
-from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh, Sites
+from mh2m_dolfinx.submeshes.layout import Sites
+from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, Keys, point_keys, scramble, weight_keys
 
 _WHOLE = weight_keys(np.ones(1))
@@ -88,12 +87,12 @@ class Batch:
         corners = np.take(self.vertices(), self.submesh.cells, axis=1)
         return np.tensordot(corners, weights, (2, 1)).swapaxes(2, 3)
 
-    def node_positions(self, element: FiniteElement) -> Floats:
+    def node_positions(self, element: Element) -> Floats:
         """The coordinates of the fine nodes."""
-        if has_vertex_nodes(element):
+        if element.has_vertex_nodes:
             return self.vertices()
-        nodes = self.submesh.nodes(element)
-        return self.cell_positions(node_points(element))[:, nodes.sites.cells, nodes.sites.dofs]
+        layout = self.submesh.layout(element)
+        return self.cell_positions(element.node_points)[:, layout.sites.cells, layout.sites.dofs]
 
     def boundary_bits(self, parent_bits: Ints) -> Bools:
         """Which boundary facets lie on the parent facets whose bits are set."""

@@ -8,10 +8,10 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
-from basix.finite_element import FiniteElement
 
+from mh2m_dolfinx.elements.element import Element
 from mh2m_dolfinx.errors import InputError, format_point
-from mh2m_dolfinx.meshes.reference_cells import has_facet_means, lagrange, pull_back, tabulate
+from mh2m_dolfinx.meshes.reference_cells import lagrange, pull_back
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten
 from mh2m_dolfinx.support.masks import filled
@@ -39,7 +39,7 @@ class Hits:
     weights: Floats
 
 
-def locate(partition: Partition, element: FiniteElement, points: Any) -> Hits:
+def locate(partition: Partition, element: Element, points: Any) -> Hits:
     """All ranks give all points. Collective."""
     comm = partition.comm
     dim = partition.dim
@@ -51,7 +51,7 @@ def locate(partition: Partition, element: FiniteElement, points: Any) -> Hits:
     inside = np.empty(len(found), bool)
     reference = pull_back(vertices, x[found], inside)
     kept = np.flatnonzero(inside)
-    if not has_facet_means(element):
+    if element.is_continuous:
         # The function is continuous, so one cell for each pair of an element and a point is enough.
         kept = kept[np.unique((elements * len(x) + found)[kept], return_index=True)[1]]
     holders = np.bincount(found[kept], minlength=len(x))
@@ -61,7 +61,7 @@ def locate(partition: Partition, element: FiniteElement, points: Any) -> Hits:
             f"The point {format_point(x[holders.argmin()], dim)} lies outside the mesh "
             f"({np.count_nonzero(holders == 0)} of the {len(x)} points do). Move or drop it."
         )
-    weights = tabulate(element, reference[kept]) / holders[found[kept], None]
+    weights = element.tabulate(reference[kept]) / holders[found[kept], None]
     return Hits(len(x), found[kept], elements[kept], cells[kept], nodes[kept], weights)
 
 
@@ -77,7 +77,7 @@ def _as_points(points: npt.ArrayLike, dim: int) -> Floats:
 
 
 def _candidates(
-    partition: Partition, element: FiniteElement, x: Floats
+    partition: Partition, element: Element, x: Floats
 ) -> tuple[Ints, Ints, Ints, Ints, Floats]:
     """For each pair of a point and a fine cell whose bounding box holds it.
 
@@ -105,13 +105,13 @@ def _candidates(
         points.append(near[start + chosen])
         elements.append(near_elements[start + chosen])
         own_cells.append(cells)
-        nodes.append(batch.submesh.nodes(element).dofmap[cells])
+        nodes.append(batch.submesh.layout(element).cell_nodes[cells])
         corners.append(vertices[batch.submesh.cells[cells], :dim])
     return (
         order[flatten(points, np.int64)],
         flatten(elements, np.int64),
         flatten(own_cells, np.int64),
-        flatten(nodes, np.int64).reshape(-1, element.dim),
+        flatten(nodes, np.int64).reshape(-1, element.num_nodes),
         flatten(corners, np.float64).reshape(-1, lagrange(partition.cell_type, 1).dim, dim),
     )
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from basix.finite_element import FiniteElement
 
+from mh2m_dolfinx.elements.element import Element
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.support.arrays import Floats
@@ -15,10 +15,10 @@ class NodalField:
     """Values shaped ``(element, node)``, an array for each batch."""
 
     partition: Partition
-    element: FiniteElement
+    element: Element
     values: list[Floats]
 
     def by_cell(self, batch: Batch) -> Floats:
         """The values of a batch, or a part of one, shaped ``(element, cell, dof)``."""
-        dofmap = batch.submesh.nodes(self.element).dofmap
+        dofmap = batch.submesh.layout(self.element).dofmap
         return np.take(self.values[batch.number][batch.rows], dofmap, axis=1)

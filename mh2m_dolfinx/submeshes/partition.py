@@ -1,7 +1,6 @@
 """The paper's partition T_H of the domain: this rank's coarse elements, as the solver sees them."""
 
 from abc import ABC, abstractmethod
-from collections import deque
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar
@@ -15,6 +14,7 @@ from mh2m_dolfinx.meshes.dolfinx_meshes import bounding_box, node_of_vertex, num
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, unflatten
+from mh2m_dolfinx.support.memo import Memo, Same
 from mh2m_dolfinx.support.native.fingerprint import fingerprint
 from mh2m_dolfinx.support.native.gather import gather
 from mh2m_dolfinx.support.parallel.collective import any_rank, first_index, lasting, load_library
@@ -62,7 +62,7 @@ class Partition(ABC):
         load_library(self.comm)
         self._geometry = fingerprint(parent.geometry.x)
         self.bounding_box = bounding_box(parent)
-        self._parent_dofs: deque[tuple[Any, int, list[Ints]]] = deque(maxlen=_SPACES_REMEMBERED)
+        self._parent_dofs: Memo[list[Ints]] = Memo(_SPACES_REMEMBERED)
 
     @abstractmethod
     def restriction(self, element: Any) -> Restriction | None:
@@ -160,16 +160,15 @@ class Partition(ABC):
         V = function.function_space
         # A part of a mixed function has the array of the whole.
         size = len(function.x.array) // V.dofmap.bs
-        for known, known_size, dofs in self._parent_dofs:
-            if known is V._cpp_object and known_size == size:
-                return dofs
-        owned = V.dofmap.list[: num_owned_cells(self.mesh)]
-        if num_remote := np.count_nonzero(places >= len(owned)):
-            remote = np.arange(size, size + num_remote * owned.shape[1], dtype=np.int32)
-            owned = np.vstack([owned, remote.reshape(num_remote, -1)])
-        dofs = unflatten(gather(owned, places), [batch.parents for batch in self.batches])
-        self._parent_dofs.append((V._cpp_object, size, dofs))
-        return dofs
+
+        def find() -> list[Ints]:
+            owned = V.dofmap.list[: num_owned_cells(self.mesh)]
+            if num_remote := np.count_nonzero(places >= len(owned)):
+                remote = np.arange(size, size + num_remote * owned.shape[1], dtype=np.int32)
+                owned = np.vstack([owned, remote.reshape(num_remote, -1)])
+            return unflatten(gather(owned, places), [batch.parents for batch in self.batches])
+
+        return self._parent_dofs.get((Same(V._cpp_object), size), find)
 
     def dof_values(self, function: fem.Function) -> Floats:
         """A copy ``(dof, component)`` of the local dofs, then of remote parents'. Collective."""

@@ -1,69 +1,22 @@
 """The fine topology that like coarse elements share."""
 
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from basix import CellType
-from basix.finite_element import FiniteElement
 
+from mh2m_dolfinx.elements.element import Element
 from mh2m_dolfinx.meshes.adjacency import find_neighbours, find_pieces
 from mh2m_dolfinx.meshes.reference_cells import (
     facets_of,
-    has_vertex_nodes,
     midpoint,
-    node_points,
-    number_nodes,
     on_facets,
     vertex_weights,
 )
+from mh2m_dolfinx.submeshes.layout import DofLayout, Sites
 from mh2m_dolfinx.support.arrays import Floats, Ints
-
-
-@dataclass(frozen=True)
-class Sites:
-    """Points of a submesh. Each has a fine cell, and reference coordinates in its parent.
-
-    The parent of a fine cell is the cell of the user's mesh that holds it: the coarse cell,
-    or with ``agglomerate`` the fine cell itself.
-
-    Attributes:
-        anchors: Which anchor each point is, if they are all known to be anchors.
-        dofs: Which dof of its cell each point is, if they are the nodes of the forms' space.
-    """
-
-    cells: Ints
-    points: Floats
-    anchors: Ints | None = None
-    dofs: Ints | None = None
-
-    def __getitem__(self, index: Any) -> "Sites":
-        return Sites(*(None if part is None else part[index] for part in vars(self).values()))  # type: ignore[arg-type]
-
-
-@dataclass(frozen=True)
-class Nodes:
-    """The nodes of a Lagrange space on a submesh.
-
-    Attributes:
-        dofmap: The nodes of each cell.
-        sites: Where each node lies.
-        boundary: The nodes on the boundary, in rising order.
-        on_facet: For each boundary facet, its nodes as positions in ``boundary``.
-        facet_dofs: For each boundary facet, its nodes as dofs of its cell.
-    """
-
-    element: FiniteElement
-    dofmap: Ints
-    sites: Sites
-    boundary: Ints
-    on_facet: Ints
-    facet_dofs: Ints
-
-    @property
-    def size(self) -> int:
-        return len(self.sites.cells)
+from mh2m_dolfinx.support.memo import Memo
 
 
 class ReferenceSubmesh:
@@ -87,7 +40,7 @@ class ReferenceSubmesh:
         self.num_cells = len(cells)
         self.num_vertices = int(cells.max()) + 1
         self.dim = facets_of(cell_type).corners.shape[-1]
-        self._nodes: dict[Any, Nodes] = {}
+        self._layouts: Memo[DofLayout] = Memo()
 
     def parent_of(self, cells: Ints) -> Ints:
         """The parent of each of these cells."""
@@ -154,44 +107,27 @@ class ReferenceSubmesh:
         """The number of parts that are joined through facets, and the part of each cell."""
         return find_pieces(self._neighbours)
 
-    def nodes(self, element: FiniteElement) -> Nodes:
-        """The nodes of a continuous Lagrange element, or of the conservative one."""
-        for known in self._nodes.values():
-            if known.element is element:
-                return known
-        key = (
-            element.family,
-            element.degree,
-            element.lagrange_variant,
-            tuple(element.dof_ordering),
-        )
-        if key not in self._nodes:
-            self._nodes[key] = self._find_nodes(element)
-        return self._nodes[key]
+    def layout(self, element: Element) -> DofLayout:
+        """The dofs of a space with this element."""
+        return self._layouts.get(element, lambda: self._find_layout(element))
 
-    def _find_nodes(self, element: FiniteElement) -> Nodes:
-        dof_points, dofs_by_facet = _layout(element)
-        dofmap = number_nodes(self.cell_type, self.cells, element)
-        # Nodes are found in any one of their cells.
-        places = np.empty(dofmap.max() + 1, np.int32)
-        places[dofmap.ravel().astype(np.int64)] = np.arange(dofmap.size, dtype=np.int32)
-        cells = places // dofmap.shape[1]
-        dofs = places - cells * dofmap.shape[1]
-        points = self.in_parent(cells, np.take(dof_points, dofs, axis=0)).points
-        are_anchors = has_vertex_nodes(element) and self.weights is None
-        sites = Sites(cells, points, np.arange(len(cells)) if are_anchors else None, dofs)
+    def _find_layout(self, element: Element) -> DofLayout:
+        cell_nodes = element.number_nodes(self.cells)
+        # Each node is found in any one of its cells.
+        entries = np.empty(cell_nodes.max() + 1, np.int32)
+        entries[cell_nodes.ravel().astype(np.int64)] = np.arange(cell_nodes.size, dtype=np.int32)
+        cells = entries // element.num_nodes
+        in_cell = entries - cells * element.num_nodes
+        points = self.in_parent(cells, np.take(element.node_points, in_cell, axis=0)).points
+        are_anchors = element.has_vertex_nodes and self.weights is None
+        sites = Sites(cells, points, np.arange(len(cells)) if are_anchors else None, in_cell)
 
-        facet_dofs = dofs_by_facet[self.boundary[1]]
-        on_facet = dofmap[self.boundary[0][:, None], facet_dofs]
-        is_boundary = np.bincount(on_facet.ravel(), minlength=len(places)) > 0
+        facet_dofs = element.facet_nodes[self.boundary[1]]
+        on_facet = cell_nodes[self.boundary[0][:, None], facet_dofs]
+        is_boundary = np.bincount(on_facet.ravel(), minlength=len(entries)) > 0
         on_facet = (np.cumsum(is_boundary) - 1)[on_facet]
-        return Nodes(element, dofmap, sites, np.flatnonzero(is_boundary), on_facet, facet_dofs)
-
-
-@lru_cache(16)
-def _layout(element: FiniteElement) -> tuple[Floats, Ints]:
-    """The points of the dofs, and the dofs on each facet. Basix builds them anew for each call."""
-    return node_points(element), np.array(element.entity_closure_dofs[-2])
+        boundary = np.flatnonzero(is_boundary)
+        return DofLayout(element, cell_nodes, sites, boundary, on_facet, facet_dofs)
 
 
 class CutCell(ReferenceSubmesh):

@@ -1,11 +1,13 @@
 """The user's view of the coarse elements."""
 
 import operator
+from typing import Any
 
 from mpi4py import MPI
 
 import dolfinx.mesh
 
+from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.meshes.dolfinx_meshes import build_mesh
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.support.attributes import FixedAttributes
@@ -58,3 +60,10 @@ class Submeshes(FixedAttributes):
         submesh = batch.submesh
         x = batch.vertices()[0, :, : submesh.dim]
         return build_mesh(MPI.COMM_SELF, submesh.cell_type, submesh.cells, x)
+
+
+def partition_of(submeshes: Any) -> Partition:
+    """The solver's view of what a user has passed as ``submeshes``."""
+    if not isinstance(submeshes, Submeshes):
+        raise InputError("submeshes must come from subdivide(), remesh() or agglomerate().")
+    return submeshes._partition

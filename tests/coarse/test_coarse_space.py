@@ -10,7 +10,8 @@ from mh2m_dolfinx import FineField, MultiscaleProblem, agglomerate, box_labels, 
 from mh2m_dolfinx.coarse.spectral import low_modes
 from mh2m_dolfinx.coarse.spectral.low_modes import SpectralSplit
 from mh2m_dolfinx.global_system import linear_solver
-from mh2m_dolfinx.global_system.coarse_solver import coarse_solver
+from mh2m_dolfinx.global_system import options as solver_options
+from mh2m_dolfinx.global_system.linear_solver import DirectLimits
 
 
 @pytest.mark.parametrize("kind", ["usual", "hard to prove", "conservative"])
@@ -25,7 +26,7 @@ def test_no_eigenvalue_lies_below_the_bound(monkeypatch, cell, contrast, kind):
     A = FineField(submeshes, medium(fine.topology.dim, n, contrast))
     V, a, L = forms(fine, int(kind != "conservative"), A)
     bcs = [dirichlet(V, facets=side(fine, 0, 0))]
-    schur = MultiscaleProblem(a, L, bcs=bcs, submeshes=submeshes).solve(rtol=0.5)._fields.schur
+    schur = MultiscaleProblem(a, L, bcs=bcs, submeshes=submeshes).solve(rtol=0.5)._state.schur
     free = schur.skeleton.free
     units = np.eye(len(free))[free]
     S = np.array([schur.apply(unit)[free] for unit in units])
@@ -47,18 +48,16 @@ def test_no_eigenvalue_lies_below_the_bound(monkeypatch, cell, contrast, kind):
 def test_other_solvers_of_the_coarse_level_keep_the_bound(monkeypatch, choice):
     options = {"coarse_pc_type": "gamg", "coarse_pc_gamg_coarse_eq_limit": 20}
     if choice == "size":
-        monkeypatch.setitem(coarse_solver._MOST_FOR_DIRECT, 2, 10)
+        monkeypatch.setitem(linear_solver.COARSE_LEVEL, 2, DirectLimits(10, 10, 10, False))
     if choice == "no MUMPS":
-        for module in (coarse_solver, linear_solver):
+        for module in (solver_options, linear_solver):
             monkeypatch.setattr(module, "has_parallel_factorisation", lambda: False)
     case = Case(contrast=1e4)
     problem = case.problem(petsc_options=options if choice == "options" else {})
     for rtol in (0.1, 1e-5):
         solution = problem.solve(rtol=rtol)
         assert solution.error(case.fine) <= solution.error_bound <= rtol
-    solver = problem._cache.global_solver(
-        problem._tolerance, problem._local_solver(problem._tolerance)
-    ).system.solver.ksp
+    solver = problem._engine.solver(problem._engine.tolerance_route).coarse.system.solver.ksp
     assert solver.getType() == ("preonly" if choice == "no MUMPS" else "cg")
     assert solution.flow(case.outlet) == pytest.approx(-solution.flow(case.inlet), rel=1e-6)
 

@@ -11,9 +11,9 @@ from mh2m_dolfinx import Trace
 @pytest.mark.parametrize("case", [{"dim": 3}, {"jagged": True}], ids=str)
 def test_bases_follow_the_formula(case):
     problem = Case(**case).problem(trace=Trace.adapted(modes=2))
-    local = problem.solve()._fields.local
-    space = problem._cache.global_solver(problem._route, local).space
-    patches = problem._route._layout.patches
+    local = problem.solve()._state.local
+    space = problem._engine.solver(problem._route).coarse.basis
+    patches = problem._route.space.layout.patches
     matrices = [S for tile in local.matrices for S in tile]
     for number in range(0, len(patches), 5):
         basis = space._bases[number]

@@ -17,12 +17,15 @@ from mh2m_dolfinx import (
     subdivide,
 )
 from mh2m_dolfinx.cholesky import symbolic
+from mh2m_dolfinx.coarse.spectral.glob_energies import CellEnergySolver
 from mh2m_dolfinx.coarse.spectral.low_modes import SpectralSplit
 from mh2m_dolfinx.coarse.subspace import Subspace
 from mh2m_dolfinx.condensation.explicit import ExplicitSolver
-from mh2m_dolfinx.condensation.implicit import ImplicitSolver
+from mh2m_dolfinx.condensation.local_solver import Solved
 from mh2m_dolfinx.condensation.schur import SchurComplement
-from mh2m_dolfinx.global_system.linear_solver import LinearSolver, SolverOptions, direct_options
+from mh2m_dolfinx.forms.bilinear import bilinear_snapshot
+from mh2m_dolfinx.global_system.linear_solver import LinearSolver
+from mh2m_dolfinx.global_system.options import SolverOptions, direct_options
 
 
 @pytest.mark.parallel
@@ -36,11 +39,12 @@ def test_products_energies_and_projections(cell, keep):
     v, u = a.arguments()
     bcs = [dirichlet(V, facets=side(domain, 0, 0))]
     problem = MultiscaleProblem(a + u * v * ufl.dx, L, bcs=bcs, submeshes=submeshes)
-    skeleton = problem._weak_form.fine_skeleton()
+    weak_form = problem._engine.weak_form
+    skeleton = weak_form.fine_skeleton
     both = []
-    for kind in (ExplicitSolver, ImplicitSolver):
-        local = kind(skeleton, kind.plan(skeleton), problem._cache.operator(), keep)
-        local.condense([])
+    for kind in (ExplicitSolver, CellEnergySolver):
+        local = kind(skeleton, kind.plan(skeleton), bilinear_snapshot(weak_form.a), keep)
+        local.factor()
         both.append(SchurComplement(local))
     explicit, implicit = both
 
@@ -48,9 +52,10 @@ def test_products_energies_and_projections(cell, keep):
     expected = explicit.apply(x)
     for is_rough in (False, True):
         assert largest(implicit.apply(x, is_rough) - expected) < 1e-11 * largest(expected)
-    found, wanted = (
-        s.local.energies(x[skeleton.index.flat], np.full(len(submeshes), 3.0)) for s in both
-    )
+    offsets = np.full(len(submeshes), 3.0)
+    (values,) = implicit.local.reconstruct([Solved(None, x, offsets)])
+    found = implicit.local.energies_of_values(values, offsets)
+    wanted = explicit.local.energies(x[skeleton.index.flat], offsets)
     assert found == pytest.approx(wanted, rel=1e-10)
 
     modes = SpectralSplit(implicit, 0.05).modes
@@ -74,7 +79,7 @@ def test_bands_and_sparse_factors_agree(cell, degree, monkeypatch):
         monkeypatch.setattr(symbolic, "_MOST_BAND_HEIGHT", height)
         submeshes = agglomerate(domain, graph_labels(domain, len(V.dofmap.list) // 3))
         solution = MultiscaleProblem(a, L, bcs=bcs, submeshes=submeshes).solve(rtol=1e-10)
-        tiles = solution._fields.local.tiling.tiles
+        tiles = solution._state.local.tiling.tiles
         assert {tile.symbolic.struct.pointer[0].is_band for tile in tiles} == {height > 0}
         assert largest(solution.to_function().x.array - exact) < 1e-9
 

@@ -65,7 +65,7 @@ def test_local_stage_equals_dolfinx_assembly_on_the_submesh(cell):
     coarse = unit_mesh(cell, 1)
     _, a, L = forms(coarse, 2, rough(coarse), quadrature=5)
     submeshes = subdivide(coarse, 2)
-    state = FineProblem(a, 0 * L, submeshes=submeshes).solve()._fields
+    state = FineProblem(a, 0 * L, submeshes=submeshes).solve()._state
     # DOLFINx compiles on each rank's own communicator here, so the ranks take turns.
     for turn in range(COMM.size):
         for submesh, S in (

@@ -29,7 +29,7 @@ from mh2m_dolfinx import (
 from mh2m_dolfinx.coarse.adapted.shapes import ShapeFinder
 from mh2m_dolfinx.condensation.explicit import ExplicitFactors
 from mh2m_dolfinx.condensation.factors import Factors
-from mh2m_dolfinx.forms.local_form import FormData
+from mh2m_dolfinx.forms.local_form import FormSnapshot
 from mh2m_dolfinx.global_system.trace_system import TraceSystem
 from mh2m_dolfinx.support.native.bindings import library
 
@@ -156,7 +156,12 @@ def test_a_huge_source_leaves_no_trace_in_the_next_solve():
 
 @pytest.mark.parametrize(
     ("owner", "method"),
-    [(FormData, "differences"), (Factors, "leaks"), (Factors, "eliminate"), (TraceSystem, "_add")],
+    [
+        (FormSnapshot, "differences"),
+        (Factors, "factor_errors"),
+        (Factors, "eliminate"),
+        (TraceSystem, "_add"),
+    ],
 )
 def test_an_interrupted_solve_hides_no_change(owner, method, monkeypatch):
     coarse = unit_mesh("quadrilateral", 4)

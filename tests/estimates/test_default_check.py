@@ -59,7 +59,7 @@ def test_the_warning_gives_the_error():
 def test_a_choice_turns_the_check_off(factorisations):
     posed, _ = problem(ROUGH, trace=Trace())
     posed.solve()
-    assert sum(factorisations) == len(posed._weak_form.submeshes)
+    assert sum(factorisations) == len(posed._engine.weak_form.submeshes)
 
 
 def test_a_body_at_rest_gets_no_warning():

@@ -11,8 +11,8 @@ from helpers import boundary_facets, dirichlet, forms, integral, unit_mesh
 from problems import boxes
 
 from mh2m_dolfinx import MultiscaleProblem
+from mh2m_dolfinx.forms.compilation import wide_kernels
 from mh2m_dolfinx.forms.compilation.integer_arithmetic import is_miscomputed
-from mh2m_dolfinx.forms.compilation.wide_kernels import wide_kernels
 
 
 def halves(x, left, right):

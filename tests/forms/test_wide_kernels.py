@@ -8,8 +8,8 @@ from helpers import midpoints, unit_mesh
 from problems import distorted, interpolated
 
 from mh2m_dolfinx import agglomerate, box_labels, graph_labels, subdivide
+from mh2m_dolfinx.forms.compilation import wide_kernels
 from mh2m_dolfinx.forms.compilation.compiler import Compiler
-from mh2m_dolfinx.forms.compilation.wide_kernels import wide_kernels
 from mh2m_dolfinx.forms.local_form import ALL_TERMS, LocalForm
 
 

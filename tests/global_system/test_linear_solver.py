@@ -96,3 +96,13 @@ def test_a_3d_system_is_factored_once_it_has_served_many_solves():
         solution = problem.solve()
         assert largest(value * solution.nodal_values() - solutions[0].nodal_values()) < 1e-12
     assert solution.iterations > 2
+
+
+def test_reading_the_solver_changes_nothing_and_one_rank_may_adjust_it():
+    problem, _ = small_problem(24, trace=Trace(1, 2))
+    solver = problem.solver
+    assert (solver.getType(), solver.rtol) == ("cg", 1e-12)
+    assert problem.solve().iterations == solver.getIterationNumber() == 1
+    if solver.comm.rank == 0:
+        solver.setMonitor(lambda *_: None)
+    assert problem.solve().iterations == solver.getIterationNumber() > 2

@@ -102,7 +102,7 @@ def test_a_thousand_small_steps_of_the_heat_equation_do_not_drift():
     submeshes = agglomerate(domain, box_labels(domain, 2))
     problem = MultiscaleProblem(a, ours * v * ufl.dx, bcs=bcs, submeshes=submeshes)
     solution = problem.solve(rtol=0.01)
-    first = weakref.ref(solution._fields)
+    first = weakref.ref(solution._state)
     for _ in range(1000):
         solution = problem.solve(rtol=0.01, start=solution)
         solution.to_function(ours)

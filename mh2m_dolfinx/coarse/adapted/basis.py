@@ -1,7 +1,5 @@
-"""MH²M with a trace space that is built from the coefficient."""
+"""The basis functions of an adapted trace, put together from those of the patches."""
 
-from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,20 +9,9 @@ from scipy import sparse
 from mh2m_dolfinx.coarse.adapted.fronts import SMALLER
 from mh2m_dolfinx.coarse.adapted.patches import FIXED, INNER, OWN, RIM, Patches
 from mh2m_dolfinx.coarse.adapted.shapes import GlobBasis, ShapeFinder
-from mh2m_dolfinx.coarse.lifting import Lifting
 from mh2m_dolfinx.coarse.modes import Modes, glob_modes
-from mh2m_dolfinx.coarse.subspace import Subspace
 from mh2m_dolfinx.condensation.explicit import ExplicitSolver, blocks_struct
 from mh2m_dolfinx.condensation.schur import SchurComplement
-from mh2m_dolfinx.engine.fixed_space import FixedSpaceSolver
-from mh2m_dolfinx.engine.route import Earlier
-from mh2m_dolfinx.global_system.grounding import Constants
-from mh2m_dolfinx.global_system.linear_solver import (
-    REUSED_SYSTEM,
-    LinearSolver,
-    SolverOptions,
-    multigrid_for_modes,
-)
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.skeleton.spaces import AdaptedTrace
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, Keys, flatten, ranges
@@ -33,70 +20,10 @@ from mh2m_dolfinx.support.native.numbering import number_keys
 from mh2m_dolfinx.support.parallel.collective import shared_errors
 from mh2m_dolfinx.support.parallel.exchange import Exchange
 from mh2m_dolfinx.support.system.memory import require_memory
-from mh2m_dolfinx.support.system.timing import step
 
 
-class AdaptedRoute:
-    """The route of ``Trace.adapted``: a Galerkin solve on a subspace of the fine skeleton.
-
-    Args:
-        skeleton: Gives the fine skeleton, when it is first needed.
-    """
-
-    size = None
-    local_solver = ExplicitSolver
-
-    def __init__(
-        self, skeleton: Callable[[], Skeleton], trace: AdaptedTrace, options: SolverOptions
-    ):
-        self._build_skeleton = skeleton
-        self._trace = trace
-        self._options = options
-
-    @cached_property
-    def skeleton(self) -> Skeleton:
-        return self._build_skeleton()
-
-    @cached_property
-    def _layout(self) -> "_Layout":
-        return _Layout(self.skeleton)
-
-    @cached_property
-    def _solver(self) -> LinearSolver:
-        # Such a space is built for many solves, and costs more than factoring its matrix.
-        partition = self.skeleton.partition
-        most = REUSED_SYSTEM[partition.dim]
-        return LinearSolver(partition.comm, multigrid_for_modes(), self._options, most, most)
-
-    def set_up(
-        self, schur: SchurComplement[ExplicitSolver], earlier: Earlier | None
-    ) -> "AdaptedSolver":
-        with step("coarse modes"):
-            constants = Constants(schur)
-            space = AdaptedSpace(schur, self._layout, self._trace, earlier)
-        with step("global set-up"):
-            subspace = Subspace(schur, space.modes(), constants.springs, self._solver, earlier)
-        return AdaptedSolver(schur, constants, space, subspace)
-
-
-class AdaptedSolver(FixedSpaceSolver):
-    """It keeps its spaces, for the next operator to start from."""
-
-    def __init__(
-        self,
-        schur: SchurComplement,
-        constants: Constants,
-        space: "AdaptedSpace",
-        subspace: Subspace,
-    ):
-        lifting = Lifting(schur, constants, space.lift_boundary, space.lift_loads)
-        super().__init__(schur, constants, subspace.system, subspace.solve, lifting=lifting)
-        self.space = space
-        self.subspace = subspace
-
-
-class _Layout:
-    """The patches, and the patterns of E and G in :class:`AdaptedSpace`. Collective."""
+class PatchLayout:
+    """The patches, and the patterns of E and G in :class:`AdaptedBasis`. Collective."""
 
     def __init__(self, skeleton: Skeleton):
         self.skeleton = skeleton
@@ -157,7 +84,7 @@ def _find(keys: Keys, wanted: Keys) -> Ints:
     return number_keys(np.concatenate([keys, wanted]))[1][len(keys) :]
 
 
-class AdaptedSpace:
+class AdaptedBasis:
     """The modes, and the part of the trace that the data give without solving. Collective.
 
     A vertex is one mode. An edge or a face takes its rim's values with the least energy, and
@@ -170,15 +97,20 @@ class AdaptedSpace:
     is the value at one dof, which multigrid needs to find the functions of low energy.
 
     Args:
-        earlier: Its space serves on the patches in which no element has changed.
+        schur: The global operator S.
+        layout: The patches.
+        trace: The user's choice of modes.
+        earlier: It serves on the patches in which no element has changed.
+        is_changed: By element, whether a has changed since then.
     """
 
     def __init__(
         self,
         schur: SchurComplement[ExplicitSolver],
-        layout: _Layout,
+        layout: PatchLayout,
         trace: AdaptedTrace,
-        earlier: Earlier | None,
+        earlier: "AdaptedBasis | None",
+        is_changed: Bools,
     ):
         self._layout = layout
         self._index = schur.index
@@ -186,12 +118,13 @@ class AdaptedSpace:
         self._copies: list[Floats] = []
         bases: dict[int, GlobBasis] = {}
         self._responses = np.zeros(len(patches), np.uint64)
-        is_changed = np.ones(len(schur.skeleton.elements), bool)
-        if earlier is not None and earlier.solver.schur.has_reaction == schur.has_reaction:
-            self._copies = earlier.solver.space._copies
-            bases = dict(enumerate(earlier.solver.space._bases))
-            self._responses[:] = earlier.solver.space._responses
-            is_changed = earlier.is_changed
+        self._has_reaction = schur.has_reaction
+        if earlier is not None and earlier._has_reaction == schur.has_reaction:
+            self._copies = earlier._copies
+            bases = dict(enumerate(earlier._bases))
+            self._responses[:] = earlier._responses
+        else:
+            is_changed = np.ones(len(schur.skeleton.elements), bool)
         self._copies, stale = patches.matrices(schur.local.matrices, is_changed, self._copies)
         matrices = np.append(row_addresses(schur.local.matrices), addresses(self._copies))
         blocks = blocks_struct(matrices, patches.holds.indptr, patches.holds.indices)
@@ -199,7 +132,7 @@ class AdaptedSpace:
         with shared_errors(schur.comm):
             found = ShapeFinder(patches, blocks, trace, background).bases(stale)
         bases |= found
-        self._bases = [bases[number] for number in range(len(patches))]
+        self._bases: list[GlobBasis] = [bases[number] for number in range(len(patches))]
         self._responses[stale] = addresses([found[number].response for number in stale.tolist()])
         self._steps = layout.steps([basis.steps for basis in self._bases])
 

@@ -5,7 +5,7 @@ import threading
 import numpy as np
 
 from mh2m_dolfinx.coarse.adapted.patches import FIXED, INNER, OUTER, OWN, RIM, Patches
-from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.errors import NotPositiveError
 from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.native.bindings import (
     Struct,
@@ -20,8 +20,8 @@ from mh2m_dolfinx.support.system.memory import require_memory
 SMALLER = "Use smaller coarse elements, or solve(rtol=...) in place of Trace.adapted()."
 
 
-def not_positive() -> InputError:
-    return InputError(
+def not_positive() -> NotPositiveError:
+    return NotPositiveError(
         "a is not positive around a coarse face, so no trace can be adapted to it. Raise the "
         "penalty of Nitsche terms, or use Dirichlet conditions."
     )
@@ -47,7 +47,7 @@ class Fronts:
         """S_g, with all other dofs held at zero, of shape ``(patch, own, own)``."""
         return self._condense(self._sharers, numbers, OWN, OWN, [None] * len(numbers))
 
-    def clamped(self, numbers: Ints) -> tuple[Floats, list[Floats]]:
+    def dirichlet_matrix(self, numbers: Ints) -> tuple[Floats, list[Floats]]:
         """With the outer dofs held at zero.
 
         Returns:
@@ -59,7 +59,7 @@ class Fronts:
         extensions = [np.empty((kept + inner, kept)) for inner in counts[:, INNER].tolist()]
         return self._condense(self._elements, numbers, RIM, INNER, [*extensions]), extensions
 
-    def loose(self, numbers: Ints) -> tuple[Floats, list[Floats]]:
+    def neumann_matrix(self, numbers: Ints) -> tuple[Floats, list[Floats]]:
         """With the outer dofs left free.
 
         Returns:

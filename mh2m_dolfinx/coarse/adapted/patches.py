@@ -6,7 +6,7 @@ import basix
 import numpy as np
 from scipy import sparse
 
-from mh2m_dolfinx.meshes.reference_cells import facets_of, has_facet_means
+from mh2m_dolfinx.meshes.reference_cells import facets_of
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, flatten, ranges
 from mh2m_dolfinx.support.parallel.collective import require_indices
@@ -42,7 +42,7 @@ class Patches:
         index = skeleton.index
         self._comm = index.comm
         # No dof of the conservative element lies on a rim, so its elements touch at vertices.
-        contacts = _boundary_vertices(skeleton) if has_facet_means(skeleton.element) else index
+        contacts = index if skeleton.element.is_continuous else _boundary_vertices(skeleton)
         neighbours = (contacts.incidence() @ contacts.other_holders()).T.tocsr()
         self._sent = neighbours.indices
         self._destinations = np.repeat(np.arange(self._comm.size), np.diff(neighbours.indptr))
@@ -153,7 +153,7 @@ def _vertices_of(
     for coupling, dofs, vertices in zip(
         skeleton.couplings, skeleton.index.local, contacts.local, strict=True
     ):
-        of_dofs[dofs[:, coupling.nodes.on_facet[:, 0]]] = vertices.reshape(len(dofs), -1, width)
+        of_dofs[dofs[:, coupling.layout.on_facet[:, 0]]] = vertices.reshape(len(dofs), -1, width)
     columns = np.searchsorted(
         known, contacts.global_indices[of_dofs[flatten(globs, np.int64)]]
     ).ravel()

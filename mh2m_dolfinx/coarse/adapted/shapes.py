@@ -76,28 +76,28 @@ class ShapeFinder:
         counts = self._patches.counts[numbers]
         n = counts[0, OWN]
         stiffness = self._fronts.on_globs(numbers)
-        loose, to_fixed = self._fronts.loose(numbers)
+        neumann_matrix, to_fixed = self._fronts.neumann_matrix(numbers)
         Zt = np.tile(np.eye(n), (len(numbers), 1, 1))
         if counts[0, RIM] or counts[0, FIXED]:
-            level = None
-            green = np.linalg.inv(loose[:, :n, :n])
+            null_mode = None
+            green = np.linalg.inv(neumann_matrix[:, :n, :n])
         else:
-            level, green = _pinned(loose, stiffness, Zt)
-        from_rim = -green @ loose[:, :n, n:]
+            null_mode, green = _pinned(neumann_matrix, stiffness, Zt)
+        from_rim = -green @ neumann_matrix[:, :n, n:]
         from_fixed = [-G @ block[:, :n].T for G, block in zip(green, to_fixed, strict=True)]
         Zt = np.concatenate([Zt, -from_rim.mT], axis=1)
 
-        clamped, extensions = self._fronts.clamped(numbers)
+        dirichlet_matrix, extensions = self._fronts.dirichlet_matrix(numbers)
         is_floating = counts[:, OUTER] + counts[:, FIXED] == 0
-        clamped[is_floating] = _shifted(clamped[is_floating], 1e-12)
-        on_closure = np.linalg.solve(clamped, Zt)
+        dirichlet_matrix[is_floating] = _shifted(dirichlet_matrix[is_floating], 1e-12)
+        on_closure = np.linalg.solve(dirichlet_matrix, Zt)
         responses = [X @ values for X, values in zip(extensions, on_closure, strict=True)]
         L = _cholesky(stiffness)
-        weights, W = _eigenmodes(L.mT @ (green - Zt.mT @ on_closure) @ L, L, level)
+        weights, W = _eigenmodes(L.mT @ (green - Zt.mT @ on_closure) @ L, L, null_mode)
 
         num_modes = np.count_nonzero(weights > self._trace.threshold, axis=1)
         if self._trace.modes is not None:
-            num_modes[:] = min(max(self._trace.modes, level is not None), n)
+            num_modes[:] = min(max(self._trace.modes, null_mode is not None), n)
         if self._background is not None:
             starts, inside = self._patches.dofs_of([OWN, RIM, INNER], numbers)
             loads = np.split(self._background[inside], starts[1:-1])
@@ -118,29 +118,29 @@ class ShapeFinder:
         return bases
 
 
-def _pinned(loose: Floats, stiffness: Floats, Zt: Floats) -> tuple[Floats, Floats]:
+def _pinned(neumann_matrix: Floats, stiffness: Floats, Zt: Floats) -> tuple[Floats, Floats]:
     """Lets its stiffest dof p serve as the rim of a glob that has none, and changes Zᵀ to match.
 
-    With a spring at p, the matrix has an inverse G. Then E = G_p / G_pp, and N_oo⁻¹ = G - E G_pᵀ.
+    With a diagonal shift at p, the matrix has an inverse G. Then E = G_p / G_pp, and N_oo⁻¹ = G - E G_pᵀ.
 
     Returns:
         E, which is the constant unless a has a reaction term; and N_oo⁻¹, with zeros for p.
     """
-    patches = np.arange(len(loose))
+    patches = np.arange(len(neumann_matrix))
     pins = np.einsum("pii->pi", stiffness).argmax(axis=1)
-    loose[patches, pins, pins] += stiffness[patches, pins, pins]
-    green = np.linalg.inv(loose)
+    neumann_matrix[patches, pins, pins] += stiffness[patches, pins, pins]
+    green = np.linalg.inv(neumann_matrix)
     of_pin = green[patches, :, pins]
-    level = of_pin / of_pin[patches, pins, None]
-    Zt[patches, pins] -= level
-    return level, green - level[:, :, None] * of_pin[:, None, :]
+    null_mode = of_pin / of_pin[patches, pins, None]
+    Zt[patches, pins] -= null_mode
+    return null_mode, green - null_mode[:, :, None] * of_pin[:, None, :]
 
 
-def _eigenmodes(M: Floats, L: Floats, level: Floats | None) -> tuple[Floats, Floats]:
-    """Σ in falling order and W, for M = LᵀH L. A ``level`` becomes the first mode."""
+def _eigenmodes(M: Floats, L: Floats, null_mode: Floats | None) -> tuple[Floats, Floats]:
+    """Σ in falling order and W, for M = LᵀH L. A ``null_mode`` becomes the first mode."""
     M = (M + M.mT) / 2
-    if level is not None:
-        q = L.mT @ level[:, :, None]
+    if null_mode is not None:
+        q = L.mT @ null_mode[:, :, None]
         onto = q @ q.mT / (q.mT @ q)
         off = np.eye(M.shape[1]) - onto
         M = off @ M @ off

@@ -12,6 +12,7 @@ also carry a flow from one boundary facet to the next, which leaves each cell in
 """
 
 import functools
+from weakref import WeakKeyDictionary
 
 import basix
 import numpy as np
@@ -19,7 +20,8 @@ from basix import CellType
 from scipy import sparse
 
 from mh2m_dolfinx.meshes.reference_cells import facets_of
-from mh2m_dolfinx.submeshes.reference_submesh import Nodes, ReferenceSubmesh
+from mh2m_dolfinx.submeshes.layout import DofLayout
+from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints
 
 
@@ -27,23 +29,23 @@ class Chains:
     """Those of a reference submesh. Arms are numbered by cell, and then by facet.
 
     Attributes:
-        ends: The two boundary facets of each chain, as ports, of shape ``(chain, 2)``.
+        ends: The two boundary facets of each chain, as interface dofs, of shape ``(chain, 2)``.
         outflows: For a unit flow along each chain, what leaves through each arm: ``(chain, arm)``.
-        port_arms: The arm of each boundary port.
+        boundary_arms: The arm of each boundary interface dof.
     """
 
-    def __init__(self, submesh: ReferenceSubmesh, nodes: Nodes):
+    def __init__(self, submesh: ReferenceSubmesh, layout: DofLayout):
         holds, ridges = _ridges(submesh.cell_type)
         width = len(holds)
-        self._nodes = nodes.dofmap[:, :width]
+        self._nodes = layout.dofmap[:, :width]
         opposite = _opposite_arms(self._nodes.ravel())
         boundary = np.flatnonzero(opposite < 0)
-        self.port_arms = boundary[np.argsort(self._nodes.ravel()[boundary])]
+        self.boundary_arms = boundary[np.argsort(self._nodes.ravel()[boundary])]
 
         # Walk from each boundary facet around each of its ridges, which finds each chain twice.
-        cells, facets = np.divmod(self.port_arms, width)
+        cells, facets = np.divmod(self.boundary_arms, width)
         around = submesh.cells[cells[:, None, None], ridges[facets]].reshape(-1, ridges.shape[2])
-        first = np.repeat(self.port_arms, ridges.shape[1])
+        first = np.repeat(self.boundary_arms, ridges.shape[1])
         last = np.empty_like(first)
         walking = np.arange(len(first))
         entry = first
@@ -66,7 +68,16 @@ class Chains:
         self.outflows = sparse.csr_array((signs, places), (len(first), len(opposite)))[kept]
         self._uses = abs(self.outflows)
         ends = self._nodes.ravel()[np.column_stack([first, last])[kept]]
-        self.ends = np.searchsorted(nodes.boundary, ends)
+        self.ends = np.searchsorted(layout.boundary, ends)
+
+    def within_globs(self, labels: Ints) -> Bools:
+        """Which chains ``(element, chain)`` have both ends in one glob.
+
+        Args:
+            labels: The glob of each interface dof, or -1, of shape ``(element, dof)``.
+        """
+        first, second = np.moveaxis(labels[:, self.ends], 2, 0)
+        return (first == second) & (first >= 0)
 
     def conductances(self, arms: Floats, is_wanted: Bools) -> Floats:
         """c of shape ``(element, chain)``, for the conductances of the arms ``(element, arm)``.
@@ -80,15 +91,26 @@ class Chains:
         return (alone / np.where(is_open, crowding, 1)).T
 
     def diagonals(self, arm_diagonals: Floats, globs: Ints) -> Floats:
-        """A diagonal bound on each glob's block of S, at the boundary ports.
+        """A diagonal bound on each glob's block of S, at the boundary interface dofs.
 
         Args:
-            globs: As for :meth:`Tile.assemble_checked`.
+            arm_diagonals: From ``find_star`` in ``cell_energies.h``, of shape ``(element, arm)``.
+            globs: The glob of each dof, or -1, of shape ``(element, dof)``.
         """
-        own = globs[:, self._nodes.ravel()[self.port_arms], None]
-        in_cell = globs[:, self._nodes[self.port_arms // self._nodes.shape[1]]]
+        own = globs[:, self._nodes.ravel()[self.boundary_arms], None]
+        in_cell = globs[:, self._nodes[self.boundary_arms // self._nodes.shape[1]]]
         alike = np.count_nonzero((in_cell == own) & (own >= 0), axis=2)
-        return arm_diagonals[:, self.port_arms] * np.maximum(alike, 1)
+        return arm_diagonals[:, self.boundary_arms] * np.maximum(alike, 1)
+
+
+_known: WeakKeyDictionary[DofLayout, Chains] = WeakKeyDictionary()
+
+
+def chains_of(submesh: ReferenceSubmesh, layout: DofLayout) -> Chains:
+    """The chains of a submesh. They are kept for as long as the layout of its dofs lives."""
+    if layout not in _known:
+        _known[layout] = Chains(submesh, layout)
+    return _known[layout]
 
 
 def _opposite_arms(nodes: Ints) -> Ints:

@@ -89,7 +89,7 @@ typedef struct {
 } Glob;
 
 static int64_t most_entries(const GlobPencils *pencils) {
-  const int64_t *starts = pencils->stiff->starts, *first = pencils->first_dof;
+  const int64_t *starts = pencils->dirichlet_matrix->starts, *first = pencils->first_dof;
   int64_t most = 0;
   FOR(g, pencils->num_globs) most = MAX(most, starts[first[g + 1]] - starts[first[g]]);
   return most;
@@ -98,9 +98,9 @@ static int64_t most_entries(const GlobPencils *pencils) {
 /* `room` holds three times most_entries. */
 static Glob glob_of(const GlobPencils *pencils, int64_t g, double *room) {
   int64_t first = pencils->first_dof[g], n = pencils->first_dof[g + 1] - first;
-  const int64_t *starts = pencils->stiff->starts + first, count = starts[n] - starts[0];
-  Glob glob = {{n, starts, pencils->stiff->values},
-               {n, starts, pencils->loose->values},
+  const int64_t *starts = pencils->dirichlet_matrix->starts + first, count = starts[n] - starts[0];
+  Glob glob = {{n, starts, pencils->dirichlet_matrix->values},
+               {n, starts, pencils->neumann_matrix->values},
                {n, starts, room - starts[0]},
                {n, starts, room + count - starts[0]},
                room + 2 * count};

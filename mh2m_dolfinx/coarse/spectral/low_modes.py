@@ -14,7 +14,7 @@ then has Σ_g w_gᵀK_g w_g ≤ xᵀSx / μ, so deflated block Jacobi has no eig
 
 The eigenvectors of N v = λ K v with λ < μ would do, but need not be found accurately. If N - μ K is
 positive on all w with Uᵀw = 0, then V = N⁻¹U serves: each v splits into V c + w, and the two parts
-are orthogonal in N. ``coarse_space.c`` counts the low eigenvalues by Sylvester's law of inertia,
+are orthogonal in N. ``low_modes.c`` counts the low eigenvalues by Sylvester's law of inertia,
 and runs the inverse iteration U = K V, V = N⁻¹U until that test passes. The modes sum to the
 constant, which makes each element conserve mass.
 """
@@ -22,8 +22,8 @@ constant, which makes each element conserve mass.
 import numpy as np
 
 from mh2m_dolfinx.coarse.modes import glob_modes
+from mh2m_dolfinx.coarse.spectral.glob_energies import GlobEnergySolver
 from mh2m_dolfinx.coarse.spectral.pencils import Pencils, solve_on_globs
-from mh2m_dolfinx.condensation.implicit import ImplicitSolver
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.support.arrays import Floats, Ints, Keys
 from mh2m_dolfinx.support.native.bindings import Struct, library
@@ -37,16 +37,16 @@ class SpectralSplit:
     """The coarse modes, and the block Jacobi smoother for the rest. Collective.
 
     Args:
+        schur: The global operator S.
         lower_bound: μ. A larger one gives fewer iterations and more modes.
     """
 
-    def __init__(self, schur: SchurComplement, lower_bound: float):
-        assert isinstance(schur.local, ImplicitSolver)
+    def __init__(self, schur: SchurComplement[GlobEnergySolver], lower_bound: float):
         globs = schur.skeleton.globs
         pencils = Pencils(schur.skeleton, schur.diagonal, schur.local.glob_edges)
         self._dofs = pencils.dofs
         with shared_errors(schur.comm):
-            self._factor = pencils.stiff_factor()
+            self._factor = pencils.dirichlet_factor()
             counts, values = _low_modes(pencils, lower_bound, globs.seeds[pencils.dofs])
         self.modes = glob_modes(
             schur.skeleton, pencils.dofs, np.diff(pencils.first_dof), counts, values
@@ -63,8 +63,8 @@ def _low_modes(pencils: Pencils, lower_bound: float, seeds: Keys) -> tuple[Ints,
     fields = {
         "num_globs": len(sizes),
         "first_dof": pencils.first_dof,
-        "stiff": pencils.skyline(pencils.stiff),
-        "loose": pencils.skyline(pencils.loose),
+        "dirichlet_matrix": pencils.skyline(pencils.dirichlet_matrix),
+        "neumann_matrix": pencils.skyline(pencils.neumann_matrix),
         "threshold": _GAP * lower_bound,
         "lower_bound": lower_bound,
     }

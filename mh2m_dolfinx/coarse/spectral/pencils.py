@@ -1,10 +1,10 @@
-"""The matrices K_g and N_g of ``coarse_space.py``, summed over the elements around each glob."""
+"""The matrices K_g and N_g of ``low_modes.py``, summed over the elements around each glob."""
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from mh2m_dolfinx.coarse.spectral.glob_edges import GlobEdges
+from mh2m_dolfinx.coarse.spectral.glob_energies import GlobEdges
 from mh2m_dolfinx.condensation.implicit import not_positive
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten
@@ -30,13 +30,13 @@ class Pencils:
     Attributes:
         dofs: The free owned dofs, glob by glob, in an order that keeps the columns short.
         first_dof: Where each glob starts among them.
-        stiff: The entries of K_g.
-        loose: The entries of N_g.
+        dirichlet_matrix: The entries of K_g.
+        neumann_matrix: The entries of N_g.
     """
 
     def __init__(self, skeleton: Skeleton, diagonal: Floats, parts: list[GlobEdges]):
         index = skeleton.index
-        ends, stiff, loose = _owned_edges(index, parts)
+        ends, dirichlet_matrix, neumann_matrix = _owned_edges(index, parts)
         labels = skeleton.globs.labels[: index.num_owned]
         self.dofs = _banded_order(labels, ends)
         self.first_dof = np.concatenate([[0], np.cumsum(np.bincount(labels[self.dofs]))])
@@ -54,26 +54,26 @@ class Pencils:
 
         at = gather(self._starts, columns)
         at += rows - columns
-        self.stiff = _sums(at, stiff, self._starts[-1])
-        self.stiff[self._starts[:-1]] = (1 + _SHIFT) * diagonal[self.dofs]
-        self.loose = _sums(at, loose, self._starts[-1])
-        off_diagonal = _sums(rows, loose, size) + _sums(columns, loose, size)
-        self.loose[self._starts[:-1]] = -off_diagonal
+        self.dirichlet_matrix = _sums(at, dirichlet_matrix, self._starts[-1])
+        self.dirichlet_matrix[self._starts[:-1]] = (1 + _SHIFT) * diagonal[self.dofs]
+        self.neumann_matrix = _sums(at, neumann_matrix, self._starts[-1])
+        off_diagonal = _sums(rows, neumann_matrix, size) + _sums(columns, neumann_matrix, size)
+        self.neumann_matrix[self._starts[:-1]] = -off_diagonal
 
     def skyline(self, values: Floats) -> Struct:
         """The ``Skyline`` of ``native.h`` with these entries."""
         return Struct("Skyline", {"size": len(self.dofs), "starts": self._starts, "values": values})
 
-    def stiff_factor(self) -> Struct:
+    def dirichlet_factor(self) -> Struct:
         """The factors of all K_g. Not collective."""
-        factor = self.skyline(self.stiff.copy())
+        factor = self.skyline(self.dirichlet_matrix.copy())
         if library().factor_skyline(matrix=factor):
             raise not_positive("a coarse face")
         return factor
 
-    def loose_factor(self) -> Struct:
+    def neumann_factor(self) -> Struct:
         """The factors of all N_g, with just enough of K_g to make them definite. Not collective."""
-        factor = self.skyline(self.loose + 1e-13 * self.stiff)
+        factor = self.skyline(self.neumann_matrix + 1e-13 * self.dirichlet_matrix)
         library().factor_skyline(matrix=factor)
         return factor
 
@@ -94,10 +94,10 @@ def _sums(places: Ints, values: Floats, size: int) -> Floats:
 def _owned_edges(index: SharedIndex, parts: list[GlobEdges]) -> tuple[Ints, Floats, Floats]:
     """The ends and the entries of the owned globs' edges, from all ranks. Collective."""
     dofs = flatten([part.dofs for part in parts], np.int32).reshape(-1, 2)
-    stiff = flatten([part.stiff for part in parts], np.float64)
-    loose = flatten([part.loose for part in parts], np.float64)
+    dirichlet_matrix = flatten([part.dirichlet_matrix for part in parts], np.float64)
+    neumann_matrix = flatten([part.neumann_matrix for part in parts], np.float64)
     if index.comm.size == 1:
-        return dofs, stiff, loose
+        return dofs, dirichlet_matrix, neumann_matrix
     stays = dofs[:, 0] < index.num_owned
     leaving = np.flatnonzero(~stays)
     exchange = Exchange(index.comm, index.owners[dofs[leaving, 0]])
@@ -105,8 +105,8 @@ def _owned_edges(index: SharedIndex, parts: list[GlobEdges]) -> tuple[Ints, Floa
     arrived -= first_index(index.comm, index.num_owned)
     return (
         np.concatenate([np.compress(stays, dofs, axis=0), arrived], dtype=np.int32),
-        np.concatenate([stiff[stays], exchange.send(stiff[leaving])]),
-        np.concatenate([loose[stays], exchange.send(loose[leaving])]),
+        np.concatenate([dirichlet_matrix[stays], exchange.send(dirichlet_matrix[leaving])]),
+        np.concatenate([neumann_matrix[stays], exchange.send(neumann_matrix[leaving])]),
     )
 
 

@@ -14,7 +14,8 @@ import numpy as np
 import ufl
 from dolfinx import fem, jit
 
-from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.errors import NotSupportedError
+from mh2m_dolfinx.support.memo import Memo
 from mh2m_dolfinx.support.native.build import BuildError
 from mh2m_dolfinx.support.parallel.collective import shared_errors
 from mh2m_dolfinx.support.system.form_cache import advice_on_forms, usable_folder
@@ -31,35 +32,35 @@ class Compiler:
     form_options: dict[str, Any] = field(default_factory=dict)
     jit_options: dict[str, Any] = field(default_factory=dict)
     # By signature. Finding a form in FFCx's cache takes longer than solving for a small source.
-    _known: dict[str, Any] = field(default_factory=dict, init=False, compare=False)
+    _known: Memo[Any] = field(default_factory=Memo, init=False, compare=False)
 
     def __post_init__(self) -> None:
         if np.dtype(self.form_options.get("scalar_type", np.float64)) != np.float64:
-            raise InputError("scalar_type is complex or single precision. Leave it at float64.")
+            raise NotSupportedError(
+                "scalar_type is complex or single precision. Leave it at float64."
+            )
         # FFCx also reads options from files.
         options = ffcx.get_options(self.form_options)
         for name, needed in (("part", "full"), ("language", "C")):
             if options[name] != needed:
-                raise InputError(f"The FFCx option {name} must be {needed!r}. Leave it out.")
+                raise NotSupportedError(f"The FFCx option {name} must be {needed!r}. Leave it out.")
 
     def compile(self, comm: MPI.Intracomm, form: ufl.Form) -> Any:
         """The result of ``fem.compile_form`` for a form of this signature. Collective.
 
         Rank 0 goes first. The others then find the form in the cache, unless they have their own.
         """
-        signature = form.signature()
-        with shared_errors(comm):
-            if comm.rank == 0 and signature not in self._known:
-                with announced("Compiling a form"):
-                    self._known[signature] = self._compile_here(form)
-        with shared_errors(comm):
-            if signature not in self._known:
-                self._known[signature] = self._compile_here(form)
-        return self._known[signature]
+        compiled = None
+        for is_my_turn in (comm.rank == 0, comm.rank > 0):
+            with shared_errors(comm):
+                if is_my_turn:
+                    compiled = self._known.get(form.signature(), lambda: self._compile_here(form))
+        return compiled
 
     def _compile_here(self, form: ufl.Form) -> Any:
         try:
-            return self._compile_in_turn(form)
+            with announced("Compiling a form"):
+                return self._compile_in_turn(form)
         except (cffi.VerificationError, ImportError, OSError) as error:
             raise BuildError(advice_on_forms(error)) from None
 

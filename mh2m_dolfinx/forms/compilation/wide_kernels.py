@@ -3,6 +3,7 @@
 import functools
 import math
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from ffcx.ir.representation import compute_ir
 from mh2m_dolfinx.forms.compilation import wide_formatter
 from mh2m_dolfinx.forms.compilation.compiler import Compiler
 from mh2m_dolfinx.submeshes.partition import Partition
+from mh2m_dolfinx.support.memo import Memo
 from mh2m_dolfinx.support.native.bindings import library
 from mh2m_dolfinx.support.native.build import built_source
 from mh2m_dolfinx.support.parallel.collective import shared_errors
@@ -32,7 +34,8 @@ static void kernel_{number}(wide *restrict A, const wide *restrict w, const doub
 {body}
 }}
 """
-_libraries: dict[str, Any] = {}
+# By the name that FFCx has given the form. They stay loaded.
+_libraries: Memo[Any] = Memo()
 
 
 def wide_kernels(
@@ -52,7 +55,8 @@ def wide_kernels(
         # The scalar kernels give the same tensors, so nothing that fails here need stop a solve.
         with shared_errors(comm), suppress(NotImplementedError, RuntimeError):
             if my_turn:
-                kernels = _library(form, compiled.module.__name__, compiler).kernels
+                name = compiled.module.__name__
+                kernels = _libraries.get(name, partial(_library, form, name, compiler)).kernels
                 addresses = {number: kernels[number] for number in range(count)}
     return addresses
 
@@ -65,16 +69,13 @@ def _ffi() -> Any:
 
 
 def _library(form: ufl.Form, name: str, compiler: Compiler) -> Any:
-    """The library for the form that FFCx has given this name. It stays loaded."""
-    if name not in _libraries:
-        generator = "".join(Path(file).read_text() for file in (__file__, wide_formatter.__file__))
-        # A fused multiply-add could move a point across a jump, where DOLFINx would not.
-        has_jumps = ufl.algorithms.extract_type(form, ufl.classes.Conditional)
-        flags = [f"-DWIDTH={library().lanes}", *["-ffp-contract=off"] * bool(has_jumps)]
-        write = functools.partial(_source, form, compiler)
-        with built_source("a form for vector registers", name + generator, write, flags) as path:
-            _libraries[name] = _ffi().dlopen(str(path))
-    return _libraries[name]
+    generator = "".join(Path(file).read_text() for file in (__file__, wide_formatter.__file__))
+    # A fused multiply-add could move a point across a jump, where DOLFINx would not.
+    has_jumps = ufl.algorithms.extract_type(form, ufl.classes.Conditional)
+    flags = [f"-DWIDTH={library().lanes}", *["-ffp-contract=off"] * bool(has_jumps)]
+    write = partial(_source, form, compiler)
+    with built_source("a form for vector registers", name + generator, write, flags) as path:
+        return _ffi().dlopen(str(path))
 
 
 def _source(form: ufl.Form, compiler: Compiler) -> str:

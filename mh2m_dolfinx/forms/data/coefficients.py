@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from dolfinx import fem
 
-from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.forms.data.fine_field import FineField
+from mh2m_dolfinx.errors import InputError, NotSupportedError
+from mh2m_dolfinx.forms.data.fine_field import FineField, arrays_of, partition_of_field
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.partition import Partition, Restriction
 from mh2m_dolfinx.support.arrays import Bools, Floats
@@ -19,7 +19,7 @@ class FieldCopy:
 
     def __init__(self, field: FineField):
         self._field = field
-        self._arrays = field._arrays
+        self._arrays = arrays_of(field)
 
     def renewed(self) -> "FieldCopy":
         """A copy of today's values."""
@@ -27,7 +27,7 @@ class FieldCopy:
 
     def is_stale(self) -> bool:
         """Whether this rank's values may have changed."""
-        return self._field._arrays is not self._arrays
+        return arrays_of(self._field) is not self._arrays
 
     def pack(self, batch: Batch) -> Floats:
         """The dofs on some elements, of shape ``(element, cell, dof)``."""
@@ -77,7 +77,7 @@ def restriction_of(coefficient: Any, partition: Partition) -> Restriction | None
         InputError: The submeshes cannot take it.
     """
     if isinstance(coefficient, FineField):
-        if coefficient._partition is not partition:
+        if partition_of_field(coefficient) is not partition:
             raise InputError("A FineField belongs to other submeshes. Build it from these.")
         return None
     if not isinstance(coefficient, fem.Function):
@@ -87,7 +87,7 @@ def restriction_of(coefficient: Any, partition: Partition) -> Restriction | None
     if not coefficient.function_space.element.needs_dof_transformations:
         restriction = partition.restriction(element)
     if restriction is None:
-        raise InputError(
+        raise NotSupportedError(
             f"The coefficient '{coefficient.name}' uses {element}, which the submeshes cannot "
             "take. Interpolate it into a Lagrange or a DG space."
         )

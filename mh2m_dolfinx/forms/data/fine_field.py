@@ -1,8 +1,9 @@
 """Data that vary on the scale of the submeshes."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import basix
 import basix.ufl
@@ -17,7 +18,8 @@ from mh2m_dolfinx.forms.data.grid_picks import grid_picks
 from mh2m_dolfinx.meshes.reference_cells import midpoint, tabulate
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
-from mh2m_dolfinx.submeshes.submeshes import Submeshes
+from mh2m_dolfinx.submeshes.partition import Partition
+from mh2m_dolfinx.submeshes.submeshes import Submeshes, partition_of
 from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.attributes import FixedAttributes
 from mh2m_dolfinx.support.masks import with_mask
@@ -27,10 +29,10 @@ from mh2m_dolfinx.support.parallel.collective import shared_errors
 _UNMASK = "Give it a value, as with .filled(value), or leave those cells out of the mesh."
 
 
-@runtime_checkable
-class HasField(Protocol):
-    """A solution."""
+class HasField(ABC):
+    """A solution, as a ``FineField`` can take it."""
 
+    @abstractmethod
     def _nodal_field(self) -> NodalField: ...
 
 
@@ -62,7 +64,7 @@ class FineField(ufl.Coefficient, FixedAttributes):
     def __init__(self, submeshes: Submeshes, values: FieldValues, *, degree: int | None = None):
         if not isinstance(submeshes, Submeshes):
             raise InputError("The first argument of FineField must be the submeshes.")
-        self._partition = partition = submeshes._partition
+        self._partition = partition = partition_of(submeshes)
         _refuse_ufl(values)
         shape: tuple[int, ...] = ()
         natural = 1
@@ -101,9 +103,9 @@ class FineField(ufl.Coefficient, FixedAttributes):
                 raise InputError("A solution fits only a scalar FineField on its own submeshes.")
             element = self.ufl_element().basix_element
             if field.element.degree <= element.degree:
-                basis = tabulate(field.element, self._points).T
+                basis = field.element.tabulate(self._points).T
             else:
-                basis = _projection(field.element, element).T
+                basis = _projection(field.element.basix_element, element).T
                 if not (self._has_chosen_degree or self._has_warned):
                     doubt = (
                         f"This FineField has degree {element.degree}, so it loses a part of the "
@@ -185,6 +187,23 @@ class FineField(ufl.Coefficient, FixedAttributes):
                 )
         picked = gather(grid.data.reshape(math.prod(shape), 1, -1), flat.ravel())
         return np.broadcast_to(picked, (len(picked), len(self._points), picked.shape[2]))
+
+
+def partition_of_field(field: FineField) -> Partition:
+    """The coarse elements that a field lies on."""
+    return field._partition
+
+
+def arrays_of(field: FineField) -> list[Floats]:
+    """By batch, a field's dofs ``(element, cell, dof)``. They are replaced, and never changed."""
+    return field._arrays
+
+
+def field_with_dofs(submeshes: Submeshes, degree: int, arrays: list[Floats]) -> FineField:
+    """A scalar field of a degree on some submeshes, with arrays as from :func:`arrays_of`."""
+    field = FineField(submeshes, 0.0, degree=degree)
+    field._take(arrays)
+    return field
 
 
 def _projection(source: FiniteElement, target: FiniteElement) -> Floats:

@@ -8,9 +8,10 @@ from mh2m_dolfinx.meshes.reference_cells import midpoint
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.support.arrays import Floats, Ints
+from mh2m_dolfinx.support.memo import Memo
 
 _SHAPES_REMEMBERED = 2
-_known: WeakKeyDictionary[Partition, dict[tuple[int, ...], list[Ints]]] = WeakKeyDictionary()
+_known: WeakKeyDictionary[Partition, Memo[list[Ints]]] = WeakKeyDictionary()
 
 
 def grid_picks(partition: Partition, shape: tuple[int, ...]) -> list[Ints]:
@@ -18,12 +19,9 @@ def grid_picks(partition: Partition, shape: tuple[int, ...]) -> list[Ints]:
 
     Finding them takes far longer than taking new values, so the latest few are remembered.
     """
-    known = _known.setdefault(partition, {})
-    if shape not in known:
-        if len(known) == _SHAPES_REMEMBERED:
-            del known[next(iter(known))]
-        known[shape] = [_picks(b, shape, *partition.bounding_box) for b in partition.batches]
-    return known[shape]
+    known = _known.setdefault(partition, Memo(_SHAPES_REMEMBERED))
+    box = partition.bounding_box
+    return known.get(shape, lambda: [_picks(batch, shape, *box) for batch in partition.batches])
 
 
 def _picks(batch: Batch, shape: tuple[int, ...], low: Floats, high: Floats) -> Ints:

@@ -10,7 +10,7 @@ import numpy.typing as npt
 import ufl
 from dolfinx import cpp, fem
 
-from mh2m_dolfinx.errors import InputError, format_point
+from mh2m_dolfinx.errors import InputError, NotSupportedError, format_point
 from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.attributes import FixedAttributes
 from mh2m_dolfinx.support.masks import with_mask
@@ -62,7 +62,6 @@ class FineBC(FixedAttributes):
         self._is_nodal = is_nodal
         self._names_facets = facets is not None
         self._indices = indices.astype(np.int64)
-        self._kind = (self._is_nodal, self._names_facets)
 
 
 type Condition = fem.DirichletBC | FineBC
@@ -105,6 +104,11 @@ class CheckedCondition:
 def num_dofs(V: fem.FunctionSpace) -> int:
     """The owned and the ghost dofs."""
     return V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
+
+
+def kind_of(bc: Any) -> tuple[bool, bool] | None:
+    """What all ranks must agree on, for :func:`checked` to make the same collective calls."""
+    return (bc._is_nodal, bc._names_facets) if isinstance(bc, FineBC) else None
 
 
 def checked(bc: Any, V: fem.FunctionSpace) -> CheckedCondition:
@@ -167,7 +171,7 @@ def _check_dolfinx_condition(bc: Any, V: fem.FunctionSpace) -> None:
     if not isinstance(bc, fem.DirichletBC):
         raise InputError(f"bcs must hold fem.dirichletbc or FineBC, not {type(bc).__name__}.")
     if not isinstance(bc._cpp_object, cpp.fem.DirichletBC_float64):
-        raise InputError("A Dirichlet value is complex or in single precision. Use float64.")
+        raise NotSupportedError("A Dirichlet value is complex or in single precision. Use float64.")
     _check_space(bc._cpp_object.function_space, V)
 
 

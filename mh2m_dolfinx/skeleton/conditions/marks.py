@@ -6,20 +6,21 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
+from mh2m_dolfinx.elements.kinds import element_of
 from mh2m_dolfinx.errors import InputError, warn
 from mh2m_dolfinx.meshes.dolfinx_meshes import num_owned_cells
-from mh2m_dolfinx.meshes.reference_cells import has_facet_means, on_facets, tabulate
+from mh2m_dolfinx.meshes.reference_cells import on_facets
 from mh2m_dolfinx.skeleton.conditions.coarse_facets import FREE, MERGED, CoarseFacets, dof_marks
 from mh2m_dolfinx.skeleton.conditions.given import (
     CheckedCondition,
     Condition,
-    FineBC,
     checked,
+    kind_of,
     num_dofs,
 )
 from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.layout import DofLayout, Sites
 from mh2m_dolfinx.submeshes.partition import Partition
-from mh2m_dolfinx.submeshes.reference_submesh import Nodes, Sites
 from mh2m_dolfinx.submeshes.refined.coarse_cells import CellPartition
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, flatten
 from mh2m_dolfinx.support.native.gather import gather
@@ -38,9 +39,9 @@ class Conditions(ABC):
     def __init__(self, partition: Partition, V: fem.FunctionSpace, bcs: Sequence[Condition]):
         self.partition = partition
         self.V = V
-        self.element = V.ufl_element().basix_element
+        self.element = element_of(V)
         self.dofmap = V.dofmap.list[: num_owned_cells(partition.mesh)]
-        kinds = tuple(isinstance(bc, FineBC) and bc._kind for bc in bcs)
+        kinds = tuple(map(kind_of, bcs))
         if len(set(partition.comm.allgather(kinds))) > 1:
             raise InputError(
                 "Give the same conditions on every rank, also where they have no dofs."
@@ -58,20 +59,12 @@ class Conditions(ABC):
         condition.nodal.set(self._scratch)
         return self._scratch[condition.dofs]
 
-    def weights_at(self, sites: Sites) -> Floats:
-        """From the dofs of each site's parent to its Dirichlet value."""
-        if not has_facet_means(self.element):
-            return tabulate(self.element, sites.points)
-        # A mean holds on all of its facet. The other dofs of the parent are no part of a condition.
-        holds = on_facets(self.partition.cell_type, sites.points)
-        return np.column_stack([holds, ~holds.any(axis=1)])[:, : self.element.dim].astype(float)
-
     @abstractmethod
     def marks(self, batch: Batch, sites: Sites) -> Ints:
         """The mark at each site, of shape ``(element, site)``, as far as the element can tell."""
 
     @abstractmethod
-    def fixed_nodes(self, batch: Batch, nodes: Nodes) -> Bools:
+    def fixed_nodes(self, batch: Batch, layout: DofLayout) -> Bools:
         """Which fine nodes must keep their own Dirichlet values, whatever the trace space."""
 
     @abstractmethod
@@ -93,12 +86,12 @@ class NodalConditions(Conditions):
     def marks(self, batch: Batch, sites: Sites) -> Ints:
         dofs = sites.dofs
         if dofs is None:
-            dofs = tabulate(self.element, sites.points).argmax(axis=-1)
+            dofs = self.element.tabulate(sites.points).argmax(axis=-1)
         marks = self._marks[batch.number][batch.rows].reshape(len(batch), -1)
         return np.take(marks, sites.cells * self.dofmap.shape[1] + dofs, axis=1)
 
-    def fixed_nodes(self, batch: Batch, nodes: Nodes) -> Bools:
-        return self.marks(batch, nodes.sites) != FREE
+    def fixed_nodes(self, batch: Batch, layout: DofLayout) -> Bools:
+        return self.marks(batch, layout.sites) != FREE
 
     def snapshot(self) -> Floats:
         nodal = np.zeros((1, len(self.dofs) + 1))
@@ -120,14 +113,14 @@ class FacetConditions(Conditions):
             facets.warn_if_ambiguous()
         self._has_merged_facets = any_rank(partition.comm, (facets.marks == MERGED).any())
         self._marks = partition.from_parents(facets.marks)
-        self._is_stepped = has_facet_means(self.element) and partition.has_nodes_inside_facets
+        self._is_stepped = self.element.facet_degree == 0 and partition.has_nodes_inside_facets
 
     def marks(self, batch: Batch, sites: Sites) -> Ints:
         holds = on_facets(self.partition.cell_type, sites.points)
         return np.where(holds, self._marks[batch.number][batch.rows], np.int32(FREE)).max(axis=-1)
 
-    def fixed_nodes(self, batch: Batch, nodes: Nodes) -> Bools:
-        return np.broadcast_to(False, (len(batch), nodes.size))
+    def fixed_nodes(self, batch: Batch, layout: DofLayout) -> Bools:
+        return np.broadcast_to(False, (len(batch), layout.num_nodes))
 
     def snapshot(self) -> Floats:
         nodal = np.zeros((1 + len(self.conditions), len(self.dofs) + 1))

@@ -1,28 +1,25 @@
 """The Dirichlet values of the trace dofs."""
 
 import numpy as np
-from basix.finite_element import FiniteElement
 
-from mh2m_dolfinx.elements.conservative import mean_rule
+from mh2m_dolfinx.elements.element import Element
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.meshes.reference_cells import has_facet_means
 from mh2m_dolfinx.skeleton.conditions.coarse_facets import FREE, MERGED
 from mh2m_dolfinx.skeleton.conditions.marks import Conditions
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.reference_submesh import Sites
+from mh2m_dolfinx.submeshes.layout import Sites
 from mh2m_dolfinx.support.arrays import Floats, flatten
 from mh2m_dolfinx.support.parallel.collective import any_rank, shared_errors
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 
-def _samples(batch: Batch, sites: Sites, element: FiniteElement) -> Sites:
+def _samples(batch: Batch, sites: Sites, element: Element) -> Sites:
     """Where a function is sampled to give the dof at each site, of shape ``(site, sample)``."""
-    if not has_facet_means(element):
+    points, _ = element.sampling_rule()
+    if points is None:
         return sites[:, None]
-    return batch.submesh.in_parent(
-        sites.cells[:, None], mean_rule(element.cell_type)[0][sites.dofs]
-    )
+    return batch.submesh.in_parent(sites.cells[:, None], points[sites.dofs])
 
 
 class BoundaryValues:
@@ -54,15 +51,14 @@ class BoundaryValues:
             parents.append(
                 batch.parents[rows, batch.submesh.parent_of(coupling.sites.cells[sites])]
             )
-            weights.append(conditions.weights_at(coupling.sites)[sites])
+            weights.append(conditions.element.boundary_weights(coupling.sites.points)[sites])
             x.append(
                 batch.positions(_samples(batch, coupling.sites, conditions.element))[rows, sites]
             )
             dofs.append(at[rows, sites])
         self._lookup = conditions.partition.lookup(parents)
         self._weights = flatten(weights, np.float64).reshape(-1, conditions.element.dim)
-        is_mean = has_facet_means(conditions.element)
-        self._rule = mean_rule(conditions.partition.cell_type)[1] if is_mean else np.ones(1)
+        self._rule = conditions.element.sampling_rule()[1]
         self._x = flatten(x, np.float64).reshape(-1, len(self._rule), 3)
         self._dofs = flatten(dofs, np.int64)
         self._marks = marks[self._dofs]

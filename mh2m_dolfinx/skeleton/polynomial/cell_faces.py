@@ -30,7 +30,8 @@ from mh2m_dolfinx.skeleton.polynomial.lattice import Lattice, lattice, line_fami
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.skeleton.spaces import Flux, Trace
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.submeshes.reference_submesh import CutCell, Nodes, ReferenceSubmesh, Sites
+from mh2m_dolfinx.submeshes.layout import DofLayout, Sites
+from mh2m_dolfinx.submeshes.reference_submesh import CutCell, ReferenceSubmesh
 from mh2m_dolfinx.submeshes.refined.coarse_cells import CellPartition
 from mh2m_dolfinx.support.arrays import Floats, Ints, equal_rows, point_keys, quantise, selection
 from mh2m_dolfinx.support.parallel.collective import any_rank, shared_errors
@@ -60,24 +61,24 @@ class CellFaces:
     def _couple(self, batch: Batch, trace: Trace, flux: Flux) -> list[Coupling]:
         assert trace.degree and trace.segments
         cell_type = self._partition.cell_type
-        nodes = batch.submesh.nodes(self.conditions.element)
+        layout = batch.submesh.layout(self.conditions.element)
         description = f"{trace} with {flux}"
         # Before the lattices are built, which absurd sizes would take too long for.
         flux_segments = flux.segments or 0
         if (
             max(trace.degree * trace.segments, flux_segments) ** (batch.submesh.dim - 1)
-            > nodes.size
+            > layout.size
         ):
             too_rich = trace_too_rich if trace.segments >= flux_segments else flux_too_rich
             raise too_rich(description)
         traces = FaceLattices(cell_type, trace.degree, trace.segments, False)
-        if len(traces.sites.cells) > len(nodes.boundary):
+        if len(traces.sites.cells) > len(layout.boundary):
             raise trace_too_rich(description)
         if flux.degree is None:
-            return [exactly_tied(batch, nodes, traces, self._partition.is_conforming, description)]
+            return [exactly_tied(batch, layout, traces, self._partition.is_conforming, description)]
         fluxes = FaceLattices(cell_type, flux.degree, flux_segments, True)
         return [
-            weakly_tied(part, nodes, traces, fluxes, description) for part in like_shapes(batch)
+            weakly_tied(part, layout, traces, fluxes, description) for part in like_shapes(batch)
         ]
 
 
@@ -156,21 +157,21 @@ def like_shapes(batch: Batch) -> list[Batch]:
     return [batch[rows] for rows in equal_rows(quantise(areas / areas[..., :1], 1e9))]
 
 
-def face_rule(batch: Batch, nodes: Nodes, spaces: list[FaceLattices]) -> Rule:
+def face_rule(batch: Batch, layout: DofLayout, spaces: list[FaceLattices]) -> Rule:
     """A rule that is exact for products of the spaces, with each coarse face of area one."""
     submesh = batch.submesh
     cell = spaces[0].faces.cell
     facets = np.arange(len(submesh.parent_facets))[:, None]
     corners = face_coordinates(submesh, facets, np.asarray(basix.geometry(cell), np.float64))[1]
     cuts = [corners @ line_families(cell) * space.lattice.segments for space in spaces]
-    degree = max(nodes.element.degree, *(space.lattice.element.degree for space in spaces))
+    degree = max(layout.element.degree, *(space.lattice.element.degree for space in spaces))
     rule = boundary_rule(batch, 2 * degree, cuts)
     faces = submesh.parent_facets[rule.facets]
     return replace(rule, weights=rule.weights / np.bincount(faces, rule.weights)[faces])
 
 
 def _with_exact_means(
-    batch: Batch, nodes: Nodes, lattices: FaceLattices, space: BoundarySpace
+    batch: Batch, layout: DofLayout, lattices: FaceLattices, space: BoundarySpace
 ) -> BoundarySpace:
     """Shift the basis on each face by its quadrature error.
 
@@ -179,7 +180,7 @@ def _with_exact_means(
     """
     corners = np.asarray(basix.geometry(batch.submesh.cell_type), np.float64)
     whole = CutCell(batch.submesh.cell_type, np.arange(len(corners))[None], corners)
-    exact = lattices.space(whole, face_rule(replace(batch, submesh=whole), nodes, [lattices]))
+    exact = lattices.space(whole, face_rule(replace(batch, submesh=whole), layout, [lattices]))
     means = []
     for submesh, basis in ((whole, exact), (batch.submesh, space)):
         faces = selection(submesh.parent_facets[basis.rule.facets], len(whole.parent_facets))
@@ -188,7 +189,7 @@ def _with_exact_means(
 
 
 def weakly_tied(
-    batch: Batch, nodes: Nodes, trace: FaceLattices, flux: FaceLattices, description: str
+    batch: Batch, layout: DofLayout, trace: FaceLattices, flux: FaceLattices, description: str
 ) -> Coupling:
     """The coupling for a polynomial flux.
 
@@ -196,49 +197,49 @@ def weakly_tied(
     B_ij = <φ_i, μ_j> and C_jk = <μ_j, ξ_k>.
     """
     submesh = batch.submesh
-    if len(flux.sites.cells) > len(nodes.boundary):
+    if len(flux.sites.cells) > len(layout.boundary):
         raise flux_too_rich(description)
-    rule = face_rule(batch, nodes, [trace, flux])
+    rule = face_rule(batch, layout, [trace, flux])
     trace_space = trace.space(submesh, rule)
     flux_space = flux.space(submesh, rule)
     if submesh.cell_type == CellType.hexahedron:
-        trace_space = _with_exact_means(batch, nodes, trace, trace_space)
-    B = rule.products(fine_values(submesh, nodes, rule.facets, rule.points), flux_space.values)
+        trace_space = _with_exact_means(batch, layout, trace, trace_space)
+    B = rule.products(fine_values(submesh, layout, rule.facets, rule.points), flux_space.values)
     C = rule.products(flux_space.values, trace_space.values)
     extension, slack, rank = solve_constraint(B, C)
     if rank < B.shape[1]:
         raise flux_too_rich(description)
     missed = tolerates_null_mode(C, submesh.cell_type in SIMPLICES, description)
     spaces = (trace_space, flux_space)
-    return Coupling(batch, nodes, nodes.boundary, trace.sites, extension, slack, *spaces, missed)
+    return Coupling(batch, layout, layout.boundary, trace.sites, extension, slack, *spaces, missed)
 
 
 def _if_nested(
-    batch: Batch, nodes: Nodes, trace: FaceLattices, extension: sparse.csr_array
+    batch: Batch, layout: DofLayout, trace: FaceLattices, extension: sparse.csr_array
 ) -> BoundarySpace | None:
     """The trace space, if it equals its interpolant on the fine facets."""
-    if trace.lattice.element.degree > nodes.element.degree:
+    if trace.lattice.element.degree > layout.element.degree:
         return None
-    rule = face_rule(batch, nodes, [trace])
+    rule = face_rule(batch, layout, [trace])
     space = trace.space(batch.submesh, rule)
-    interpolated = fine_values(batch.submesh, nodes, rule.facets, rule.points) @ extension
+    interpolated = fine_values(batch.submesh, layout, rule.facets, rule.points) @ extension
     return space if abs(interpolated - space.values).max() < 1e-9 else None
 
 
 def exactly_tied(
-    batch: Batch, nodes: Nodes, trace: FaceLattices, is_conforming: bool, description: str
+    batch: Batch, layout: DofLayout, trace: FaceLattices, is_conforming: bool, description: str
 ) -> Coupling:
     """The coupling for the exact flux: u takes the trace's values at the boundary nodes."""
     submesh = batch.submesh
-    faces = np.empty(len(nodes.boundary), np.int64)
-    faces[nodes.on_facet] = submesh.parent_facets[:, None]
-    extension = trace.basis(faces, _in_face(submesh, faces, nodes.sites.points[nodes.boundary]))
+    faces = np.empty(len(layout.boundary), np.int64)
+    faces[layout.on_facet] = submesh.parent_facets[:, None]
+    extension = trace.basis(faces, _in_face(submesh, faces, layout.sites.points[layout.boundary]))
     if nullity(extension):
         raise trace_too_rich(description)
-    space = _if_nested(batch, nodes, trace, extension)
+    space = _if_nested(batch, layout, trace, extension)
     if space is None and not is_conforming:
         raise UnstableSpaces(
             f"{description}: these submeshes do not match, and do not contain the trace space, so "
             "u cannot equal the trace. Use a polynomial flux, or leave the flux out."
         )
-    return Coupling(batch, nodes, nodes.boundary, trace.sites, extension, trace=space)
+    return Coupling(batch, layout, layout.boundary, trace.sites, extension, trace=space)

@@ -7,8 +7,7 @@ from typing import Protocol
 
 from dolfinx import fem
 
-from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.meshes.reference_cells import has_facet_means
+from mh2m_dolfinx.errors import InputError, NotSupportedError
 from mh2m_dolfinx.skeleton.conditions.given import Condition
 from mh2m_dolfinx.skeleton.conditions.marks import Conditions, FacetConditions, NodalConditions
 from mh2m_dolfinx.skeleton.polynomial.cell_faces import CellFaces
@@ -58,8 +57,8 @@ def _(partition: Agglomeration, V: fem.FunctionSpace, bcs: Sequence[Condition]) 
 
 def require_lagrange(conditions: Conditions, what: str) -> None:
     """Polynomials on coarse faces are tied only to Lagrange elements."""
-    if has_facet_means(conditions.element):
-        raise InputError(
+    if not conditions.element.is_continuous:
+        raise NotSupportedError(
             f"{what} cannot be used with conservative_element. Use MultiscaleProblem with "
             "solve(rtol=...) or trace=Trace.adapted()."
         )

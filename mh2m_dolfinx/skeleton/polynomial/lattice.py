@@ -6,10 +6,10 @@ import numpy as np
 from basix import CellType
 from scipy import sparse
 
+from mh2m_dolfinx.elements.kinds import lagrange_element
 from mh2m_dolfinx.meshes.reference_cells import (
     lagrange,
     midpoint,
-    number_nodes,
     tabulate,
     uniform_cells,
     vertex_weights,
@@ -39,7 +39,10 @@ class Lattice:
         self.element = lagrange(cell, degree, discontinuous)
         vertices, cells = uniform_cells(cell, segments)
         self.corners = vertices[cells]
-        self.dofmap = number_nodes(cell, cells, self.element)
+        if self.element.discontinuous:
+            self.dofmap = np.arange(len(cells) * self.element.dim).reshape(len(cells), -1)
+        else:
+            self.dofmap = lagrange_element(cell, degree).number_nodes(cells)
         self.size = int(self.dofmap.max()) + 1
         points = np.asarray(self.element.points)
         if discontinuous:

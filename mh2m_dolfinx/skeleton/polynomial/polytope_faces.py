@@ -20,7 +20,7 @@ from mh2m_dolfinx.skeleton.boundary import (
     on_fine_facets,
 )
 from mh2m_dolfinx.skeleton.conditions.marks import Conditions
-from mh2m_dolfinx.skeleton.coupling import Coupling, ports_of
+from mh2m_dolfinx.skeleton.coupling import Coupling, interface_of
 from mh2m_dolfinx.skeleton.polynomial.constraint import (
     UnstableSpaces,
     flux_too_rich,
@@ -48,9 +48,9 @@ class PolytopeFaces:
     def polytopes(self) -> list[Polytope]:
         """This rank's elements, by shape. Collective."""
         partition = self.conditions.partition
-        nodes = [batch.submesh.nodes(self.conditions.element) for batch in partition.batches]
-        fixed = list(map(self.conditions.fixed_nodes, partition.batches, nodes))
-        return find_polytopes(partition, nodes, fixed)
+        layouts = [batch.submesh.layout(self.conditions.element) for batch in partition.batches]
+        fixed = list(map(self.conditions.fixed_nodes, partition.batches, layouts))
+        return find_polytopes(partition, layouts, fixed)
 
     def default_segments(self, most: int) -> int:
         return most if self.conditions.partition.dim == 2 else min(most, 2)
@@ -90,22 +90,24 @@ def exactly_tied(shape: Polytope, degree: int, segments: int) -> Coupling:
     of a face follow from its dofs and its rim, by E_2. With the matrix D that places the dofs,
     extension = (I + E_2) (I + E_1) D.
     """
-    ports = ports_of(shape.nodes, shape.fixed)
+    interface = interface_of(shape.layout, shape.fixed)
     x = shape.x
-    is_dof = np.ones(len(ports), bool)
-    steps = {dim: [sparse.coo_array((len(ports),) * 2)] for dim in (1, 2)}
+    is_dof = np.ones(len(interface), bool)
+    steps = {dim: [sparse.coo_array((len(interface),) * 2)] for dim in (1, 2)}
     for dim, inner, rim in shape.entities():
         inner = inner[canonical_order(x[inner])]
         pivots, weights = _interpolation(x[inner], x[rim], dim, degree, segments)
         rest = np.setdiff1d(np.arange(len(inner)), pivots)
         entries = sparsify(weights[rest]).tocoo()
         at = (inner[rest][entries.row], np.concatenate([rim, inner[pivots]])[entries.col])
-        steps[dim].append(sparse.coo_array((entries.data, at), (len(ports),) * 2))
+        steps[dim].append(sparse.coo_array((entries.data, at), (len(interface),) * 2))
         is_dof[inner[rest]] = False
-    extension = selection(np.flatnonzero(is_dof), len(ports)).T.tocsr()
+    extension = selection(np.flatnonzero(is_dof), len(interface)).T.tocsr()
     for parts in steps.values():
         extension = extension + sum(parts[1:], parts[0]) @ extension
-    return Coupling(shape.batch, shape.nodes, ports, shape.nodes.sites[ports[is_dof]], extension)
+    return Coupling(
+        shape.batch, shape.layout, interface, shape.layout.sites[interface[is_dof]], extension
+    )
 
 
 def _interpolation(
@@ -162,7 +164,7 @@ def flux_space(
     """
     submesh = shape.batch.submesh
     corners = shape.batch[:1].boundary_corners()[0]
-    fine_degree = max(degree, shape.nodes.element.degree)
+    fine_degree = max(degree, shape.layout.element.degree)
     owners, points = facet_nodes(submesh, fine_degree)
     x = (vertex_weights(facets_of(submesh.cell_type).cell, points)[:, None] @ corners[owners])[:, 0]
     rows_of = np.arange(len(owners)).reshape(len(corners), -1)
@@ -188,28 +190,28 @@ def weakly_tied(
     shape: Polytope, exact: Coupling, degree: int, segments: int, description: str
 ) -> Coupling:
     """The coupling for a polynomial flux. On faces too small for it, the flux is exact."""
-    nodes = shape.nodes
+    layout = shape.layout
     carrying = resolved_faces(shape, segments)
     if not carrying.any():
         raise flux_too_rich(description)
     flux, faces = flux_space(shape, degree, segments, carrying)
-    fine = fine_values(shape.batch.submesh, nodes, flux.rule.facets, flux.rule.points)
-    tied = np.arange(len(exact.ports)) >= len(nodes.boundary)
-    tied[nodes.on_facet[~carrying[shape.faces]]] = True
-    loose = np.flatnonzero(~tied)
-    if not len(loose):
+    fine = fine_values(shape.batch.submesh, layout, flux.rule.facets, flux.rule.points)
+    tied = np.arange(len(exact.interface)) >= len(layout.boundary)
+    tied[layout.on_facet[~carrying[shape.faces]]] = True
+    untied = np.flatnonzero(~tied)
+    if not len(untied):
         raise flux_too_rich(description)
-    B = flux.rule.products(fine, flux.values[:, : len(faces)])[loose]
-    C = (B.T @ exact.extension[loose]).tocsr()
+    B = flux.rule.products(fine, flux.values[:, : len(faces)])[untied]
+    C = (B.T @ exact.extension[untied]).tocsr()
     extension, slack, rank = solve_constraint(B, C)
     if rank < len(faces) and carrying.all():
         raise flux_too_rich(description)
     held = sparse.diags_array(tied.astype(np.float64)) @ exact.extension
-    free = shape.fixed[exact.ports] @ abs(exact.extension) == 0
+    free = shape.fixed[exact.interface] @ abs(exact.extension) == 0
     seen = sparse.vstack([C / abs(B).max(), held[tied]], format="csr")[:, np.flatnonzero(free)]
     is_simplex = len(carrying) == shape.batch.submesh.dim + 1 and all(carrying)
     missed = tolerates_null_mode(seen, is_simplex, description)
-    place = selection(loose, len(tied)).T
+    place = selection(untied, len(tied)).T
     extension = (held + place @ extension).tocsr()
     return replace(
         exact,

@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import connected_components
 from mh2m_dolfinx.meshes.reference_cells import facets_of
 from mh2m_dolfinx.skeleton.boundary import outward_normals
 from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.layout import DofLayout
 from mh2m_dolfinx.submeshes.partition import Partition
-from mh2m_dolfinx.submeshes.reference_submesh import Nodes
 from mh2m_dolfinx.support.arrays import (
     Bools,
     Floats,
@@ -39,7 +39,7 @@ class Polytope:
     """
 
     batch: Batch
-    nodes: Nodes
+    layout: DofLayout
     fixed: Bools
     faces: Ints
     creases: Ints
@@ -49,19 +49,19 @@ class Polytope:
     @property
     def x(self) -> Floats:
         """The boundary nodes of the first element."""
-        return self.batch[:1].positions(self.nodes.sites[self.nodes.boundary])[0]
+        return self.batch[:1].positions(self.layout.sites[self.layout.boundary])[0]
 
     def entities(self) -> Iterator[tuple[int, Ints, Ints]]:
         """Each edge, then each face, that has free inner nodes: dimension, inner nodes, rim."""
-        free = ~self.fixed[self.nodes.boundary]
+        free = ~self.fixed[self.layout.boundary]
         dim = self.batch.submesh.dim
         if dim == 3 and (inner := free & (self.valence == 2)).any():
             lines = self._crease_nodes()
             for members in positions_by_label(_joined(lines, inner[lines])):
                 yield from _entity(1, np.unique(lines[members]), inner)
         inner = free & (self.valence == 1)
-        roomy = np.isin(self.faces, self.faces[inner[self.nodes.on_facet].any(axis=1)])
-        on_facet = self.nodes.on_facet[roomy]
+        roomy = np.isin(self.faces, self.faces[inner[self.layout.on_facet].any(axis=1)])
+        on_facet = self.layout.on_facet[roomy]
         for facets in positions_by_label(self.faces[roomy]):
             yield from _entity(dim - 1, np.unique(on_facet[facets]), inner)
 
@@ -72,9 +72,9 @@ class Polytope:
         names = scramble(submesh.cells[cells][:, ends]).sum(axis=-1).ravel()
         order = np.argsort(names)
         found = order[np.searchsorted(names[order], scramble(self.creases).sum(axis=-1))]
-        dofs = np.array(self.nodes.element.entity_closure_dofs[1])[found % len(ends)]
-        nodes = self.nodes.dofmap[cells[found // len(ends), None], dofs]
-        return np.searchsorted(self.nodes.boundary, nodes)
+        dofs = np.array(self.layout.element.basix_element.entity_closure_dofs[1])[found % len(ends)]
+        nodes = self.layout.dofmap[cells[found // len(ends), None], dofs]
+        return np.searchsorted(self.layout.boundary, nodes)
 
 
 def _entity(dim: int, nodes: Ints, inner: Bools) -> Iterator[tuple[int, Ints, Ints]]:
@@ -91,7 +91,7 @@ def _joined(members: Ints, joining: Bools) -> Ints:
 
 
 def find_polytopes(
-    partition: Partition, all_nodes: list[Nodes], fixed: list[Bools]
+    partition: Partition, layouts: list[DofLayout], fixed: list[Bools]
 ) -> list[Polytope]:
     """Sort this rank's elements by shape. Collective.
 
@@ -99,20 +99,20 @@ def find_polytopes(
         fixed: For each batch, which nodes of each element have Dirichlet values.
     """
     shapes = []
-    for batch, nodes, flags, others in zip(
-        partition.batches, all_nodes, fixed, _neighbours(partition), strict=True
+    for batch, layout, flags, others in zip(
+        partition.batches, layouts, fixed, _neighbours(partition), strict=True
     ):
-        on_dirichlet = flags[:, nodes.boundary[nodes.on_facet]].all(axis=-1)
+        on_dirichlet = flags[:, layout.boundary[layout.on_facet]].all(axis=-1)
         pattern = first_equal(np.where(batch.exterior, -1 - on_dirichlet, others))
         x = batch.vertices(np.unique(batch.submesh.boundary_vertices))
         x = x - x[:, :1]
         size = np.abs(x[..., : partition.dim]).max(axis=1, keepdims=True)
         outline = (quantise(x[..., : partition.dim] / size, 1e9), quantise(np.log(size), 1e9))
         for rows in equal_rows(*outline, pattern, batch.exterior, flags):
-            shapes.append(_polytope(batch[rows], nodes, flags[rows[0]], pattern[rows[0]]))
+            shapes.append(_polytope(batch[rows], layout, flags[rows[0]], pattern[rows[0]]))
 
     index = SharedIndex(
-        partition.comm, [s.batch.keys(s.nodes.sites[s.nodes.boundary]) for s in shapes]
+        partition.comm, [s.batch.keys(s.layout.sites[s.layout.boundary]) for s in shapes]
     )
     valences = index.at_occurrences(
         index.reduce([s.valence for s in shapes], np.maximum, np.int64(0))
@@ -132,7 +132,7 @@ def _neighbours(partition: Partition) -> list[Ints]:
     return [both - one for both, one in zip(sums, own, strict=True)]
 
 
-def _polytope(batch: Batch, nodes: Nodes, fixed: Bools, neighbours: Ints) -> Polytope:
+def _polytope(batch: Batch, layout: DofLayout, fixed: Bools, neighbours: Ints) -> Polytope:
     submesh = batch.submesh
     normals = outward_normals(batch[:1])[0]
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
@@ -150,7 +150,7 @@ def _polytope(batch: Batch, nodes: Nodes, fixed: Bools, neighbours: Ints) -> Pol
     creases = ridges.reshape(len(rows), -1)[first[_faces_at(numbers, faces) > 1]]
     inside = ~batch.exterior[0]
     jagged = len(np.unique(faces[inside])) > len(np.unique(neighbours[inside]))
-    return Polytope(batch, nodes, fixed, faces, creases, jagged, _faces_at(nodes.on_facet, faces))
+    return Polytope(batch, layout, fixed, faces, creases, jagged, _faces_at(layout.on_facet, faces))
 
 
 def _faces_at(members: Ints, faces: Ints) -> Ints:

@@ -3,6 +3,7 @@
 import numpy as np
 from dolfinx import fem
 
+from mh2m_dolfinx.elements.kinds import element_of
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.support.arrays import Floats, flatten, unflatten
 from mh2m_dolfinx.support.native.gather import gather
@@ -19,7 +20,7 @@ class NodeDofs:
     """
 
     def __init__(self, partition: Partition, V: fem.FunctionSpace):
-        element = V.ufl_element().basix_element
+        element = element_of(V)
         dofmap = V.dofmap.list
         index_map = V.dofmap.index_map
         self._size = index_map.size_local
@@ -28,7 +29,7 @@ class NodeDofs:
         # A node whose cell or dof belongs to another rank gets the spare dof `size`.
         by_batch, cells, places = [], [], []
         for batch in partition.batches:
-            sites = batch.submesh.nodes(element).sites
+            sites = batch.submesh.layout(element).sites
             in_cell = np.asarray(sites.dofs)
             dofs = np.full((len(batch), len(in_cell)), self._size, np.int32)
             for rows, part in batch.split(1 + _NODES_AT_ONCE // len(in_cell)):

@@ -5,8 +5,9 @@ import basix.ufl
 import numpy as np
 from dolfinx import mesh
 
+from mh2m_dolfinx.elements.kinds import lagrange_element
 from mh2m_dolfinx.meshes.dolfinx_meshes import num_owned_cells
-from mh2m_dolfinx.meshes.reference_cells import facets_of, lagrange
+from mh2m_dolfinx.meshes.reference_cells import facets_of
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten
 from mh2m_dolfinx.support.parallel.exchange import Lookup
@@ -18,9 +19,9 @@ class ConformingMesh:
 
     def __init__(self, partition: Partition):
         comm = partition.comm
-        linear = lagrange(partition.cell_type, 1)
+        linear = lagrange_element(partition.cell_type, 1)
         batches = partition.batches
-        vertices = SharedIndex(comm, [b.keys(b.submesh.nodes(linear).sites) for b in batches])
+        vertices = SharedIndex(comm, [b.keys(b.submesh.layout(linear).sites) for b in batches])
         x = np.empty((vertices.size, partition.dim))
         cells = []
         for batch, numbers in zip(batches, vertices.local, strict=True):

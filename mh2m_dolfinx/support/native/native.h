@@ -73,14 +73,16 @@ int64_t find_shapes(int64_t num_elements, const int64_t *starts, const int64_t *
 
 typedef struct {
   int64_t num_nodes, num_edges;
-  int64_t first_rim_edge, first_port_edge;      /* the first edges with one port, and with two */
-  const int32_t *positions;                     /* (cell, lower triangle): the entry of K */
-  const int32_t *ends;                          /* (edge, 2), with a port last */
+  int64_t first_mixed_edge,
+      first_interface_edge; /* the first edges with one interface dof, and with two */
+  const int32_t *positions; /* (cell, lower triangle): the entry of K */
+  const int32_t *ends;      /* (edge, 2), with an interface dof last */
   const int32_t *starts, *neighbours, *entries; /* the rows of K */
 } NodeGraph;
 
 int64_t find_edges(int64_t num_cells, int64_t num_dofs, const int32_t *dofmap, int64_t num_nodes,
-                   const uint8_t *is_port, int32_t *positions, int32_t *ends, int64_t *first_edge);
+                   const uint8_t *is_interface, int32_t *positions, int32_t *ends,
+                   int64_t *first_edge);
 int64_t list_neighbours(int64_t num_nodes, int64_t num_edges, const int32_t *ends, int32_t *starts,
                         int32_t *neighbours, int32_t *entries);
 int64_t edge_energies(const NodeGraph *graph, int64_t num_elements, const lanes *matrices,
@@ -113,7 +115,7 @@ typedef struct {
   double *flatness; /* (element, cell): its stiffness times its anisotropy; may be NULL */
   /* The rest is for the energies of the globs, and may be NULL. */
   const int32_t *globs;   /* (element, node): a label, or -1 */
-  double *least_energies; /* (element, port edge) */
+  double *least_energies; /* (element, interface edge) */
   uint8_t *is_indefinite; /* by element: whether facet terms make some cell indefinite */
   int64_t num_facets;
   double *arms, *arm_diagonals; /* (element, cell, facet), from find_star */
@@ -187,7 +189,7 @@ int64_t project_blocks(const Blocks *blocks, int64_t count, const int64_t *chose
 
 typedef struct {
   const SymbolicFactor *symbolic; /* of K on the interior nodes */
-  const int32_t *nodes; /* the interior nodes in the order of the factor, then the ports */
+  const int32_t *nodes; /* the interior nodes in the order of the factor, then the interface dofs */
   const int32_t *ends;  /* of the graph's edges, as places in `nodes` */
   int64_t num_elements;
   const lanes *matrices, *factors;
@@ -199,11 +201,11 @@ int64_t implicit_eliminate(const ImplicitSchur *schur, const double *loads, lane
                            double *condensed);
 int64_t implicit_substitute(const ImplicitSchur *schur, const lanes *interior, const double *known,
                             double *values);
-int64_t implicit_multiply(int64_t num_tiles, const ImplicitSchur *tiles, const int64_t *offsets,
+int64_t implicit_multiply(int64_t num_tiles, const ImplicitSchur *tiles, const int64_t *starts,
                           int64_t is_refined, const double *traces, double *products);
 int64_t list_glob_edges(const ImplicitSchur *schur, const int32_t *dofs, const int32_t *labels,
-                        const double *least_energies, int32_t *ends, double *stiff, double *loose,
-                        int64_t *starts);
+                        const double *least_energies, int32_t *ends, double *dirichlet_matrix,
+                        double *neumann_matrix, int64_t *starts);
 int64_t implicit_project(const ImplicitSchur *schur, const int32_t *dofs, const Sparse *modes,
                          const int32_t *first_mode, const int32_t *element_modes,
                          const int64_t *first_entry, double *projected);
@@ -221,9 +223,9 @@ int64_t solve_skyline(const Skyline *factor, double *values);
 
 typedef struct {
   int64_t num_globs;
-  const int64_t *first_dof;      /* by glob */
-  const Skyline *stiff, *loose;  /* K_g and N_g of all globs, side by side */
-  double threshold, lower_bound; /* to choose the modes by, and to prove */
+  const int64_t *first_dof;                         /* by glob */
+  const Skyline *dirichlet_matrix, *neumann_matrix; /* K_g and N_g of all globs, side by side */
+  double threshold, lower_bound;                    /* to choose the modes by, and to prove */
 } GlobPencils;
 
 int64_t count_modes(const GlobPencils *pencils, int64_t *counts);

@@ -1,0 +1,31 @@
+"""The distance between two solutions on the same submeshes. All functions are collective.
+
+It is measured with the form a of the first. The offsets are subtracted apart from the fluctuations,
+so a large one costs no digits.
+"""
+
+import numpy as np
+
+from mh2m_dolfinx.global_system.state import SolveState
+from mh2m_dolfinx.support.arrays import Floats
+
+
+def squared_distances(state: SolveState, other: SolveState) -> Floats:
+    """a(u - u', u - u') on each element of the first solution's skeleton."""
+    offsets = state.offsets - other.offsets_in(state.skeleton)
+    return state.local.energies_of_values(_difference(state, other), offsets)
+
+
+def energy_distance(state: SolveState, other: SolveState) -> float:
+    """The energy norm of u - u'."""
+    return float(np.sqrt(state.schur.total(squared_distances(state, other))))
+
+
+def diffusion_distance(state: SolveState, other: SolveState) -> float:
+    """The norm of u - u' in the diffusion term alone."""
+    return float(np.sqrt(state.local.fine.diffusion(_difference(state, other))))
+
+
+def _difference(state: SolveState, other: SolveState) -> list[Floats]:
+    pairs = zip(state.fluctuation.values, other.fluctuation.values, strict=True)
+    return [own - others for own, others in pairs]

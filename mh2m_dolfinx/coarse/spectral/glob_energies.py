@@ -1,0 +1,155 @@
+"""What each element adds to the matrices K_g and N_g of ``low_modes.py``."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mh2m_dolfinx.coarse.spectral.chains import chains_of
+from mh2m_dolfinx.condensation.implicit import ImplicitFactors, ImplicitSolver, ImplicitTile
+from mh2m_dolfinx.condensation.tile import Tile
+from mh2m_dolfinx.forms.bilinear import BilinearSnapshot
+from mh2m_dolfinx.meshes.reference_cells import facets_of
+from mh2m_dolfinx.skeleton.skeleton import Skeleton
+from mh2m_dolfinx.support.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class GlobEdges:
+    """Pairs of dofs within one glob, with one element's entries for each pair.
+
+    Attributes:
+        dofs: The two local dofs of each edge, of shape ``(edge, 2)``.
+        dirichlet_matrix: Its entry of K_g.
+        neumann_matrix: Its entry of N_g.
+        starts: Where the edges of each element start, and their end.
+    """
+
+    dofs: Ints
+    dirichlet_matrix: Floats
+    neumann_matrix: Floats
+    starts: Ints
+
+    def __getitem__(self, rows: slice) -> "GlobEdges":
+        """Those of some elements."""
+        starts = self.starts[rows.start : rows.stop + 1]
+        own = slice(starts[0], starts[-1])
+        matrices = (self.dirichlet_matrix[own], self.neumann_matrix[own])
+        return GlobEdges(self.dofs[own], *matrices, starts - starts[0])
+
+    @staticmethod
+    def joined(parts: list["GlobEdges"]) -> "GlobEdges":
+        """Those of the elements of all parts."""
+        counts = np.concatenate([np.diff(part.starts) for part in parts])
+        return GlobEdges(
+            np.concatenate([part.dofs for part in parts]),
+            np.concatenate([part.dirichlet_matrix for part in parts]),
+            np.concatenate([part.neumann_matrix for part in parts]),
+            np.append(0, np.cumsum(counts)),
+        )
+
+
+class GlobEnergySolver(ImplicitSolver):
+    """Local problems that also collect their :class:`GlobEdges`, as they assemble the cells.
+
+    Attributes:
+        lower_bounds: By dimension, the μ of ``low_modes.py`` that suits these N_g. A larger one
+            gives fewer iterations and more coarse unknowns.
+    """
+
+    lower_bounds: ClassVar[dict[int, float]]
+
+    def __init__(
+        self, skeleton: Skeleton, tiles: list[Tile], a: BilinearSnapshot, keep_factors: bool
+    ):
+        super().__init__(skeleton, tiles, a, keep_factors)
+        self._labels = skeleton.globs.labels
+
+    @property
+    def glob_edges(self) -> list[GlobEdges]:
+        """By tile."""
+        return [self._lasting[tile] for tile in self.tiling.tiles]
+
+    @staticmethod
+    def _joined(parts: list[GlobEdges]) -> GlobEdges:
+        return GlobEdges.joined(parts)
+
+    def _factor(
+        self, tile: Tile, storage: Floats, room: Floats | None
+    ) -> tuple[ImplicitFactors, GlobEdges | None]:
+        assert isinstance(tile, ImplicitTile)
+        if room is None:
+            return ImplicitFactors(tile, self.a, storage), None
+        dofs = self.tiling.dofs(tile)
+        labels = np.take(self._labels, dofs)
+        globs = np.full((len(dofs), tile.layout.size), -1, np.int32)
+        globs[:, tile.interface] = labels
+        found = self._room_for(tile) | {"globs": globs}
+        is_indefinite = np.zeros(len(dofs), np.uint8)
+        factors = ImplicitFactors(tile, self.a, storage, is_indefinite=is_indefinite, **found)
+        # The cells of such an element give no lower bound on its energy, but zero is one.
+        for row in np.flatnonzero(is_indefinite).tolist():
+            factors.require_positive(row)
+            found.get("arms", found["least_energies"])[row] = 0
+        return factors, self._edges(factors, found, dofs, labels)
+
+    def _room_for(self, tile: Tile) -> dict[str, Any]:
+        """The fields of ``Inspection`` in ``native.h`` that assembly is to fill."""
+        num_edges = len(tile.graph.ends) - tile.graph.first_interface_edge
+        return {"least_energies": np.zeros((len(tile.batch), num_edges))}
+
+    @abstractmethod
+    def _edges(
+        self, factors: ImplicitFactors, found: dict[str, Any], dofs: Ints, labels: Ints
+    ) -> GlobEdges:
+        """From those fields, and the local dofs and their globs: ``(element, interface dof)``."""
+
+
+class CellEnergySolver(GlobEnergySolver):
+    """N_g from the least energy of each cell, for continuous elements. See ``cell_energies.h``."""
+
+    lower_bounds: ClassVar[dict[int, float]] = {2: 0.05, 3: 0.005}
+
+    def _edges(
+        self, factors: ImplicitFactors, found: dict[str, Any], dofs: Ints, labels: Ints
+    ) -> GlobEdges:
+        room = found["least_energies"].size
+        ends = np.empty((room, 2), np.int32)
+        K, N = np.empty((2, room))
+        starts = np.zeros(len(dofs) + 1, np.int64)
+        count = factors.tile.native.list_glob_edges(
+            schur=factors.struct,
+            dofs=dofs,
+            labels=labels,
+            least_energies=found["least_energies"],
+            ends=ends,
+            dirichlet_matrix=K,
+            neumann_matrix=N,
+            starts=starts,
+        )
+        return GlobEdges(ends[:count].copy(), K[:count].copy(), N[:count].copy(), starts)
+
+
+class ChainEnergySolver(GlobEnergySolver):
+    """N_g from the chains of ``chains.py``, for an element whose dofs are means on facets."""
+
+    # These N_g are further from the true energy.
+    lower_bounds: ClassVar[dict[int, float]] = {2: 0.02, 3: 0.0015}
+
+    def _room_for(self, tile: Tile) -> dict[str, Any]:
+        num_facets = len(facets_of(tile.batch.submesh.cell_type).vertices)
+        arms, diagonals = np.empty((2, len(tile.batch), len(tile.layout.dofmap) * num_facets))
+        stars = {"num_facets": num_facets, "arms": arms, "arm_diagonals": diagonals}
+        return super()._room_for(tile) | stars
+
+    def _edges(
+        self, factors: ImplicitFactors, found: dict[str, Any], dofs: Ints, labels: Ints
+    ) -> GlobEdges:
+        chains = chains_of(factors.tile.batch.submesh, factors.tile.layout)
+        diagonals = chains.diagonals(found["arm_diagonals"], found["globs"])
+        factors.diagonals[:, : diagonals.shape[1]] = diagonals
+        is_inside = chains.within_globs(labels)
+        N = -chains.conductances(found["arms"], is_inside)[is_inside]
+        starts = np.append(0, np.cumsum(is_inside.sum(axis=1)))
+        return GlobEdges(dofs[:, chains.ends][is_inside], np.zeros(len(N)), N, starts)

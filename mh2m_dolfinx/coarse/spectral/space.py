@@ -1,0 +1,64 @@
+"""The coarse space of ``rtol``."""
+
+from mh2m_dolfinx.coarse.space import CoarseSpace, Earlier
+from mh2m_dolfinx.coarse.spectral.glob_energies import (
+    CellEnergySolver,
+    ChainEnergySolver,
+    GlobEnergySolver,
+)
+from mh2m_dolfinx.coarse.spectral.low_modes import SpectralSplit
+from mh2m_dolfinx.coarse.subspace import Subspace
+from mh2m_dolfinx.condensation.local_solver import LocalSolver
+from mh2m_dolfinx.condensation.schur import SchurComplement
+from mh2m_dolfinx.errors import NotPositiveError
+from mh2m_dolfinx.global_system.grounding import Grounding
+from mh2m_dolfinx.global_system.linear_solver import COARSE_LEVEL, LinearSolver
+from mh2m_dolfinx.global_system.options import multigrid_for_modes
+from mh2m_dolfinx.support.system.timing import step
+
+# The iteration measures what an iterative coarse solve leaves, and adds it to the bound.
+_RTOL = 1e-7
+
+
+class SpectralProblem(Subspace):
+    """The Galerkin system of the low modes.
+
+    Attributes:
+        split: The modes, and the smoother for what they leave.
+        lower_bound: No eigenvalue of the deflated and smoothed matrix lies below this.
+    """
+
+    def __init__(
+        self,
+        schur: SchurComplement[GlobEnergySolver],
+        grounding: Grounding,
+        solver: LinearSolver,
+        earlier: "Earlier[SpectralProblem] | None",
+    ):
+        self.lower_bound = schur.local.lower_bounds[schur.skeleton.partition.dim]
+        with step("coarse modes"):
+            self.split = SpectralSplit(schur, self.lower_bound)
+        with step("coarse system"):
+            super().__init__(schur, self.split.modes, grounding.shifts, solver, earlier)
+
+
+class SpectralSpace(CoarseSpace[SpectralProblem]):
+    """The coarse vertices, and the low modes of each coarse edge and face, on the fine skeleton."""
+
+    @property
+    def local_solver(self) -> type[LocalSolver]:
+        return CellEnergySolver if self.skeleton.element.is_continuous else ChainEnergySolver
+
+    def coarse_problem(
+        self, schur: SchurComplement, grounding: Grounding, earlier: Earlier[SpectralProblem] | None
+    ) -> SpectralProblem:
+        defaults = multigrid_for_modes() | {"ksp_rtol": _RTOL}
+        limits = COARSE_LEVEL[self.skeleton.partition.dim]
+        solver = LinearSolver(schur.comm, defaults, self.options.of_coarse_level(), limits)
+        problem = SpectralProblem(schur, grounding, solver, earlier)
+        # A negative reaction fades in small or thin cells, but not on the coarse level.
+        if schur.has_negative_reaction and solver.has_negative_pivots():
+            raise NotPositiveError(
+                "a is not positive definite. Reaction and Robin coefficients must not be negative."
+            )
+        return problem

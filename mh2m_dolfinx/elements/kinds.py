@@ -1,0 +1,43 @@
+"""Which kind of element a function space has."""
+
+import functools
+
+import basix
+from basix import CellType
+from basix.finite_element import FiniteElement
+from dolfinx import fem
+
+from mh2m_dolfinx.elements.conservative import ConservativeElement, ufl_element_on
+from mh2m_dolfinx.elements.element import Element, LagrangeElement
+from mh2m_dolfinx.errors import NotSupportedError
+from mh2m_dolfinx.meshes.reference_cells import lagrange
+
+
+def element_of(V: fem.FunctionSpace) -> Element:
+    """The element of a space.
+
+    Raises:
+        NotSupportedError: It is of no kind that the method knows.
+    """
+    given = V.ufl_element()
+    if given.element_family != basix.ElementFamily.P and given == ufl_element_on(given.cell_type):
+        return _element(ConservativeElement, given.basix_element, 1)
+    if given.element_family != basix.ElementFamily.P or given.discontinuous:
+        used = "a discontinuous space" if given.discontinuous else given
+        raise NotSupportedError(
+            f'The forms use {used}. Use a continuous ("Lagrange", k) space, or '
+            "conservative_element(mesh)."
+        )
+    if not given.basix_element.interpolation_is_identity:
+        raise NotSupportedError(f"The forms use {given}. Use the default variant of Lagrange.")
+    return _element(LagrangeElement, given.basix_element, given.block_size)
+
+
+def lagrange_element(cell: CellType, degree: int) -> Element:
+    """The scalar Lagrange element of a degree on a type of cell."""
+    return _element(LagrangeElement, lagrange(cell, degree), 1)
+
+
+@functools.cache
+def _element(kind: type[Element], basix_element: FiniteElement, block_size: int) -> Element:
+    return kind(basix_element, block_size)

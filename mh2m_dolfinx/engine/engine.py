@@ -1,0 +1,140 @@
+"""One problem's solves, from today's data to the trace."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import ufl
+
+from mh2m_dolfinx.condensation.condensed import Condensed
+from mh2m_dolfinx.condensation.local_solver import BLOCK_SIZE, LocalSolver
+from mh2m_dolfinx.engine.balance import require_balance
+from mh2m_dolfinx.engine.cache import SolverCache
+from mh2m_dolfinx.engine.global_solver import GlobalSolver, Outcome, Tolerance
+from mh2m_dolfinx.engine.routes import Route, tolerance_route
+from mh2m_dolfinx.forms.loads import Load, PointSource
+from mh2m_dolfinx.forms.weak_form import WeakForm
+from mh2m_dolfinx.global_system.options import SolverOptions
+from mh2m_dolfinx.global_system.state import SolveState
+from mh2m_dolfinx.support.system.timing import step
+
+
+class Engine:
+    """What all public problem classes solve with. All methods are collective.
+
+    It keeps the local factors and the global solvers, and redoes only what the data have changed.
+
+    Args:
+        weak_form: The problem.
+        options: The user's PETSc options.
+        keep_factors: If false, each pass over the elements factors them again.
+
+    Attributes:
+        tolerance_route: The route that iterates to a :class:`Tolerance`.
+    """
+
+    def __init__(self, weak_form: WeakForm, options: SolverOptions, keep_factors: bool = True):
+        self.weak_form = weak_form
+        self.options = options
+        self.tolerance_route = tolerance_route(weak_form, options)
+        self._cache = SolverCache(weak_form.a, keep_factors)
+
+    def solve(
+        self,
+        route: Route,
+        tolerance: Tolerance | None = None,
+        point_sources: Sequence[PointSource] | None = None,
+    ) -> Outcome:
+        """Solve with today's data.
+
+        Args:
+            route: How to find the trace.
+            tolerance: For ``tolerance_route``.
+            point_sources: In place of the problem's own.
+        """
+        points = self.weak_form.point_loads(point_sources)
+        local = self._local_solver(route)
+        with step("local problems"):
+            # Factor the elements on which a is new, which gives S. Then condense the load to g.
+            load = self._cache.condensed(local, self.weak_form.L, points)
+        (outcome,) = self._solve(route, local, [load], tolerance)
+        return outcome
+
+    def solve_many(
+        self, route: Route, sources: Sequence[ufl.Form], tolerance: Tolerance | None = None
+    ) -> Iterator[Outcome]:
+        """The same for several linear forms in place of L, in blocks."""
+        with step("forms"):
+            forms = [self.weak_form.compile_load(source) for source in sources]
+        points = self.weak_form.point_loads()
+        local = self._local_solver(route)
+        with step("local problems"):
+            loads = local.condense([Load(form.snapshot(), points) for form in forms])
+        for block in itertools.batched(loads, BLOCK_SIZE):
+            yield from self._solve(route, local, block, tolerance)
+
+    def _solve(
+        self,
+        route: Route,
+        local: LocalSolver,
+        loads: Sequence[Condensed],
+        tolerance: Tolerance | None,
+    ) -> Iterator[Outcome]:
+        # Assemble the coarse problem if it is new, and set up its solver.
+        solver = self._cache.global_solver(route, local)
+        is_floating = solver.grounding.is_floating
+        if is_floating:
+            for load in loads:
+                require_balance(self.weak_form, load)
+        # Solve (Σ S) ρ = Σ g. A state recovers u from ρ when it is asked for it.
+        for outcome in solver.solve(loads, self.weak_form.conditions.snapshot(), tolerance):
+            if is_floating:
+                unit_source = self._cache.condensed(local, self.weak_form.unit_source)
+                outcome = replace(outcome, state=_with_zero_mean(outcome.state, unit_source))
+            yield outcome
+
+    def solver(self, route: Route) -> GlobalSolver:
+        """A route's global solver for today's a."""
+        local = self._local_solver(route)
+        with step("local problems"):
+            local.factor()
+        return self._cache.global_solver(route, local)
+
+    def posed_on(self, route: Route, state: SolveState, load: Load) -> tuple[Condensed, Any]:
+        """A load on a route, and that route's solver, for the a of an earlier solution.
+
+        Args:
+            route: It need not be that solution's.
+            state: The solution.
+            load: Its own load, or another.
+        """
+        local = state.local
+        if (
+            route.space.skeleton is not state.skeleton
+            or type(local) is not route.space.local_solver
+        ):
+            local = self._cache.local_solver(route, local.a)
+        condensed = state.condensed
+        if local is not state.local or load is not condensed.load:
+            with step("local problems"):
+                (condensed,) = local.condense([load])
+        return condensed, self._cache.global_solver(route, local)
+
+    def _local_solver(self, route: Route) -> LocalSolver:
+        self.weak_form.partition.check_unmoved()
+        # On first use, the route builds its skeleton, which solves Bᵀu = Cρ for u.
+        return self._cache.local_solver(route, self._cache.snapshot())
+
+
+def _with_zero_mean(state: SolveState, unit_source: Condensed) -> SolveState:
+    """The same solution, shifted so that its integral is zero.
+
+    That integral is the work of the source 1 on the trace and on the bubbles.
+    """
+    schur = state.schur
+    weights = schur.index.sum([unit_source.vectors])
+    integral = schur.dot(weights, state.trace)
+    if state.has_bubbles:
+        integral += schur.comm.allreduce(state.local.work_on_bubbles(unit_source, state.condensed))
+    return state.with_offset(-integral / schur.total(weights))

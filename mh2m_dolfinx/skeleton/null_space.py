@@ -1,0 +1,52 @@
+"""The traces that have no energy without a reaction term or a Dirichlet condition."""
+
+import numpy as np
+
+from mh2m_dolfinx.skeleton.components import Components
+from mh2m_dolfinx.support.arrays import Bools, Floats
+from mh2m_dolfinx.support.native.gather import gather
+
+
+class NullSpace:
+    """k vectors on each connected component of the domain. All methods are collective.
+
+    For a scalar problem k = 1, and the vector is the constant. *Coefficients* have the shape
+    ``(component, k)``, with a row for each component that holds an element of this rank.
+
+    Args:
+        components: The connected components.
+        vectors: Z on the local dofs, of shape ``(dof, k)``. Each component has its own rows.
+    """
+
+    def __init__(self, components: Components, vectors: Floats):
+        self.components = components
+        self.vectors = vectors
+
+    def combination(self, coefficients: Floats) -> Floats:
+        """Z c on the local dofs, for coefficients c."""
+        by_dof = gather(coefficients, self.components.of_dofs)
+        return np.einsum("dk,dk->d", self.vectors, by_dof)
+
+    def work(self, load: Floats) -> Floats:
+        """The coefficients Zᵀ load, for a load on the owned dofs: its net source or force."""
+        return self.components.sum(self.vectors[: len(load)] * load[:, None])
+
+    def balanced(self, load: Floats, is_chosen: Bools) -> Floats:
+        """The nearest load that does no work on some of the vectors.
+
+        Each entry changes in proportion to its size. With W = diag |load|, the result is::
+
+            load - W Z (ZᵀW Z)⁻¹ Zᵀ load
+
+        Args:
+            load: On the owned dofs.
+            is_chosen: The vectors that make up Z, of shape ``(component, k)``.
+        """
+        weights = np.abs(load)
+        Z = self.vectors[: len(load)]
+        gram = self.components.sum(np.einsum("d,di,dj->dij", weights, Z, Z))
+        gram *= is_chosen[:, :, None] & is_chosen[:, None, :]
+        # A load that is not finite must pass, to be found where there is a message for it.
+        inverse = np.linalg.pinv(np.nan_to_num(gram), hermitian=True)
+        excess = np.einsum("cij,cj->ci", inverse, self.work(load))
+        return load - weights * self.combination(excess)[: len(load)]
