@@ -88,7 +88,7 @@ class Preconditioner(FixedAttributes):
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Follow the changes of the form's data and of the mesh."""
-        matrix = pc.getOperators()[1]
+        operator, matrix = pc.getOperators()
         rows = matrix.getLocalSize()[0]
         partition = self._engine.weak_form.partition
         require(
@@ -99,18 +99,21 @@ class Preconditioner(FixedAttributes):
         )
         if self._given_submeshes is None and partition.has_moved():
             self._pose(submeshes_for(self._form, None))
-        if matrix.assembled:
-            self._follow_conditions(matrix)
+        if operator.assembled:
+            self._follow_conditions(operator, matrix)
         self._renew()
 
-    def _follow_conditions(self, matrix: PETSc.Mat) -> None:
-        """Fix exactly the dofs that the matrix fixes.
+    def _follow_conditions(self, operator: PETSc.Mat, matrix: PETSc.Mat) -> None:
+        """Fix exactly the dofs that the operator fixes. The preconditioning matrix is a hint.
 
         Their rows have another scale than a's. A dof that is taken for the wrong kind would let
         the Krylov method stop far too soon.
         """
         was_fixed = self._shares == 0
-        diagonal = _lone_diagonal(matrix, was_fixed)
+        is_likely = was_fixed
+        if matrix != operator and matrix.assembled:
+            is_likely = was_fixed | (_lone_diagonal(matrix, was_fixed) != 0)
+        diagonal = _lone_diagonal(operator, is_likely)
         is_fixed = diagonal != 0
         V = self._engine.weak_form.V
         if any_rank(V.mesh.comm, (is_fixed != was_fixed).any()):

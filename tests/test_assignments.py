@@ -95,10 +95,13 @@ def test_ranks_that_disagree_get_an_error_and_no_hang():
     fine_bc = FineBC(0.0, facets=side(domain, 0, 0))
     problem = LinearProblem(a, L, **posed)
     problem.rtol = 1e-9 if is_first else None
+    by_rank = fem.Constant(domain, float(COMM.rank)) * v * ufl.dx
     calls = [
         problem.solve,
         lambda: LinearProblem(a, L, bcs=[fine_bc] if is_first else posed["bcs"]),
         lambda: LinearProblem(a, float(is_first) * v * ufl.dx(domain), **posed),
+        lambda: MultiscaleProblem(a, by_rank, **posed).solve(rtol=0.1),
+        lambda: MultiscaleProblem(a, (2.0 + COMM.rank) * v * ufl.dx, **posed),
         lambda: MultiscaleProblem(a, L, **posed).solve_many([L] * (1 + is_first)),
     ]
     for call in calls:

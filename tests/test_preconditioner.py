@@ -195,3 +195,24 @@ def test_a_block_of_a_fieldsplit():
     assert 0 < problem.solver.getIterationNumber() < 60
     expected = plain_solve(diffusion - u * v * ufl.dx, L, arguments["bcs"])
     assert largest(found.x.array - expected.x.array) < 1e-6 * largest(expected.x.array)
+
+
+def test_the_operator_decides_which_dofs_are_fixed_and_not_the_preconditioning_matrix():
+    V, a, L = forms(unit_mesh("triangle", 48), A=1e-15, f=1e-15)
+    bcs = [dirichlet(V, lambda x: x[0])]
+    function = plain_solve(a, L, bcs)
+    expected = function.x.petsc_vec
+    A, unconstrained = (petsc.assemble_matrix(fem.form(a), bcs=given) for given in (bcs, []))
+    identity = PETSc.Mat().createConstantDiagonal(A.getSizes(), 1.0, comm=V.mesh.comm)
+    for matrix in (A, unconstrained, identity):
+        matrix.assemble()
+    for P in (unconstrained, identity):
+        ksp = PETSc.KSP().create(V.mesh.comm)
+        ksp.setOperators(A, P)
+        ksp.setTolerances(rtol=1e-10)
+        use(ksp, Preconditioner(a, bcs=bcs))
+        x, b = A.createVecs()
+        A.mult(expected, b)
+        ksp.solve(b, x)
+        assert ksp.getIterationNumber() < 40
+        assert (x - expected).norm() < 1e-8 * x.norm()

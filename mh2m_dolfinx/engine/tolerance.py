@@ -168,9 +168,17 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
             # A nearly constant solution has next to no energy, but its values can still be right.
             if error <= tolerance.rtol * state.nodal_scale < np.inf:
                 failure = None
+            elif failure and error <= tolerance.rtol * state.nodal_scale * _flatness(state):
+                warn(f"The solution could not be confirmed. {failure}")
+                failure = None
             elif not failure and iteration.error > tolerance.nodal * state.nodal_scale:
                 warn(_SOFT_CELLS)
         return Outcome(state, self.coarse.system.size, steps, bound, failure)
+
+
+def _flatness(state: SolveState) -> float:
+    """By how much more an error can move the nodes of a thin cell along it than across it."""
+    return float(np.sqrt(max(state.schur.worst[1] / 100, 1)))
 
 
 def _failure(

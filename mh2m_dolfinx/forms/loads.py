@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from mh2m_dolfinx.elements.element import Element
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.forms.local_form import ALL_TERMS, CELL_TERMS, FormSnapshot, Terms
+from mh2m_dolfinx.forms.local_form import ALL_TERMS, CELL_TERMS, CELLS_PER_TILE, FormSnapshot, Terms
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.layout import DofLayout
 from mh2m_dolfinx.submeshes.locate import locate
@@ -86,6 +86,22 @@ class Load:
             rows, here = self._points_in(batch, points)
             np.add.at(F, (rows[:, None], points.nodes[here]), points.amounts[here])
         return F
+
+    @property
+    def has_gradient_terms(self) -> bool:
+        """Whether some term differentiates v, as gravity does. It adds only round-off to L(1)."""
+        return (1,) in self.data.form.orders
+
+    def source_sums(self, element: Element) -> Floats:
+        """Σ F and Σ |F| without those terms, for each of this rank's elements: ``(2, element)``."""
+        partition = self.data.form.partition
+        sources = Load(self.data.with_orders(0), self.points)
+        sums = np.zeros((2, partition.size))
+        for batch in partition.batches:
+            for _, part in batch.split(1 + CELLS_PER_TILE // batch.submesh.num_cells):
+                F = sources.vectors(part, batch.submesh.layout(element))
+                sums[:, partition.local_indices(part)] = F.sum(axis=1), np.abs(F).sum(axis=1)
+        return sums
 
     def cell_vectors(self, batch: Batch, size: int) -> Floats:
         """Each cell's share of the cell terms, of shape ``(element, cell, size)``."""

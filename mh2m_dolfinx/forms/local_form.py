@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from mh2m_dolfinx.errors import NotSupportedError
 from mh2m_dolfinx.forms.checks import is_zero
 from mh2m_dolfinx.forms.compilation.compiler import Compiler
 from mh2m_dolfinx.forms.compilation.integer_arithmetic import with_real_literals
@@ -21,11 +22,15 @@ from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.partition import Partition, Restriction
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, flatten
 from mh2m_dolfinx.support.native.bindings import Struct, contiguous, library_for
-from mh2m_dolfinx.support.parallel.collective import require
+from mh2m_dolfinx.support.parallel.collective import any_rank
 
 CELLS_PER_TILE = 2**16
 # Forms that have only these terms are never split: diffusion, a source, and a functional.
 _UNSPLIT: set[Orders] = {(1, 1), (0,), ()}
+_DIFFERENT_RANKS = (
+    "A number or a Constant in the forms differs between ranks, and coarse elements do not stay on "
+    "the ranks of their cells. Give all ranks the same value, or use a fem.Function."
+)
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,7 @@ class LocalForm:
             form = with_real_literals(form)
         if self.orders - _UNSPLIT:
             form, self.switches = with_switches(form, partition.mesh)
-        _require_alike(form, partition.comm)
+        _require_alike(form, partition)
         if is_zero(form):
             return
         self._compiled = compiler.compile(partition.comm, form)
@@ -127,12 +132,17 @@ class LocalForm:
 
 
 class FormSnapshot:
-    """A form with its data copied, so that later changes do not reach it."""
+    """A form with its data copied, so that later changes do not reach it. Collective."""
 
     def __init__(self, form: LocalForm, copies: list[Any]):
         self.form = form
         self._values = {constant: np.copy(constant.value) for constant in form.constants}
         self._copies = copies
+        comm = form.partition.comm
+        if comm.size > 1 and form.partition.has_moved_cells and self._values:
+            own = flatten(list(self._values.values()), np.float64)
+            if any_rank(comm, not np.allclose(own, comm.bcast(own), 1e-12, 0, equal_nan=True)):
+                raise NotSupportedError(_DIFFERENT_RANKS)
 
     def with_orders(self, *orders: int | None) -> "FormSnapshot":
         """Only the terms that have these orders, one for each argument. ``None`` allows both."""
@@ -234,18 +244,18 @@ class FormSnapshot:
         return self.form.partition.comm.allreduce(total)
 
 
-def _require_alike(form: ufl.Form, comm: MPI.Intracomm) -> None:
-    """UFL drops a term that has the factor 0.0, so a number can change the form of one rank."""
-    outline = None
+def _require_alike(form: ufl.Form, partition: Partition) -> None:
+    """UFL drops a term that has the factor 0.0, so a number can change the terms of one rank."""
+    comm = partition.comm
+    if comm.size == 1:
+        return
+    has_moved_cells = partition.has_moved_cells
+    outline: Any = None
     if not is_zero(form):
         measures = {(i.integral_type(), i.subdomain_id()) for i in form.integrals()}
-        outline = (measures, len(form.coefficients()))
-    require(
-        comm,
-        outline == comm.bcast(outline),
-        "The forms have other terms on some ranks. Put a number that differs between ranks in a "
-        "fem.Constant.",
-    )
+        outline = form.signature() if has_moved_cells else (measures, len(form.coefficients()))
+    if any_rank(comm, outline != comm.bcast(outline)):
+        raise NotSupportedError(_DIFFERENT_RANKS)
 
 
 def _active(integral: _Integral, batch: Batch, terms: Terms) -> Ints | None:

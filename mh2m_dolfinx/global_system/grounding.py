@@ -165,10 +165,16 @@ class Grounding:
 
     def _held_coefficients(self, condensed: Condensed, load: Floats) -> Floats:
         total = self._null.work(load)
-        # Over a tiny m, the round-off of sources that balance would pass for an offset.
         absorbed = self._components.sum_over_elements([condensed.absorbed])[:, None]
+        sources = total + absorbed
         size = self._components.sum(np.abs(load))[:, None]
-        is_balanced = np.abs(total + absorbed) < 8 * np.finfo(float).eps * size
+        # Over a tiny m, the round-off of gravity or of balanced sources would pass for an offset.
+        if self.is_weakly_held and condensed.load.has_gradient_terms:
+            skeleton = self._schur.skeleton
+            sums = condensed.load.source_sums(skeleton.element)[:, skeleton.elements]
+            sources, size = (self._components.sum_over_elements([own])[:, None] for own in sums)
+            total = np.where(self._weak, sources - absorbed, total)
+        is_balanced = np.abs(sources) < 8 * np.finfo(float).eps * size
         total = np.where(self._weak & is_balanced, -absorbed, total)
         return np.where(self._held, total / np.where(self._held, self._weight, 1), 0)
 

@@ -154,6 +154,11 @@ class Partition(ABC):
         places[remote] = end - first + np.arange(len(remote))
         return lookup, places
 
+    @cached_property
+    def has_moved_cells(self) -> bool:
+        """Whether some element lies on another rank than one of its parents. Collective."""
+        return any_rank(self.comm, len(self._parent_places[0].asked))
+
     def parent_dofs(self, function: fem.Function) -> list[Ints]:
         """By batch, places ``(element, parent, dof)`` in :meth:`dof_values`. Collective."""
         _, places = self._parent_places

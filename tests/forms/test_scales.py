@@ -103,3 +103,30 @@ def test_points_are_found_far_from_the_origin():
     solution = MultiscaleProblem(a, L, bcs=bcs, submeshes=subdivide(coarse, 14)).solve(rtol=1e-4)
     points, values = solution.along_line(low, low + 0.1, 85)
     assert values == pytest.approx(points[:, 1] - low[1], abs=1e-5)
+
+
+def test_round_off_beside_gravity_balances_and_sets_no_offset():
+    domain = unit_mesh("triangle", 48)
+    _, a, _ = forms(domain)
+    v, u = a.arguments()
+    gravity = fem.Constant(domain, -1e4) * v.dx(1) * ufl.dx
+    q = fem.Function(fem.functionspace(domain, ("Lagrange", 1, (2,))))
+    q.interpolate(lambda x: [0.3 + x[1], 0.7 - x[0]])
+    found = LinearProblem(a, gravity - ufl.div(q) * v * ufl.dx).solve()
+    assert largest(found.x.array) == pytest.approx(5000)
+    with pytest.raises(InputError, match="add up to 4,"):
+        LinearProblem(a, (1 + ufl.dot(q, ufl.FacetNormal(domain))) * v * ufl.ds).solve()
+
+    weak = fem.Constant(domain, 1e-12)
+    found = LinearProblem(a + weak * u * v * ufl.dx, gravity + 1000 * weak * v * ufl.dx).solve()
+    assert integral(found * ufl.dx) == pytest.approx(1000)
+
+
+def test_values_in_very_thin_cells_are_confirmed_or_come_with_a_warning():
+    domain = mesh.create_rectangle(COMM, [[0, 0], [1, 1e-5]], [16, 16], mesh.CellType.quadrilateral)
+    V, a, L = forms(domain)
+    x = V.tabulate_dof_coordinates()[:, 0]
+    bcs = [dirichlet(V, facets=boundary_facets(domain, lambda x: x[0] < 1e-9))]
+    with pytest.warns(UserWarning, match="could not be confirmed.*too flat"):
+        found = LinearProblem(a, L, bcs=bcs).solve()
+    assert largest(found.x.array - (x - x**2 / 2)) < 1e-5
