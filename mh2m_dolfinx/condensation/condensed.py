@@ -13,14 +13,18 @@ from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 @dataclass(frozen=True, eq=False)
 class Condensed:
-    """Only the :class:`LocalSolver` that makes it writes to it.
+    """A load on the trace dofs, after static condensation.
+
+    Only the :class:`LocalSolver` that makes it writes to it.
 
     Attributes:
+        load: The load F on the fine dofs.
         vectors: The loads g on the trace dofs of all elements, end to end.
         bubbles: By element, the energy of the local solution for a zero trace.
         sizes: By element, the sum of |F|.
-        absorbed: By element, the part of the sources that the reaction takes up inside.
-        interiors: What back substitution starts from. For other tiles it is computed again.
+        absorbed: By element, the share of the sources that the reaction takes up inside.
+        interiors: By tile, the y = L⁻¹F that back substitution starts from. For tiles that are
+            missing, it is computed again.
     """
 
     load: Load
@@ -32,12 +36,22 @@ class Condensed:
 
     @classmethod
     def zero(cls, load: Load, index: SharedIndex) -> Self:
-        """Room for a load on these trace dofs."""
+        """Arrays of zeros, which condensation will fill.
+
+        Args:
+            load: The load that is to be condensed.
+            index: The trace dofs of each element.
+        """
         bubbles, sizes, absorbed = np.zeros((3, len(index.row_starts) - 1))
         return cls(load, np.zeros(len(index.flat)), bubbles, sizes, absorbed, {})
 
     def copy(self, load: Load, tiles: set[Tile]) -> Self:
-        """A start for another load, which is the same on these tiles."""
+        """A copy from which to start condensing a similar load.
+
+        Args:
+            load: The new load.
+            tiles: The tiles on which neither the load nor the factors have changed.
+        """
         arrays = (self.vectors, self.bubbles, self.sizes, self.absorbed)
         vectors, bubbles, sizes, absorbed = map(np.copy, arrays)
         interiors = {tile: y for tile, y in self.interiors.items() if tile in tiles}

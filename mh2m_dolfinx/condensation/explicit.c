@@ -22,7 +22,7 @@ static int multiply(int64_t n, const double *restrict S, const double *restrict 
   return 1;
 }
 
-/* row_sums, traces and products have the dofs of all elements end to end. */
+/* S x for each element. row_sums, traces and products have the dofs of all elements end to end. */
 int64_t multiply_differences(const Blocks *blocks, const double *row_sums, const double *traces,
                              double *products) {
   const int32_t *starts = blocks->dofs->starts;
@@ -32,8 +32,7 @@ int64_t multiply_differences(const Blocks *blocks, const double *row_sums, const
   return 0;
 }
 
-/* The same from traces on the skeleton's dofs, added to loads there. Both are (num_traces, size).
- */
+/* Adds S x to `loads`, for traces x on the skeleton's dofs. Both are (num_traces, size). */
 int64_t apply_blocks(const Blocks *blocks, const double *row_sums, int64_t num_traces, int64_t size,
                      const double *traces, double *loads) {
   const int32_t *starts = blocks->dofs->starts;

@@ -25,7 +25,14 @@ from mh2m_dolfinx.support.native.bindings import (
 
 
 class ExplicitFactors(Factors):
-    """Assembles and factors K, and writes S to ``matrices``, of shape ``(element, dof, dof)``."""
+    """The partial Cholesky factors of a tile, which yield each element's S as a dense matrix.
+
+    Args:
+        tile: The elements to assemble and factor.
+        a: The bilinear form.
+        storage: Flat memory for the factors.
+        matrices: Receives S, of shape ``(element, dof, dof)``.
+    """
 
     def __init__(self, tile: Tile, a: BilinearSnapshot, storage: Floats, matrices: Floats):
         self.tile = tile
@@ -34,7 +41,7 @@ class ExplicitFactors(Factors):
         self.inspection = tile.assemble_checked(a.whole, K)
         self._factor(K, self._cholesky, matrices)
         self._eliminate_reaction(a.row_sums(tile.batch, tile.layout))
-        # Round-off in S 1 would act as a reaction term, and leak flow at high contrast.
+        # Round-off in S 1 would act as a reaction term, and lose flow at high contrast.
         row_sums = 0 if self.reaction is None else self.reaction.condensed
         self.diagonals = np.einsum("eii->ei", matrices)
         self.diagonals -= matrices.sum(axis=2) - row_sums
@@ -81,7 +88,11 @@ class ExplicitFactors(Factors):
 
 
 class ExplicitSolver(LocalSolver[ExplicitFactors]):
-    """With the row sums s, each product is  (S x)_i = s_i x_i + Σ_j S_ij (x_j - x_i)."""
+    """Local problems with a stored S.
+
+    With the row sums s, each product is taken as  (S x)_i = s_i x_i + Σ_j S_ij (x_j - x_i), which
+    loses no digits to a constant in x.
+    """
 
     @staticmethod
     def plan(skeleton: Skeleton) -> list[Tile]:
@@ -177,5 +188,11 @@ class ExplicitSolver(LocalSolver[ExplicitFactors]):
 
 
 def blocks_struct(matrices: Keys, starts: Ints, dofs: Ints) -> Struct:
-    """The ``Blocks`` of ``native.h``: the address of each element's S, and its dofs."""
+    """The ``Blocks`` of ``native.h``, which describes dense element matrices to C.
+
+    Args:
+        matrices: The address of each element's matrix. The caller keeps the matrices alive.
+        starts: Where each element's dofs start in ``dofs``, and their end.
+        dofs: The local dofs of all elements, end to end.
+    """
     return Struct("Blocks", {"matrices": matrices, "dofs": pattern_struct(starts, dofs)})

@@ -7,6 +7,9 @@ and the trace dofs ρ. Its partial Cholesky factorisation is::
     [M_ρz  M_ρρ] = [W  I] [0  S] [0   I ]
 
 ``explicit.py`` computes W and S. ``implicit.py`` computes only L, and applies the others.
+
+This is static condensation (Wilson, Int. J. Numer. Methods Eng. 8, 1974). It does steps (ii) and
+(iii) of the algorithm in section 7 of the paper at once: S is the element's matrix of ⟨G_h ρ, ξ⟩.
 """
 
 import copy
@@ -42,7 +45,12 @@ class Eliminated:
     absorbed: Floats
 
     def part(self, rows: slice, packs: slice) -> "Eliminated":
-        """The same on some elements."""
+        """A view of this load on some of the tile's elements.
+
+        Args:
+            rows: The elements, as rows of the tile.
+            packs: The packs that hold those rows.
+        """
         interior = None if self.interior is None else self.interior[packs]
         return Eliminated(interior, self.condensed[rows], self.size[rows], self.absorbed[rows])
 
@@ -76,10 +84,14 @@ class Factors(ABC):
         """Write the nodal values T (z, ρ), with z = L⁻ᵀ(y - Wᵀρ), for some y and ρ."""
 
     def _arrays_changed(self) -> None:  # noqa: B027
-        """Renew what a subclass has derived from them."""
+        """Renew what a subclass has derived from the arrays of ``_by_row`` and ``_by_pack``."""
 
     def part(self, tile: Tile) -> Self:
-        """The factors of a part of the tile. They share their memory with these."""
+        """The factors of a part of the tile. They share their memory with these.
+
+        Args:
+            tile: The part, from :meth:`Tile.part`.
+        """
         if tile is self.tile:
             return self
         rows = self.tile.rows_of(tile)
@@ -96,7 +108,12 @@ class Factors(ABC):
 
     @classmethod
     def joined(cls, tile: Tile, parts: list[Self]) -> Self:
-        """The factors of a tile, copied from those of its parts."""
+        """The factors of a tile, copied from those of its parts.
+
+        Args:
+            tile: The whole tile.
+            parts: The factors of parts that cover it, in order.
+        """
         whole = copy.copy(parts[0])
         whole.tile = tile
         for name in (*cls._by_row, *cls._by_pack):
@@ -164,7 +181,12 @@ class Factors(ABC):
         return Eliminated(*map(np.zeros_like, vars(room).values()))
 
     def product(self, left: Eliminated, right: Eliminated) -> Floats:
-        """For each element, yᵀy' of two loads: the work of one on the other's bubble."""
+        """For each element, yᵀy' of two loads: the work of one on the other's bubble.
+
+        Args:
+            left: The load with y.
+            right: The load with y'.
+        """
         if left.interior is None or right.interior is None:
             return np.zeros(len(left.size))
         return self.tile.dot(left.interior, right.interior)
@@ -209,7 +231,7 @@ class Factors(ABC):
     def substitute_at(
         self, interior: Floats | None, trace: Floats, offset: Floats, nodes: Ints
     ) -> Floats:
-        """The same for one solution, at some nodes alone."""
+        """Like :meth:`substitute` for one solution, but only at ``nodes`` of each element."""
         return self.substitute([interior], [trace], [offset])[0][:, nodes]
 
     def _less_reaction(self, interior: Floats | None, offset: Floats) -> Floats | None:

@@ -13,10 +13,12 @@ from mh2m_dolfinx.support.system.threads import run_tasks
 
 
 class FineEnergies:
-    """Each function comes as nodal values by batch, of shape ``(element, node)``.
+    """Integrates over the fine cells, tile by tile.
 
     Args:
-        keep_matrices: Whether to store those of the diffusion term, once they are needed.
+        a: The bilinear form.
+        tiling: The tiles of this rank.
+        keep_matrices: Whether to store the matrices of the diffusion term, once they are needed.
     """
 
     def __init__(self, a: BilinearSnapshot, tiling: Tiling, keep_matrices: bool):
@@ -30,6 +32,9 @@ class FineEnergies:
         """By element, Σ α k d² over its cells.
 
         A cell has the anisotropy α, the stiffness k, and values that spread over d.
+
+        Args:
+            field: The nodal values by batch, of shape ``(element, node)``.
         """
 
         def work(tile: Tile) -> Floats:
@@ -43,7 +48,11 @@ class FineEnergies:
         return flatten(run_tasks(work, self._tiles, "Energy"), np.float64)
 
     def diffusion(self, field: list[Floats]) -> float:
-        """The integral of A grad w . grad w. Collective."""
+        """The integral of A grad w . grad w. Collective.
+
+        Args:
+            field: The nodal values of w by batch, of shape ``(element, node)``.
+        """
 
         def work(tile: Tile) -> float:
             assemble = partial(tile.assemble, self._a.diffusion)

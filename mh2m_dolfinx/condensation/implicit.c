@@ -63,15 +63,15 @@ INLINE void exchange(const ImplicitSchur *schur, const lanes *K, int64_t begin, 
   }
 }
 
-/* products = S traces, both of shape (element, interface), as the forces on the interface dofs of
- * the extension u. With the row sums r and the value c at the base dof, w = u - c is found first.
- * Then
+/* products = S traces, both of shape (element, interface dof), as the forces on the interface dofs
+ * of the extension u. With the row sums r and the value c at the base dof, w = u - c is found
+ * first. Then
  *
  *     force_a = r_a u_a + sum over b of K_ab (w_b - w_a),
  *
  * in which no constant causes round-off. The forces on the interior nodes are round-off, but as
  * large as the stiffest cells make it. With is_refined, they are condensed onto the interface dofs
- * too. */
+ * too, which is one step of iterative refinement. */
 static int64_t multiply(const ImplicitSchur *schur, int64_t is_refined, const double *traces,
                         double *products) {
   const SymbolicFactor *symbolic = schur->symbolic;
@@ -115,7 +115,7 @@ static int64_t multiply(const ImplicitSchur *schur, int64_t is_refined, const do
   return 0;
 }
 
-/* The same for several tiles, whose traces and products start at `starts`. */
+/* The products with S of several tiles, whose traces and products start at `starts`. */
 int64_t implicit_multiply(int64_t num_tiles, const ImplicitSchur *tiles, const int64_t *starts,
                           int64_t is_refined, const double *traces, double *products) {
   FOR(t, num_tiles)
@@ -126,7 +126,7 @@ int64_t implicit_multiply(int64_t num_tiles, const ImplicitSchur *tiles, const i
 
 /* Lists the edges whose interface dofs are in one glob, with their entries of K and of
  * least_energies (element, interface edge), and counts them. dofs and labels have the shape
- * (element, interface). */
+ * (element, interface dof). */
 int64_t list_glob_edges(const ImplicitSchur *schur, const int32_t *dofs, const int32_t *labels,
                         const double *least_energies, int32_t *ends, double *dirichlet_matrix,
                         double *neumann_matrix, int64_t *starts) {

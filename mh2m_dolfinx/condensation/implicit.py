@@ -1,8 +1,9 @@
 """Local problems on the fine skeleton that never form S = K_pp - K_pi K_ii⁻¹ K_ip.
 
-Here p are the interface dofs and i the interior nodes. A cube of m³ cells has 36 m⁴ entries in S, several
-times as many as in K and the factor of K_ii together. So each product with S solves with that
-factor instead.
+Here p are the interface dofs and i the interior nodes. A cube of m³ cells has 36 m⁴ entries in S,
+several times as many as in K and the factor of K_ii together. So each product with S solves with
+that factor instead, as is usual in iterative substructuring (Toselli and Widlund, Domain
+Decomposition Methods, 2005, chapter 4).
 """
 
 import itertools
@@ -33,7 +34,10 @@ _NODES_PER_RUN = 20_000
 
 
 class _Interior:
-    """The factor's pattern, and the numbering of ``implicit.c``: its unknowns, then the interface dofs."""
+    """The pattern of the factor of K_ii, and the numbering that ``implicit.c`` uses.
+
+    The interior nodes come first, in the factor's order, and then the interface dofs.
+    """
 
     def __init__(self, coupling: Coupling):
         graph = NodeGraph(coupling.layout, coupling.interface)
@@ -53,7 +57,15 @@ def _by_geometry(coupling: Coupling, graph: NodeGraph) -> list[Ints]:
 
 
 class ImplicitTile(Tile):
-    """A tile whose trace dofs are its interface dofs."""
+    """A tile whose trace dofs are its interface dofs.
+
+    Args:
+        number: The position of the coupling in the skeleton.
+        coupling: The coupling that holds the elements.
+        interior: The pattern of the factor, which all tiles of the coupling share.
+        rows: The elements, as rows of the coupling.
+        batch: The same elements, as a batch.
+    """
 
     def __init__(
         self, number: int, coupling: Coupling, interior: _Interior, rows: slice, batch: Batch
@@ -63,10 +75,13 @@ class ImplicitTile(Tile):
 
 
 class ImplicitFactors(Factors):
-    """Assembles K, and factors K_ii.
+    """The matrices K of a tile, and the Cholesky factors of their interior blocks K_ii.
 
     Args:
-        more: As for :meth:`Tile.assemble_checked`.
+        tile: The elements to assemble and factor.
+        a: The bilinear form.
+        storage: Flat memory for K, followed by the factors.
+        more: Passed on to :meth:`Tile.assemble_checked`.
     """
 
     _by_row = ("diagonals", "row_sums")
@@ -115,7 +130,11 @@ class ImplicitFactors(Factors):
             )
 
     def require_positive(self, row: int) -> None:
-        """Raise unless one element's S is positive semi-definite, up to round-off."""
+        """Raise unless one element's S is positive semi-definite, up to round-off.
+
+        Args:
+            row: The element, as a row of the tile.
+        """
         count, size = self.diagonals.shape
         S = np.empty((size, size))
         self.tile.native.implicit_project(
@@ -134,6 +153,11 @@ class ImplicitFactors(Factors):
 
 
 def not_positive(where: str) -> NotPositiveError:
+    """The error to raise when a lacks the positivity that the error bound needs.
+
+    Args:
+        where: Names the place in the message, such as ``"a coarse face"``.
+    """
     return NotPositiveError(
         f"a is not positive on {where}, so no error bound can be proved. Raise the penalty of "
         "Nitsche terms, or use Dirichlet conditions."
@@ -141,7 +165,14 @@ def not_positive(where: str) -> NotPositiveError:
 
 
 class ImplicitSolver(LocalSolver[ImplicitFactors]):
-    """The local problems of the fine skeleton. Its ``diagonals`` are those of K_pp."""
+    """The local problems of the fine skeleton. Their ``diagonals`` are the diagonal of K_pp.
+
+    Args:
+        skeleton: A skeleton whose trace dofs are the interface dofs.
+        tiles: The result of :meth:`plan` for that skeleton.
+        a: The bilinear form.
+        keep_factors: If false, each pass over the elements factors them again.
+    """
 
     def __init__(
         self, skeleton: Skeleton, tiles: list[Tile], a: BilinearSnapshot, keep_factors: bool

@@ -44,6 +44,7 @@ class Projection:
         modes: P, with a row for each local dof and sorted columns.
         touching: A row for each element, with the sorted modes that it has.
         first_entry: Where each element's matrix starts in ``entries``.
+        entries: The dense matrices, end to end.
     """
 
     modes: sparse.csr_array
@@ -54,7 +55,7 @@ class Projection:
 
 @dataclass(frozen=True)
 class Solved:
-    """What the fine values follow from.
+    """A solution of the global problem, from which the fine values follow.
 
     Attributes:
         condensed: The load, if its local solutions are part of u.
@@ -68,24 +69,28 @@ class Solved:
 
 
 class LocalSolver[F: Factors](ABC):
-    """The factors of all local problems for one operator. It never changes afterwards.
+    """The factors of all local problems for one snapshot of a. They never change afterwards.
 
     They stand for each element's Dirichlet-to-Neumann matrix S, which a subclass stores or applies.
     :meth:`factor` fills the attributes. So does the first :meth:`condense`, so that a solve without
-    stored factors needs only one pass. Arrays by element, and *places* in them, follow ``skeleton.elements``.
+    stored factors needs only one pass. Arrays by element follow ``skeleton.elements``, and an
+    element's *place* is its position there.
 
     Args:
-        tiles: From :meth:`plan`.
+        skeleton: The trace dofs, and how they couple to each element's fine dofs.
+        tiles: The result of :meth:`plan` for that skeleton.
+        a: The bilinear form.
         keep_factors: If false, each pass over the elements factors them again.
 
     Attributes:
         row_sums: s = S 1, to full relative accuracy, for the dofs of all elements end to end.
-        diagonals: The same for the diagonal of S, or an upper bound.
-        base_dofs: By element, the dof with the largest of those. It works relative to that value.
-        stiffness: By element, as in :class:`Inspection`.
-        softest: The same.
-        anisotropy: The same.
-        factor_errors: By element, as in :meth:`Factors.factor_errors`.
+        diagonals: The diagonal of S or an upper bound, laid out like ``row_sums``.
+        base_dofs: By element, the dof with the largest diagonal entry. To limit round-off, the
+            element works relative to the trace's value there.
+        stiffness: By element, :attr:`Inspection.stiffness`.
+        softest: By element, :attr:`Inspection.softest`.
+        anisotropy: By element, :attr:`Inspection.anisotropy`.
+        factor_errors: By element, the factorisation error of :meth:`Factors.factor_errors`.
     """
 
     def __init__(
@@ -110,14 +115,20 @@ class LocalSolver[F: Factors](ABC):
     @staticmethod
     @abstractmethod
     def plan(skeleton: Skeleton) -> list[Tile]:
-        """The work on all couplings. It depends on the geometry alone."""
+        """Split the elements into tiles, and find the patterns of their factors.
+
+        The result depends on the geometry alone, so solvers for different forms can share it.
+
+        Args:
+            skeleton: Its couplings hold this rank's elements.
+        """
 
     @abstractmethod
     def _storage_size(self, tile: Tile) -> int:
-        """The numbers that the factors of a tile take."""
+        """How many floats the factors of a tile take."""
 
     def _lasting_size(self, tile: Tile) -> int:
-        """The numbers that are stored even when the factors are not."""
+        """How many floats of a tile are stored even when its factors are not."""
         return 0
 
     @abstractmethod
@@ -136,17 +147,26 @@ class LocalSolver[F: Factors](ABC):
 
     @abstractmethod
     def multiply(self, traces: Floats, is_rough: bool) -> Floats:
-        """S x for each element, with the traces x of all elements end to end.
+        """The product S x of each element, laid out like ``traces``.
 
         A stiff region on which x is nearly constant causes no round-off, at any contrast. Elements
         on which x is zero cost nothing.
 
         Args:
+            traces: x on the dofs of all elements, end to end.
             is_rough: Allow such round-off, if that is faster.
         """
 
     def apply(self, traces: Floats, is_rough: bool) -> Floats:
-        """The sum of those products over this rank's elements. Both are ``(trace, local dof)``."""
+        """The products S x, summed over this rank's elements.
+
+        Args:
+            traces: Several x, of shape ``(trace, local dof)``.
+            is_rough: Allow the round-off that :meth:`multiply` otherwise avoids.
+
+        Returns:
+            The loads, of shape ``(trace, local dof)``. Other ranks' shares are not included.
+        """
         index = self.skeleton.index
         products = (self.multiply(gather(trace, index.flat), is_rough) for trace in traces)
         return np.array([index.local_sum([product]) for product in products])
@@ -179,12 +199,21 @@ class LocalSolver[F: Factors](ABC):
 
     @abstractmethod
     def project(self, projection: Projection, places: Ints) -> None:
-        """Fill in the entries of these elements, at least."""
+        """Compute the Galerkin matrices PᵀS_τP of some elements.
+
+        Args:
+            projection: Holds P, and receives the matrices.
+            places: The elements, in rising order. Others in their packs may be computed too.
+        """
 
     def updated(self, a: BilinearSnapshot, places: Ints) -> Self:
-        """The factored solver for an operator that differs on these elements. Collective.
+        """The factored solver for a form that differs on some elements only. Collective.
 
         It shares the tiles that hold none of them. In the others, it copies the unchanged packs.
+
+        Args:
+            a: The new bilinear form.
+            places: The elements on which it differs, in rising order.
         """
         new = type(self)(self.skeleton, self.tiling.tiles, a, self._keep)
         for name in _RECORDS:
@@ -262,7 +291,11 @@ class LocalSolver[F: Factors](ABC):
             self._pass([tile for tile in self.tiling.tiles if tile in self._pending], [])
 
     def condense(self, loads: Sequence[Load]) -> list[Condensed]:
-        """Eliminate the fine unknowns from some loads, in one pass over the factors. Collective."""
+        """Eliminate the fine unknowns from some loads, in one pass over the factors. Collective.
+
+        Args:
+            loads: The sources on the fine dofs.
+        """
         results = [Condensed.zero(load, self.skeleton.index) for load in loads]
         self._pass(self.tiling.tiles, results)
         return results
@@ -277,9 +310,12 @@ class LocalSolver[F: Factors](ABC):
         self._storage = {}
 
     def revised(self, earlier: Condensed, load: Load, places: Ints) -> Condensed:
-        """Condense a load that, with its operator, is an earlier one but for some elements.
+        """Condense a load by redoing only some elements of an earlier result. Collective.
 
-        Collective.
+        Args:
+            earlier: The earlier result, which is left as it is.
+            load: The new load.
+            places: The elements on which the load or the form a has changed, in rising order.
         """
         self.factor()
         stretches = self.tiling.stretches(places)
@@ -344,7 +380,16 @@ class LocalSolver[F: Factors](ABC):
         return traces[np.arange(len(traces)), self.base_dofs[self.tiling.places(tile)]]
 
     def reconstruct(self, solutions: Sequence[Solved]) -> list[list[Floats]]:
-        """For each solution, the nodal values less the offset, by batch as ``(element, node)``."""
+        """Recover the fine values by back substitution, in one pass over the factors.
+
+        This is step (vii) of the algorithm in section 7 of the paper.
+
+        Args:
+            solutions: The traces, with their loads and offsets.
+
+        Returns:
+            For each solution, the nodal values less the offset, by batch as ``(element, node)``.
+        """
         batches = self.skeleton.partition.batches
         shapes = [(len(b), b.submesh.layout(self.skeleton.element).size) for b in batches]
         values = [[np.empty(shape) for shape in shapes] for _ in solutions]
@@ -358,7 +403,12 @@ class LocalSolver[F: Factors](ABC):
         return values
 
     def reconstruct_some(self, solved: Solved, places: Ints) -> Floats:
-        """The same for some elements of one batch alone."""
+        """The nodal values less the offset on some elements, of shape ``(element, node)``.
+
+        Args:
+            solved: The trace, with its load and offsets.
+            places: The elements, all of one batch, in any order.
+        """
         found: dict[int, Floats] = {}
         for tile, rows in self.tiling.stretches(np.sort(places)):
             (values,) = self._substitute(tile, rows, [solved])
@@ -366,7 +416,13 @@ class LocalSolver[F: Factors](ABC):
         return np.array([found[place] for place in places.tolist()])
 
     def reconstruct_at(self, solved: Solved, places: Ints, nodes: Ints) -> Floats:
-        """The same at a row of nodes for each place. An element may come several times."""
+        """The nodal values less the offset at chosen nodes, in the shape of ``nodes``.
+
+        Args:
+            solved: The trace, with its load and offsets.
+            places: The elements. One may come several times.
+            nodes: A row of nodes for each entry of ``places``.
+        """
         found = np.empty(nodes.shape)
         for tile, rows in self.tiling.stretches(np.sort(places)):
             part = tile.part(rows)
@@ -386,7 +442,12 @@ class LocalSolver[F: Factors](ABC):
         return found
 
     def work_on_bubbles(self, load: Condensed, other: Condensed) -> float:
-        """Σ yᵀy' on this rank: the work of one load on the other's local solutions."""
+        """Σ yᵀy' on this rank: the work of one load on the other's local solutions.
+
+        Args:
+            load: The load with y.
+            other: The load with y'.
+        """
         total = 0.0
         for tile, rows in self.tiling.stretches(np.flatnonzero(load.sizes * other.sizes)):
             factors = self._factors_of(tile, tile.part(rows))

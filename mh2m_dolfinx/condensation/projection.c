@@ -124,7 +124,7 @@ INLINE const double *one_lane(const lanes *packed, int64_t count, int64_t elemen
   return room;
 }
 
-/* dofs (element, interface) gives the row of `modes` at each interface dof. Element e has the
+/* dofs (element, interface dof) gives the row of `modes` at each interface dof. Element e has the
  * sorted modes element_modes[first_mode[e] : first_mode[e + 1]], and its matrix starts at
  * first_entry[e]. */
 int64_t implicit_project(const ImplicitSchur *schur, const int32_t *dofs, const Sparse *modes,

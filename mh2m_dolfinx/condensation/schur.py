@@ -11,13 +11,16 @@ from mh2m_dolfinx.support.parallel.collective import any_rank
 
 
 class SchurComplement[Local: LocalSolver[Any]]:
-    """Sums over the elements of all ranks. All methods are collective.
+    """The Schur complement S, as a sum over the elements of all ranks. All methods are collective.
 
     A *trace* has a value for each local dof of the skeleton, and a *load* for each owned dof.
 
+    Args:
+        local: The factored local problems.
+
     Attributes:
         row_sums: The load S 1.
-        null_loads: The same as the loads S Z of the null space, of shape ``(owned dof, k)``.
+        null_loads: The loads S Z for the null vectors Z, of shape ``(owned dof, k)``.
     """
 
     def __init__(self, local: Local):
@@ -35,27 +38,41 @@ class SchurComplement[Local: LocalSolver[Any]]:
         return self.index.sum([self.local.diagonals])
 
     def dot(self, load: Floats, trace: Floats) -> float:
-        """The work of a load on a trace."""
+        """The work of a load on a trace: their inner product over all ranks.
+
+        Args:
+            load: On the owned dofs.
+            trace: On the local dofs, of which only the owned ones are read.
+        """
         return self.comm.allreduce(float(load @ trace[: len(load)]))
 
     def apply(self, trace: Floats, is_rough: bool = False) -> Floats:
-        """The load S x, on free and fixed dofs alike. See :meth:`LocalSolver.multiply`."""
+        """The load S x, on free and fixed dofs alike.
+
+        Args:
+            trace: x, on the local dofs.
+            is_rough: Allow the round-off that :meth:`LocalSolver.multiply` otherwise avoids.
+        """
         if not any_rank(self.comm, trace.any()):
             return np.zeros(self.index.num_owned)
         return self.index.collect(self.local.apply(trace[None], is_rough)[0])
 
     def apply_to_all(self, traces: list[Floats]) -> list[Floats]:
-        """The same for several traces, in one pass over the elements."""
+        """The loads S x for several traces, in one pass over the elements.
+
+        Args:
+            traces: Each x, on the local dofs.
+        """
         return [self.index.collect(load) for load in self.local.apply(np.array(traces), False)]
 
     @cached_property
     def stiffness(self) -> float:
-        """That of all elements together."""
+        """The sum of :attr:`Inspection.stiffness` over all elements."""
         return self.total(self.local.stiffness)
 
     @cached_property
     def reaction(self) -> float:
-        """Σ |s| over all elements."""
+        """Σ |s| over all elements, for their row sums s = S_τ 1."""
         return self.total(np.abs(self.local.row_sums))
 
     @cached_property
@@ -75,5 +92,9 @@ class SchurComplement[Local: LocalSolver[Any]]:
         return np.max(self.comm.allgather(own), axis=0)
 
     def total(self, values: Floats) -> float:
-        """The sum over all ranks."""
+        """The sum of an array's entries over all ranks.
+
+        Args:
+            values: This rank's terms.
+        """
         return self.comm.allreduce(float(values.sum()))

@@ -48,8 +48,8 @@ class Inspection:
 
     Attributes:
         stiffness: The trace of the matrix of the cell integrals.
-        softest: The least trace of any cell's. A thin cell's trace shows only its strong direction,
-            so it counts as no more than 100 times its least pivot.
+        softest: The least trace of any cell's matrix. A thin cell's trace shows only its strong
+            direction, so it counts as no more than 100 times its least pivot.
         anisotropy: The largest ratio of a cell's trace to its least pivot.
     """
 
@@ -60,6 +60,13 @@ class Inspection:
 
 class Tile:
     """Some elements of a coupling, few enough for their matrices to stay in the processor's cache.
+
+    Args:
+        number: The position of the coupling in the skeleton.
+        coupling: The coupling that holds the elements.
+        symbolic: The pattern of each element's Cholesky factor.
+        rows: The elements, as rows of the coupling.
+        batch: The same elements, as a batch.
 
     Attributes:
         coupling: The position of the coupling in the skeleton.
@@ -81,7 +88,11 @@ class Tile:
         self.native = library_for(len(batch))
 
     def part(self, rows: slice) -> Self:
-        """Some whole packs, given by their rows in this tile."""
+        """A tile of some of these elements.
+
+        Args:
+            rows: Their rows in this tile, which must make up whole packs.
+        """
         if rows.stop - rows.start == len(self.batch):
             return self
         part = copy.copy(self)
@@ -97,7 +108,11 @@ class Tile:
                 yield self.part(slice(start, stop)), number % 2 == 1
 
     def rows_of(self, part: "Tile") -> slice:
-        """The rows in this tile of one of its parts."""
+        """The rows in this tile of one of its parts.
+
+        Args:
+            part: A result of :meth:`part`.
+        """
         return slice(part.rows.start - self.rows.start, part.rows.stop - self.rows.start)
 
     def packs(self, rows: slice) -> slice:
@@ -105,7 +120,11 @@ class Tile:
         return slice(rows.start // self.native.lanes, -(-rows.stop // self.native.lanes))
 
     def packed(self, size: int) -> tuple[int, int, int]:
-        """The shape of a packed array with ``size`` entries for each element."""
+        """The shape ``(pack, entry, lane)`` of a packed array.
+
+        Args:
+            size: The number of entries for each element.
+        """
         lanes = self.native.lanes
         return -(-len(self.batch) // lanes), size, lanes
 
@@ -115,19 +134,30 @@ class Tile:
         return values.swapaxes(1, 2).reshape(packs * lanes, size)[: len(self.batch)]
 
     def dot(self, left: Floats, right: Floats) -> Floats:
-        """The inner product of two packed arrays, for each element."""
+        """The inner product of two packed arrays, for each element.
+
+        Args:
+            left: Of shape ``(pack, entry, lane)``.
+            right: Of the same shape.
+        """
         return np.einsum("pil,pil->pl", left, right).ravel()[: len(self.batch)]
 
     def assemble(self, form: FormSnapshot) -> Floats:
-        """The packed matrices of any form with the space of a."""
+        """The packed matrices of a form, without checks on the cells' matrices.
+
+        Args:
+            form: Any bilinear form with the space of a.
+        """
         K = np.empty(self.packed(self.graph.num_entries))
         self._assemble(form, K, None)
         return K
 
     def assemble_checked(self, form: FormSnapshot, K: Floats, **more: Any) -> Inspection:
-        """Write the packed matrices of a to ``K``.
+        """Assemble the matrices of a, and inspect each cell's matrix on the way.
 
         Args:
+            form: The bilinear form.
+            K: Receives the packed matrices.
             more: Any of the optional fields of the ``Inspection`` in ``native.h``.
 
         Raises:

@@ -19,21 +19,37 @@ class Tiling:
         self._starts = [self.places(tile).start for tile in tiles]
 
     def places(self, tile: Tile) -> slice:
-        """Where a tile, or a part of one, lies in the arrays by element."""
+        """Where a tile lies in the arrays by element.
+
+        Args:
+            tile: One of the tiles, or a part of one.
+        """
         first = self._first_elements[tile.coupling]
         return slice(first + tile.rows.start, first + tile.rows.stop)
 
     def dofs(self, tile: Tile) -> Ints:
-        """The local dofs of the skeleton, of shape ``(element, dof)``."""
+        """The skeleton's local dofs on a tile, of shape ``(element, dof)``.
+
+        Args:
+            tile: One of the tiles, or a part of one.
+        """
         return self._skeleton.index.local[tile.coupling][tile.rows]
 
     def entries(self, tile: Tile, values: Floats) -> Floats:
-        """A tile's view ``(element, dof)`` of values for the dofs of all elements, end to end."""
+        """A view of a tile's share of an array, of shape ``(element, dof)``.
+
+        Args:
+            tile: One of the tiles, or a part of one.
+            values: For the dofs of all elements, end to end.
+        """
         first = self._skeleton.index.row_starts[self.places(tile).start]
         return values[first : first + len(tile.batch) * tile.num_dofs].reshape(-1, tile.num_dofs)
 
     def stretches(self, places: Ints) -> list[tuple[Tile, slice]]:
-        """The fewest runs of whole packs that hold the elements at these rising places.
+        """The fewest runs of whole packs that hold some elements.
+
+        Args:
+            places: The elements' positions in ``skeleton.elements``, in rising order.
 
         Returns:
             The tile of each run, and its rows there.

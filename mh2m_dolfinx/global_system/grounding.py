@@ -179,7 +179,11 @@ class Grounding:
         return np.where(self._held, total / np.where(self._held, self._weight, 1), 0)
 
     def balanced(self, load: Floats) -> Floats:
-        """The nearest load on the owned dofs that does no work on the singular vectors."""
+        """The nearest load that does no work on the singular vectors.
+
+        Args:
+            load: On the owned dofs.
+        """
         return load if self.shifts is None else self._null.balanced(load, self._singular)
 
     def _mean(self, trace: Floats) -> Floats:
@@ -189,7 +193,11 @@ class Grounding:
         return work / np.where(self._weak, self._weight, np.inf)
 
     def centred(self, trace: Floats) -> Floats:
-        """A trace x on the local dofs, less its weakly held part. S x is then balanced."""
+        """A trace x less its share along the weakly held vectors. S x is then balanced.
+
+        Args:
+            trace: x, on the local dofs.
+        """
         return trace - self._null.combination(self._mean(trace)) if self.is_weakly_held else trace
 
     def weak_load(self) -> Floats:

@@ -26,7 +26,11 @@ _CAUTIOUS_GAMG = {
 
 
 def applies_once(ksp: PETSc.KSP) -> bool:
-    """Whether a KSP only applies its preconditioner. PETSc has two names for that."""
+    """Whether a KSP only applies its preconditioner. PETSc has two names for that.
+
+    Args:
+        ksp: The solver, whose type has been set.
+    """
     return ksp.getType() in ("preonly", "none")
 
 
@@ -46,10 +50,12 @@ class AdjustableKSP(PETSc.KSP):
 
 
 class ConfiguredKSP:
-    """The user's options beat those in PETSc's database, which beat the defaults. Collective.
+    """A KSP, with the options that it will be set up with. All methods are collective.
+
+    The user's options override those in PETSc's database, which override the defaults.
 
     Args:
-        comm: Of the matrix.
+        comm: The matrix's communicator.
         defaults: The package's options.
         user: The user's options, and their prefix.
     """
@@ -65,7 +71,11 @@ class ConfiguredKSP:
         self.ksp.setOptionsPrefix(user.prefix)
 
     def option(self, key: str) -> Any:
-        """The value that an option will have."""
+        """The value that an option will have.
+
+        Args:
+            key: The option's name, without the prefix.
+        """
         return self._user.get(key) or self._defaults.get(key)
 
     def attach(self, A: PETSc.Mat) -> None:
@@ -74,10 +84,10 @@ class ConfiguredKSP:
         self.ksp.setOperators(A)
 
     def set_up(self) -> None:
-        """Build the preconditioner, unless it is that of the matrix's present values.
+        """Build the preconditioner, unless it was built from the matrix's present values.
 
         Raises:
-            InputError: PETSc cannot, with these options.
+            InputError: PETSc cannot set it up with these options.
         """
         prefix = self.ksp.getOptionsPrefix()
         is_first = not self._has_options

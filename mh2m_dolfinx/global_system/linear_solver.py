@@ -31,8 +31,8 @@ class DirectLimits:
     """Up to how many unknowns a matrix is factored.
 
     Attributes:
-        once: For a matrix that serves a few solves.
-        reused: For one that serves many.
+        once: The limit for a matrix that serves a few solves.
+        reused: The limit for a matrix that serves many.
         quick_ordering: Up to this size, it gets a cheap ordering.
         is_shortcut: Whether the factorisation only stands in for the documented CG with multigrid.
             It then needs MUMPS, and is dropped if it fails or if the user sets anything. Otherwise
@@ -60,10 +60,12 @@ COARSE_LEVEL = {
 
 
 class LinearSolver:
-    """It can serve one matrix after another, and keeps the user's settings. All is collective.
+    """Solves with a PETSc matrix, directly or by multigrid. All methods are collective.
+
+    It can serve one matrix after another, and keeps the user's settings.
 
     Args:
-        comm: Of the matrices.
+        comm: The matrices' communicator.
         defaults: The options for a matrix that is beyond the limits.
         user: The user's options, which go on top.
         limits: Which matrices to factor instead.
@@ -109,7 +111,11 @@ class LinearSolver:
         return self._users_ksp
 
     def may_use_boomeramg(self, size: int) -> bool:
-        """Whether that could come to solve a matrix of this size."""
+        """Whether BoomerAMG could come to solve a matrix.
+
+        Args:
+            size: The matrix's number of rows on all ranks.
+        """
         is_settled = not self._limits.is_shortcut and self._is_within_limits(size)
         return not is_settled and self._default.option("pc_type") == "hypre"
 
@@ -131,7 +137,11 @@ class LinearSolver:
         self._num_solves = 0
 
     def expect(self, num_solves: int) -> None:
-        """Choose anew between the two solvers, with so many solves to come."""
+        """Choose anew between the factorisation and multigrid.
+
+        Args:
+            num_solves: How many more solves are about to use the present matrix.
+        """
         self._num_solves += num_solves
         should_factor = self._should_factor() or (self.is_direct and self._may_factor)
         if self._size and should_factor != self.is_direct:
@@ -156,7 +166,7 @@ class LinearSolver:
         self._default.set_up()
 
     def _factor(self) -> bool:
-        """Returns whether the factors will serve."""
+        """Factor the matrix, and return whether the factors will serve."""
         if self._direct is None:
             options = direct_options(self._comm)
             options |= _QUICK_ORDERING if self._size <= self._limits.quick_ordering else {}
@@ -191,7 +201,15 @@ class LinearSolver:
             X.destroy()
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float | None = None) -> int:
-        """As :meth:`ConfiguredKSP.solve`."""
+        """Solve A x = b, and return the number of iterations.
+
+        If a factorisation that is only a shortcut fails, multigrid takes over.
+
+        Args:
+            b: The right-hand side.
+            x: Receives the solution.
+            rtol: The tolerance for this solve, in place of the KSP's own.
+        """
         if self._direct is not None:
             try:
                 iterations = self._direct.solve(b, x, rtol)

@@ -11,7 +11,11 @@ _COARSE = "coarse_"
 
 
 def multigrid_options(threshold: float) -> dict[str, Any]:
-    """CG with BoomerAMG where PETSc has hypre, else with GAMG."""
+    """The options for CG with BoomerAMG where PETSc has hypre, and else with GAMG.
+
+    Args:
+        threshold: GAMG's threshold for dropping weak edges. BoomerAMG keeps its default.
+    """
     options: dict[str, Any] = {"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_max_it": 2000}
     if PETSc.Sys.hasExternalPackage("hypre"):
         return options | {"pc_type": "hypre", "pc_hypre_type": "boomeramg"}
@@ -27,7 +31,7 @@ def multigrid_options(threshold: float) -> dict[str, Any]:
 
 
 def multigrid_for_modes() -> dict[str, Any]:
-    """The same for modes that follow the coefficient, whose rows are long and uneven."""
+    """Multigrid options for modes that follow the coefficient, whose rows are long and uneven."""
     options = multigrid_options(0.02)
     if options["pc_type"] == "hypre":
         boomeramg = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
@@ -40,11 +44,17 @@ def multigrid_for_modes() -> dict[str, Any]:
 
 
 def has_parallel_factorisation() -> bool:
+    """Whether PETSc was built with MUMPS."""
     return PETSc.Sys.hasExternalPackage("mumps")
 
 
 def direct_options(comm: MPI.Intracomm, kind: str = "cholesky") -> dict[str, Any]:
-    """A factorisation, by MUMPS where PETSc has it. Else each rank factors a whole copy."""
+    """The options for a factorisation by MUMPS. Without MUMPS, each rank factors a whole copy.
+
+    Args:
+        comm: The matrix's communicator.
+        kind: ``"cholesky"`` or ``"lu"``.
+    """
     options: dict[str, Any] = {"ksp_type": "preonly"}
     factorisation = {"pc_type": kind, "pc_factor_zeropivot": 0.0}
     if has_parallel_factorisation():
@@ -66,7 +76,12 @@ class SolverOptions:
 
     @classmethod
     def given(cls, options: dict[str, Any] | None, prefix: str | None) -> "SolverOptions":
-        """From the arguments ``petsc_options`` and ``petsc_options_prefix``."""
+        """The options as a user passes them to a problem.
+
+        Args:
+            options: ``petsc_options``. A name may start with a dash.
+            prefix: ``petsc_options_prefix``, or ``None`` for the default.
+        """
         plain = {key.removeprefix("-"): value for key, value in (options or {}).items()}
         return cls(plain, prefix or "mh2m_")
 
@@ -76,20 +91,24 @@ class SolverOptions:
         return bool(self.options) or in_database
 
     def get(self, key: str) -> Any:
-        """The user's value, from here or else from PETSc's database; ``None`` if there is none."""
+        """The user's value, from here or else from PETSc's database; ``None`` if there is none.
+
+        Args:
+            key: The option's name, without the prefix.
+        """
         return self.options.get(key, PETSc.Options(self.prefix).getString(key, "") or None)
 
     def of_trace_system(self) -> "SolverOptions":
-        """All but those for the coarse level of ``rtol``."""
+        """All options but those for the coarse level of ``rtol``."""
         own = {key: value for key, value in self.options.items() if not key.startswith(_COARSE)}
         return SolverOptions(own, self.prefix)
 
     def only_coarse(self) -> "SolverOptions":
-        """Those for the coarse level alone, under their full names."""
+        """The options for the coarse level alone, under their full names."""
         own = {key: value for key, value in self.options.items() if key.startswith(_COARSE)}
         return SolverOptions(own, self.prefix)
 
     def of_coarse_level(self) -> "SolverOptions":
-        """Those that start with ``coarse_``, less that prefix."""
+        """The options that start with ``coarse_``, which moves from their names to the prefix."""
         own = {k.removeprefix(_COARSE): v for k, v in self.options.items() if k.startswith(_COARSE)}
         return SolverOptions(own, self.prefix + _COARSE)

@@ -34,9 +34,11 @@ class SolveState(HasField):
     and the residual are collective.
 
     Attributes:
+        schur: The global operator S, with the local problems.
+        condensed: The load.
         dirichlet: The snapshot of the Dirichlet conditions.
         offset: On the skeleton's local dofs. It is constant on each connected component.
-        trace: The fluctuation from the offset, on the local dofs.
+        trace: The fluctuation about the offset, on the local dofs.
         lift: From values on the fixed dofs to traces that have them and no global unknown.
         has_bubbles: Whether the source's local solutions are part of u.
         block: Solutions whose fine values are built together, in one pass over the factors.
@@ -56,7 +58,14 @@ class SolveState(HasField):
         self.block.add(self)
 
     def with_offset(self, offset: float) -> "SolveState":
-        """The same fluctuation from another constant, if a has no reaction term."""
+        """A state with the same fluctuation about another constant.
+
+        It solves the same problem only if constants have no energy. It takes this state's place in
+        the block.
+
+        Args:
+            offset: The new constant, for the whole domain.
+        """
         other = replace(self, offset=np.full(len(self.offset), offset))
         other._fluctuation = self._fluctuation
         self.block.discard(self)
@@ -77,11 +86,19 @@ class SolveState(HasField):
         return self.offset[index.flat[index.row_starts[:-1]]]
 
     def offsets_in(self, skeleton: Skeleton) -> Floats:
-        """The same, in the order of another skeleton's elements."""
+        """The offset by element, in the order of another skeleton's elements.
+
+        Args:
+            skeleton: A skeleton on the same partition.
+        """
         return self.offsets[self.skeleton.places[skeleton.elements]]
 
     def offsets_on(self, batch: Batch) -> Floats:
-        """The offset of a batch or a part of one, of shape ``(element, 1)``."""
+        """The offset of some elements, of shape ``(element, 1)``.
+
+        Args:
+            batch: A batch of the partition, or a part of one.
+        """
         return self.offsets[self._places(batch), None]
 
     def _places(self, batch: Batch) -> Ints:
@@ -107,19 +124,30 @@ class SolveState(HasField):
         return self._fluctuation
 
     def whole(self) -> "SolveState":
-        """Itself with all fine values built, for one who will ask for them part by part."""
+        """This state with all fine values built, for a caller that will read them piecemeal."""
         _ = self.fluctuation
         return self
 
     def fluctuation_by_cell(self, batch: Batch) -> Floats:
-        """The same on a part of a batch, as ``(element, cell, dof)``. Only that part is built."""
+        """The fluctuation of u on some elements, of shape ``(element, cell, dof)``.
+
+        Args:
+            batch: A batch of the partition, or a part of one. Only its values are built.
+        """
         if self._fluctuation is not None:
             return self._fluctuation.by_cell(batch)
         values = self.local.reconstruct_some(self._solved, self._places(batch))
         return np.take(values, batch.submesh.layout(self.skeleton.element).dofmap, axis=1)
 
     def u_at(self, elements: Ints, nodes: Ints) -> Floats:
-        """u at a row of nodes for each of some elements. A few are built by themselves."""
+        """The values of u at chosen nodes, in the shape of ``nodes``.
+
+        If only a few are wanted, the whole fine solution is not built.
+
+        Args:
+            elements: This rank's indices of the elements. One may come several times.
+            nodes: A row of nodes for each entry of ``elements``.
+        """
         partition = self.skeleton.partition
         places = self.skeleton.places[elements]
         if self._fluctuation is None and len(elements) <= partition.size:

@@ -1,4 +1,7 @@
-"""The global system as a distributed PETSc matrix."""
+"""The global system as a distributed PETSc matrix.
+
+This is step (iv) of the algorithm in section 7 of the paper.
+"""
 
 from mpi4py import MPI
 
@@ -18,13 +21,13 @@ class TraceSystem:
     Args:
         index: The dofs of each element.
         free: Which local dofs are unknowns.
-        solver: It gets the matrix.
+        solver: The solver, to which the matrix is attached.
         near_null: For a positive definite system, the vectors of least energy, of shape
             ``(local dof, k)``. Multigrid builds its levels from them.
 
     Attributes:
         size: The number of unknowns on all ranks.
-        iterations: Those of the last solve.
+        iterations: The number of iterations of the last solve.
     """
 
     def __init__(
@@ -106,9 +109,12 @@ class TraceSystem:
         self.A.assemble()
 
     def solve(self, load: Floats, rtol: float | None = None) -> Floats:
-        """The solution on all local dofs, zero on fixed ones, for a load on the owned dofs.
+        """The solution on all local dofs, which is zero on the fixed ones.
 
-        If the matrix is factored, the load can have a column for each of several.
+        Args:
+            load: On the owned dofs. If the matrix is factored, it may have the shape ``(owned dof,
+                load)``.
+            rtol: The tolerance for this solve, in place of the KSP's own.
         """
         if load.ndim == 2:
             values = np.zeros(load.shape)

@@ -7,8 +7,8 @@ arms. Each arm is shared out among the chains that use it. So with each chain's 
 
     Σ over chains of c (v_i - v_j)²  ≤  the element's energy
 
-The chains within a glob thus give a matrix N_g as ``coarse/spectral/low_modes.py`` needs it. They can
-also carry a flow from one boundary facet to the next, which leaves each cell in balance.
+The chains within a glob thus give a matrix N_g as ``low_modes.py`` needs it. They can also
+carry a flow from one boundary facet to the next, which leaves each cell in balance.
 """
 
 import functools
@@ -26,7 +26,11 @@ from mh2m_dolfinx.support.arrays import Bools, Floats, Ints
 
 
 class Chains:
-    """Those of a reference submesh. Arms are numbered by cell, and then by facet.
+    """The chains of a reference submesh. Arms are numbered by cell, and then by facet.
+
+    Args:
+        submesh: The cells of one coarse element.
+        layout: The dofs on the submesh. Each cell lists its facet means first.
 
     Attributes:
         ends: The two boundary facets of each chain, as interface dofs, of shape ``(chain, 2)``.
@@ -80,9 +84,13 @@ class Chains:
         return (first == second) & (first >= 0)
 
     def conductances(self, arms: Floats, is_wanted: Bools) -> Floats:
-        """c of shape ``(element, chain)``, for the conductances of the arms ``(element, arm)``.
+        """The conductance c of each chain, of shape ``(element, chain)``.
 
         Each chain gets a share of its arms in proportion to what it would conduct on its own.
+
+        Args:
+            arms: The conductances of the arms, of shape ``(element, arm)``.
+            is_wanted: Which chains share the arms, of shape ``(element, chain)``. Others get zero.
         """
         resistances = (1 / np.where(arms > 0, arms, np.inf)).T
         is_open = is_wanted.T & (self._uses @ (resistances == 0) == 0)
@@ -107,7 +115,12 @@ _known: WeakKeyDictionary[DofLayout, Chains] = WeakKeyDictionary()
 
 
 def chains_of(submesh: ReferenceSubmesh, layout: DofLayout) -> Chains:
-    """The chains of a submesh. They are kept for as long as the layout of its dofs lives."""
+    """The chains of a submesh. They are kept for as long as the layout of its dofs lives.
+
+    Args:
+        submesh: The cells of one coarse element.
+        layout: The dofs of the conservative element on the submesh.
+    """
     if layout not in _known:
         _known[layout] = Chains(submesh, layout)
     return _known[layout]

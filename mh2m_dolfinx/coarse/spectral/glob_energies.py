@@ -32,7 +32,7 @@ class GlobEdges:
     starts: Ints
 
     def __getitem__(self, rows: slice) -> "GlobEdges":
-        """Those of some elements."""
+        """The edges of some successive elements."""
         starts = self.starts[rows.start : rows.stop + 1]
         own = slice(starts[0], starts[-1])
         matrices = (self.dirichlet_matrix[own], self.neumann_matrix[own])
@@ -40,7 +40,11 @@ class GlobEdges:
 
     @staticmethod
     def joined(parts: list["GlobEdges"]) -> "GlobEdges":
-        """Those of the elements of all parts."""
+        """The edges of several runs of elements, end to end.
+
+        Args:
+            parts: The edges of each run, in order.
+        """
         counts = np.concatenate([np.diff(part.starts) for part in parts])
         return GlobEdges(
             np.concatenate([part.dofs for part in parts]),
@@ -68,7 +72,7 @@ class GlobEnergySolver(ImplicitSolver):
 
     @property
     def glob_edges(self) -> list[GlobEdges]:
-        """By tile."""
+        """The edges within globs, by tile."""
         return [self._lasting[tile] for tile in self.tiling.tiles]
 
     @staticmethod
@@ -103,7 +107,10 @@ class GlobEnergySolver(ImplicitSolver):
     def _edges(
         self, factors: ImplicitFactors, found: dict[str, Any], dofs: Ints, labels: Ints
     ) -> GlobEdges:
-        """From those fields, and the local dofs and their globs: ``(element, interface dof)``."""
+        """The edges of a tile, from the fields that assembly has filled.
+
+        ``dofs`` has the local dofs and ``labels`` their globs, both ``(element, interface dof)``.
+        """
 
 
 class CellEnergySolver(GlobEnergySolver):

@@ -1,5 +1,5 @@
 /* The low modes of N v = λ K v on each glob, with a proof that none is missing.
- * coarse_space.py has the mathematics.
+ * low_modes.py has the mathematics.
  *
  * A block of vectors has the shape (dof, stride) in `wide`s, with a vector in each lane. */
 #include "lanes.h"
@@ -166,8 +166,9 @@ static void make_nodal(const Glob *glob, int64_t k, int64_t stride, wide *X) {
   }
 }
 
-/* Whether A = N - μ K is positive on all x with U'x = 0. By Haynsworth's inertia formula, it is if
- * U' A⁻¹ U has as many negative eigenvalues as A. `room` has space for k (k + 3) numbers. */
+/* Whether A = N - μ K is positive on all x with U'x = 0. By Haynsworth's inertia formula (Linear
+ * Algebra Appl. 1, 1968), it is if U' A⁻¹ U has as many negative eigenvalues as A. `room` has space
+ * for k (k + 3) numbers. */
 static int is_positive_without(const Glob *glob, int64_t negatives, int64_t k, int64_t stride,
                                const wide *U, wide *work, int64_t *starts, double *room) {
   solve_block(glob->indefinite, stride, U, work);

@@ -6,7 +6,7 @@ For a function v on a glob g, define two energies:
 - vᵀN_g v, the sum over the fine cells c of the least energy on c of any function that equals v on
   g up to a constant, each divided by the number of globs that have several nodes of c.
 
-For the conservative element, ``coarse/spectral/chains.py`` gives both matrices instead.
+For the conservative element, ``chains.py`` gives both matrices instead.
 
 Both are as sparse as K. For any trace x, Σ_g x_gᵀN_g x_g ≤ xᵀSx. Let the modes V_g be such
 that each v has a part w = v - V_g c with  μ wᵀK_g w ≤ vᵀN_g v.  What the coarse space leaves of x
@@ -17,6 +17,12 @@ positive on all w with Uᵀw = 0, then V = N⁻¹U serves: each v splits into V 
 are orthogonal in N. ``low_modes.c`` counts the low eigenvalues by Sylvester's law of inertia,
 and runs the inverse iteration U = K V, V = N⁻¹U until that test passes. The modes sum to the
 constant, which makes each element conserve mass.
+
+The idea of a coarse space from local generalised eigenproblems is that of GenEO (Spillane, Dolean,
+Hauret, Nataf, Pechstein and Scheichl, Numer. Math. 126, 2014), which poses them on overlapping
+subdomains. Adaptive GDSW (Heinlein, Klawonn, Knepper and Rheinbach, SIAM J. Sci. Comput. 41, 2019)
+poses them on edges and faces, as here, with a Schur complement of the adjacent subdomains on the
+Neumann side. N_g is a sparse lower bound on that, so it needs no subdomain solve.
 """
 
 import numpy as np
@@ -53,7 +59,11 @@ class SpectralSplit:
         )
 
     def smooth(self, residual: Floats) -> Floats:
-        """Solve with K_g on each owned glob."""
+        """Apply block Jacobi: solve with K_g on each owned glob.
+
+        Args:
+            residual: A load on the owned dofs. The result has the same shape.
+        """
         return solve_on_globs(self._factor, self._dofs, residual)
 
 

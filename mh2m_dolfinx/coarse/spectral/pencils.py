@@ -15,7 +15,7 @@ from mh2m_dolfinx.support.parallel.exchange import Exchange
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 # K_g may be any upper bound. This share of its diagonal keeps it definite through round-off, also
-# where a glob holds a whole stiff island.
+# where a glob holds a whole stiff inclusion.
 _SHIFT = 1e-9
 
 
@@ -25,7 +25,9 @@ class Pencils:
     Column j of such a matrix holds the rows from j down to the last that its factor needs.
 
     Args:
-        diagonal: That of K, on the owned dofs.
+        skeleton: The fine skeleton, with its globs.
+        diagonal: The diagonal of K, on the owned dofs.
+        parts: The off-diagonal entries from this rank's elements, by tile.
 
     Attributes:
         dofs: The free owned dofs, glob by glob, in an order that keeps the columns short.
@@ -79,7 +81,13 @@ class Pencils:
 
 
 def solve_on_globs(factor: Struct, dofs: Ints, load: Floats) -> Floats:
-    """With a factor and the dofs of :class:`Pencils`, for a load on the owned dofs."""
+    """Solve with the matrix of each owned glob. The result is zero on dofs outside them.
+
+    Args:
+        factor: From :meth:`Pencils.dirichlet_factor` or :meth:`Pencils.neumann_factor`.
+        dofs: :attr:`Pencils.dofs`, the order of the factor's rows.
+        load: On the owned dofs.
+    """
     ordered = np.take(load, dofs)
     library().solve_skyline(factor=factor, values=ordered)
     values = np.zeros_like(load)
@@ -111,7 +119,10 @@ def _owned_edges(index: SharedIndex, parts: list[GlobEdges]) -> tuple[Ints, Floa
 
 
 def _banded_order(labels: Ints, edges: Ints) -> Ints:
-    """The dofs with a label, by label and then by reverse Cuthill-McKee."""
+    """The dofs with a label, by label and then by reverse Cuthill-McKee.
+
+    See Cuthill and McKee, Proc. 24th ACM National Conference, 1969.
+    """
     if not len(labels):
         return np.empty(0, np.int64)
     graph = sparse.csr_array((np.ones(len(edges), bool), edges.T), (len(labels),) * 2)

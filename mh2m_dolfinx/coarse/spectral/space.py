@@ -21,7 +21,13 @@ _RTOL = 1e-7
 
 
 class SpectralProblem(Subspace):
-    """The Galerkin system of the low modes.
+    """The Galerkin system of the low modes. Collective.
+
+    Args:
+        schur: The global operator S.
+        grounding: Gives the diagonal shifts, if the system would be singular.
+        solver: The solver for the coarse matrix.
+        earlier: The problem for an earlier form, whose unchanged element matrices are reused.
 
     Attributes:
         split: The modes, and the smoother for what they leave.
