@@ -36,6 +36,9 @@ class MultiscaleProblem(FixedAttributes):
     Eliminating u and λ element by element leaves a small positive definite system for ρ. The
     constructor, the methods and the properties are collective.
 
+    "The paper" in this package is the one that introduces the method, arXiv:2404.16978. Its section
+    4.1 defines the discrete problem, and section 7 gives the algorithm.
+
     Args:
         a: A symmetric, positive form with ``dx`` and ``ds`` terms, on a Lagrange space of the
             mesh that the submeshes were made from. That space's degree is the local degree. For a
@@ -59,6 +62,22 @@ class MultiscaleProblem(FixedAttributes):
 
     Raises:
         InputError: A form, a condition or a pair of spaces cannot be used.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mh2m_dolfinx import MultiscaleProblem, subdivide
+        >>> coarse = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> V = fem.functionspace(coarse, ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = fem.Constant(coarse, 1.0) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        >>> L = fem.Constant(coarse, 1.0) * v * ufl.dx
+        >>> bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+        >>> problem = MultiscaleProblem(a, L, bcs=[bc], submeshes=subdivide(coarse, 4))
+        >>> solution = problem.solve(rtol=1e-4)
+        >>> print(solution.error_bound <= 1e-4)
+        True
     """
 
     _fixed_names = (
@@ -156,7 +175,10 @@ class MultiscaleProblem(FixedAttributes):
     ) -> list[Solution]:
         """Solve for several linear forms in place of ``L``, as a block.
 
-        The boundary values and the point sources apply to each. ``rtol`` is as in :meth:`solve`.
+        Args:
+            sources: The linear forms, the same on all ranks. The boundary values and the point
+                sources apply to each.
+            rtol: The relative energy error to guarantee for each, as in :meth:`solve`.
         """
         if not isinstance(sources, Sequence):
             raise InputError("solve_many takes a list of linear forms.")

@@ -35,10 +35,34 @@ class Solution(FixedAttributes, HasField):
 
     Fields are built on first use. Everything but the three attributes is collective.
 
+    Args:
+        engine: The engine that has found it. Only ``solve`` calls this constructor.
+        spaces: The meshes and spaces that all of the problem's solutions share.
+        outcome: The result of the solve.
+
     Attributes:
         num_global_dofs: The size of the global system; with ``rtol``, of its coarse level.
         iterations: The Krylov iterations of this solve.
         error_bound: With ``rtol``, the bound that was reached on the relative energy error.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mh2m_dolfinx import MultiscaleProblem, subdivide
+        >>> coarse = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> V = fem.functionspace(coarse, ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = fem.Constant(coarse, 1.0) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        >>> L = fem.Constant(coarse, 1.0) * v * ufl.dx
+        >>> bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+        >>> problem = MultiscaleProblem(a, L, bcs=[bc], submeshes=subdivide(coarse, 4))
+        >>> solution = problem.solve(rtol=1e-6)
+        >>> print(solution.eval([[0.5, 0.5]]).round(3))  # u = x - x²/2
+        [0.375]
+        >>> left = mesh.locate_entities_boundary(coarse, 1, lambda x: x[0] < 1e-9)
+        >>> print(round(solution.flow(left), 6))  # all of the source leaves here
+        1.0
     """
 
     _fixed_names = "u trace flux velocity conservative_velocity"
@@ -133,17 +157,29 @@ class Solution(FixedAttributes, HasField):
         return functions.averaged_function(state.u, V, self._spaces, state.skeleton.is_fine)
 
     def eval(self, points: npt.ArrayLike) -> Floats:
-        """The values at points of shape ``(n, dim)``. All ranks give and get them all.
+        """The values of u at some points. All ranks give and get them all.
 
         On the skeleton, the value is the mean over the elements that meet there. Only the elements
         that hold a point get their fine values.
+
+        Args:
+            points: Of shape ``(n, dim)``.
         """
         return values_at(self._state, points)
 
     def along_line(
         self, start: npt.ArrayLike, end: npt.ArrayLike, n: int = 200
     ) -> tuple[Floats, Floats]:
-        """``n`` evenly spaced points from ``start`` to ``end``, and the values there."""
+        """The values of u at evenly spaced points on a line segment.
+
+        Args:
+            start: The first point.
+            end: The last point.
+            n: The number of points, at least 2.
+
+        Returns:
+            The points, of shape ``(n, dim)``, and the values there.
+        """
         if np.shape(start) != np.shape(end):
             raise InputError("start and end must have the same number of coordinates.")
         points = np.linspace(
@@ -223,7 +259,7 @@ class Solution(FixedAttributes, HasField):
 
         Args:
             path: A name that ends in ``.bp``. An older result stays until the new one is whole.
-            names: Of those two fields, such as ``("temperature", "heat_flux")``.
+            names: The names of the first two, such as ``("temperature", "heat_flux")``.
         """
         element = self._weak_form.element
         paraview.write_vtx(
@@ -236,7 +272,7 @@ def checked_solution(engine: Engine, spaces: ResultSpaces, outcome: Outcome) -> 
 
     Args:
         engine: The engine that has found it.
-        spaces: Those that all of the problem's solutions share.
+        spaces: The meshes and spaces that all of the problem's solutions share.
         outcome: The result of the solve.
 
     Raises:
@@ -249,10 +285,18 @@ def checked_solution(engine: Engine, spaces: ResultSpaces, outcome: Outcome) -> 
 
 
 def state_of(solution: Solution) -> SolveState:
-    """The engine's view of a solution."""
+    """The engine's view of a solution.
+
+    Args:
+        solution: What a solve has returned.
+    """
     return solution._state
 
 
 def outflows_of(solution: Solution) -> list[Floats]:
-    """The result of :func:`balanced_outflows` for a solution. Collective."""
+    """The balanced flow out of each fine cell, by batch as ``(element, cell, facet)``. Collective.
+
+    Args:
+        solution: A solution with the conservative element.
+    """
     return solution._outflows

@@ -24,7 +24,10 @@ class Baseline(MultiscaleProblem):
     A subclass chooses the route, and shares all else with MH²M.
 
     Args:
+        a: The bilinear form.
+        L: The linear form.
         refused: The arguments of :class:`MultiscaleProblem` that the method does not take.
+        options: Its other keyword arguments.
     """
 
     def __init__(self, a: ufl.Form, L: ufl.Form, refused: tuple[str, ...], **options: Any):
@@ -44,9 +47,30 @@ class Baseline(MultiscaleProblem):
 class MsFEMProblem(Baseline):
     """The multiscale finite element method, with linear boundary conditions on each element.
 
+    The method is that of Hou and Wu, J. Comput. Phys. 134 (1997), without oversampling. Section 4.2
+    of the paper relates it to MH²M.
+
     Args:
+        a: A symmetric, positive form, as for :class:`MultiscaleProblem`.
+        L: A linear form.
         bubbles: Add each element's local solution for the source.
         options: As for :class:`MultiscaleProblem`, without ``trace`` and ``flux``.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mh2m_dolfinx import subdivide
+        >>> from mh2m_dolfinx.baselines import MsFEMProblem
+        >>> coarse = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> V = fem.functionspace(coarse, ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = fem.Constant(coarse, 1.0) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        >>> L = fem.Constant(coarse, 1.0) * v * ufl.dx
+        >>> bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+        >>> solution = MsFEMProblem(a, L, bcs=[bc], submeshes=subdivide(coarse, 4)).solve()
+        >>> solution.num_global_dofs  # the free coarse vertices
+        20
     """
 
     def __init__(self, a: ufl.Form, L: ufl.Form, *, bubbles: bool = False, **options: Any):
@@ -65,7 +89,25 @@ class FineProblem(Baseline):
     """Conforming finite elements on all fine cells, with each element's interior eliminated.
 
     Args:
+        a: A symmetric, positive form, as for :class:`MultiscaleProblem`.
+        L: A linear form.
         options: As for :class:`MultiscaleProblem`, without ``trace`` and ``flux``.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mh2m_dolfinx import subdivide
+        >>> from mh2m_dolfinx.baselines import FineProblem
+        >>> coarse = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> V = fem.functionspace(coarse, ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = fem.Constant(coarse, 1.0) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        >>> L = fem.Constant(coarse, 1.0) * v * ufl.dx
+        >>> bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+        >>> solution = FineProblem(a, L, bcs=[bc], submeshes=subdivide(coarse, 4)).solve()
+        >>> print(solution.eval([[0.5, 0.5]]).round(3))  # u = x - x²/2
+        [0.375]
     """
 
     def __init__(self, a: ufl.Form, L: ufl.Form, **options: Any):

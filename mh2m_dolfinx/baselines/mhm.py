@@ -31,9 +31,30 @@ class MHMProblem(Baseline):
 
     The global system is a saddle point, solved directly by default. Solutions have no trace.
 
+    The method is that of Harder, Paredes and Valentin, J. Comput. Phys. 245 (2013), and of Araya,
+    Harder, Paredes and Valentin, SIAM J. Numer. Anal. 51 (2013).
+
     Args:
+        a: A symmetric, positive form, as for :class:`MultiscaleProblem`.
+        L: A linear form.
         flux: A polynomial flux. By default, one segment of one degree less than the forms'.
         options: As for :class:`MultiscaleProblem`, without ``trace``.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mh2m_dolfinx import subdivide
+        >>> from mh2m_dolfinx.baselines import MHMProblem
+        >>> coarse = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> V = fem.functionspace(coarse, ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = fem.Constant(coarse, 1.0) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        >>> L = fem.Constant(coarse, 1.0) * v * ufl.dx
+        >>> bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+        >>> solution = MHMProblem(a, L, bcs=[bc], submeshes=subdivide(coarse, 4)).solve()
+        >>> print(abs(solution.balance()).max() < 1e-10)  # each element conserves mass
+        True
     """
 
     def __init__(self, a: ufl.Form, L: ufl.Form, *, flux: Flux | None = None, **options: Any):

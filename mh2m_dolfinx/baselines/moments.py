@@ -24,7 +24,13 @@ from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 
 class MomentSkeleton(Skeleton):
-    """Its dofs are those of the L² projection of u onto the flux space. Collective."""
+    """A skeleton whose dofs give the L² projection of u onto the flux space. Collective.
+
+    Args:
+        faces: The coarse faces, with their Dirichlet conditions.
+        degree: The polynomial degree of the flux.
+        segments: The number of flux segments along each coarse edge.
+    """
 
     has_trace = False
 
@@ -85,7 +91,7 @@ class _Moments:
 
 @singledispatch
 def _moments_on(faces: Faces, degree: int, segments: int) -> list[_Moments]:
-    """Collective."""
+    """The moments of this rank's elements, by coupling, for either kind of faces. Collective."""
     raise NotImplementedError(type(faces))
 
 

@@ -11,18 +11,33 @@ from mh2m_dolfinx.support.arrays import Floats
 
 
 def squared_distances(state: SolveState, other: SolveState) -> Floats:
-    """a(u - u', u - u') on each element of the first solution's skeleton."""
+    """a(u - u', u - u') on each element of the first solution's skeleton.
+
+    Args:
+        state: The solution u, which gives the form a.
+        other: The solution u'.
+    """
     offsets = state.offsets - other.offsets_in(state.skeleton)
     return state.local.energies_of_values(_difference(state, other), offsets)
 
 
 def energy_distance(state: SolveState, other: SolveState) -> float:
-    """The energy norm of u - u'."""
+    """The energy norm of u - u'.
+
+    Args:
+        state: The solution u, which gives the form a.
+        other: The solution u'.
+    """
     return float(np.sqrt(state.schur.total(squared_distances(state, other))))
 
 
 def diffusion_distance(state: SolveState, other: SolveState) -> float:
-    """The norm of u - u' in the diffusion term alone."""
+    """The norm of u - u' in the diffusion term alone.
+
+    Args:
+        state: The solution u, which gives the form a.
+        other: The solution u'.
+    """
     return float(np.sqrt(state.local.fine.diffusion(_difference(state, other))))
 
 

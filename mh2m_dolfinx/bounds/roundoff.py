@@ -44,6 +44,9 @@ def local_roundoff(state: SolveState) -> float:
         2 θ |u|           the error of the local solves
         sqrt(θ ε k) d     forces of size ε k d on inclusions, which yield by θ / (ε k)
         2 ε sqrt(k) |ρ|   rounding the nodal values
+
+    Args:
+        state: The solution u.
     """
     local = state.local
     factor_error = local.factor_errors
@@ -89,8 +92,12 @@ def _ranges(state: SolveState) -> tuple[Floats, Floats]:
 def global_roundoff(schur: SchurComplement, trace: Floats) -> float:
     """The most that round-off in an assembled global matrix can cause. Collective.
 
-    It adds diagonal shifts of about ε times the diagonal, and they hold at most the energy of the whole
-    range of the trace.
+    It acts as diagonal shifts of about ε times the diagonal, which hold at most the energy of the
+    whole range of the trace:  error² = ε k (max x - min x)²,  with the total stiffness k.
+
+    Args:
+        schur: The global operator S.
+        trace: The fluctuation x, on the local dofs.
     """
     extremes = np.array([trace.max(initial=0), -trace.min(initial=0)])
     schur.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
@@ -98,9 +105,11 @@ def global_roundoff(schur: SchurComplement, trace: Floats) -> float:
 
 
 def crude_roundoff(state: SolveState, norm: float, of_matrix: float) -> float:
-    """At least :func:`total_roundoff` with an unspoilt matrix, at next to no cost. Collective.
+    """A cheap upper bound on :func:`total_roundoff`, if the matrix is not spoilt. Collective.
 
     Args:
+        state: The solution u.
+        norm: The energy norm of u.
         of_matrix: The result of :func:`global_roundoff`.
     """
     schur = state.schur
@@ -143,6 +152,7 @@ def total_roundoff(state: SolveState, is_spoilt: bool, negligible: float) -> flo
     """The whole error from round-off. Collective.
 
     Args:
+        state: The solution u.
         is_spoilt: Whether the round-off of the global matrix is beyond repair.
         negligible: An error that need not be estimated sharply.
     """
@@ -156,6 +166,9 @@ def has_lost_fluxes(state: SolveState) -> bool:
 
     This happens in stiff cells behind a seal. The energy error can still be small, but velocities
     and flows there mean nothing.
+
+    Args:
+        state: The solution to check.
     """
     squares = state.skeleton.index.by_row(state.trace**2, np.maximum)
     noise = _EPSILON * state.schur.total(state.local.stiffness * squares)
@@ -179,7 +192,13 @@ def penalty_roundoff(state: SolveState) -> float:
 
 
 def is_spoilt_by_penalty(state: SolveState, share: float) -> bool:
-    """Whether that exceeds a share of the diffusion norm, and the last digits. Collective."""
+    """Whether :func:`penalty_roundoff` is too large to accept. Collective.
+
+    Args:
+        state: The solution to check.
+        share: The share of its diffusion norm that the error may reach. An error within the last
+            digits of the nodal values is always accepted.
+    """
     if not (noise := penalty_roundoff(state)):
         return False
     squares = state.schur.index.by_row((state.offset + state.trace) ** 2, np.maximum)
@@ -188,19 +207,34 @@ def is_spoilt_by_penalty(state: SolveState, share: float) -> bool:
 
 
 def has_underflown(state: SolveState) -> bool:
-    """Whether u is not zero, but so small that energies are lost. Collective."""
+    """Whether u is not zero, but so small that energies are lost. Collective.
+
+    Args:
+        state: The solution u.
+    """
     return state.norm() < _TINY and 0 < state.largest * np.sqrt(state.schur.stiffness) < _TINY
 
 
 def relative(error: float, least_norm: float) -> float:
-    """An error over a lower bound on the norm, which may be zero or less."""
+    """An upper bound on a relative error.
+
+    Args:
+        error: A bound on the absolute error.
+        least_norm: A lower bound on the norm. If it is not positive, any error but zero is
+            infinite.
+    """
     if error == 0:
         return 0.0
     return error / least_norm if least_norm > 0 else np.inf
 
 
 def beyond_precision(state: SolveState, share: float) -> str:
-    """The message for a solution of which round-off can be this share. Collective."""
+    """A message that names the likely cause of too much round-off, and a remedy. Collective.
+
+    Args:
+        state: The solution.
+        share: The relative error that round-off can give it.
+    """
     if state.largest * np.sqrt(state.schur.stiffness) > 1 / _TINY:
         return "The solution's energy overflows in double precision. Change the units of the data."
     size = f"an error of {share:.2g}" if share < 1 else "an error as large as the solution"

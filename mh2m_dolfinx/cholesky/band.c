@@ -1,8 +1,10 @@
-/* An order and a pattern that make the factor of a small graph a band. */
+/* An order and a pattern that make the factor of a small graph a band.
+ *
+ * The order is that of Cuthill and McKee, Proc. 24th ACM National Conference, 1969. */
 #include "lanes.h"
 
 /* Appends the nodes that can be reached from `start` to the queue, level by level, and gives them
- * this stamp. DofLayout with that stamp or a later one are not entered. Returns the new end. */
+ * this stamp. Nodes with that stamp or a later one are not entered. Returns the new end. */
 static int64_t visit(const Sparse *pattern, int32_t start, uint8_t stamp, uint8_t *stamps,
                      int32_t *queue, int64_t end) {
   queue[end] = start;

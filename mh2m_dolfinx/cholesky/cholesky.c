@@ -1,6 +1,7 @@
 /* Partial supernodal Cholesky of matrices T' K T with one pattern, LANES at a time.
  *
- * The leading unknowns are eliminated, which leaves the Schur complement in the trailing block. */
+ * The leading unknowns are eliminated, which leaves the Schur complement in the trailing block.
+ * The left-looking supernodal method follows Ng and Peyton, SIAM J. Sci. Comput. 14 (1993). */
 #include "panels.h"
 
 /* As many sums as fit in the vector registers. */
@@ -65,7 +66,7 @@ static int64_t most_terms(const SymbolicFactor *symbolic) {
   return count;
 }
 
-/* The same as add_column for an unknown that is one node, but as a list that all packs reuse. */
+/* Lists the terms of column j of T' K T, for an unknown that is one node. All packs reuse them. */
 INLINE Term *list_terms(const SymbolicFactor *symbolic, int64_t j, const int64_t *row_offset,
                         Term *end) {
   const NodeGraph *graph = symbolic->graph;

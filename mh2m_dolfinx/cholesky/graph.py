@@ -13,6 +13,10 @@ class NodeGraph:
     K is stored as its diagonal, followed by an entry for each edge. The edges between interior
     nodes come first, then those to one interface dof, then those between two interface dofs.
 
+    Args:
+        layout: The dofs of each cell of the submesh, which are the graph's nodes.
+        interface: The interface dofs, as indices of those nodes.
+
     Attributes:
         ends: The nodes of each edge, of shape ``(edge, 2)``.
         starts: With ``neighbours``, the pattern of K by rows.

@@ -1,4 +1,7 @@
-/* The minimum degree ordering of a small graph, with each node's neighbours as a set of bits. */
+/* The minimum degree ordering of a small graph, with each node's neighbours as a set of bits.
+ *
+ * See George and Liu, "The evolution of the minimum degree ordering algorithm", SIAM Review 31
+ * (1989). */
 #include "lanes.h"
 
 #define ELIMINATED INT16_MAX
@@ -71,7 +74,7 @@ int64_t order_by_degree(const Sparse *pattern, const uint8_t *is_left_out, int32
         added += __builtin_popcountll(clique[used[m]] & ~set[used[m]]);
         set[used[m]] |= clique[used[m]];
       }
-      /* DofLayout with no neighbour outside the clique go with the pivot, which is one of them. */
+      /* Nodes with no neighbour outside the clique go with the pivot, which is one of them. */
       order[step] = i;
       step += (degrees[i] += added) == clique_size;
     }

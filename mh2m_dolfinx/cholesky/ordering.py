@@ -16,7 +16,17 @@ _MANY_UNKNOWNS = 8000
 def candidate_orders(
     starts: Ints, columns: Ints, is_left_out: Bools, num_elements: int
 ) -> list[Ints]:
-    """The orders that are worth trying, for a symmetric pattern that some elements share."""
+    """The orders that are worth trying, for a symmetric pattern that some elements share.
+
+    These are minimum degree, by ``ordering.c``, and nested dissection, by METIS if PETSc has it
+    (Karypis and Kumar, SIAM J. Sci. Comput. 20, 1998).
+
+    Args:
+        starts: The row pointers of the pattern, in CSR form.
+        columns: Its column indices.
+        is_left_out: Which rows are not eliminated, and so are in no order.
+        num_elements: How many elements share the pattern.
+    """
     size = len(is_left_out) - np.count_nonzero(is_left_out)
     orders: list[Ints] = []
     if size < _MANY_UNKNOWNS:
@@ -33,7 +43,7 @@ def candidate_orders(
 
 
 def banded_order(starts: Ints, columns: Ints, is_left_out: Bools) -> Ints:
-    """An order that keeps the entries of a symmetric pattern near its diagonal."""
+    """The Cuthill-McKee order, which keeps the entries of a symmetric pattern near its diagonal."""
     size = len(is_left_out) - np.count_nonzero(is_left_out)
     order = np.empty(size + 1, np.int32)
     pattern = pattern_struct(starts, columns)
@@ -47,8 +57,15 @@ def order_by_bisection(centres: Floats, dofmap: Ints, is_left_out: Bools) -> Int
     The facets between two halves separate them exactly. METIS, which sees only the graph, finds
     separators that fill the factor of a cube by a third more.
 
+    Nested dissection is due to George, SIAM J. Numer. Anal. 10 (1973).
+
     Args:
-        centres: Of the cells, of shape ``(cell, dim)``.
+        centres: The centres of the cells, of shape ``(cell, dim)``.
+        dofmap: The nodes of each cell, of shape ``(cell, dof)``.
+        is_left_out: Which nodes are not eliminated.
+
+    Returns:
+        The other nodes, in the order of elimination.
     """
     count = len(centres)
     # Cells side by side get equal steps, whatever the round-off.

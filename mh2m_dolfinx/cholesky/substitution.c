@@ -88,7 +88,7 @@ static void lower_sparse(const SymbolicFactor *symbolic, const lanes *L, lanes *
       lower_panel(symbolic, s, L, y);
 }
 
-/* Likewise the values at some nodes need only the panels above them. Flags those. */
+/* Flags the panels that the values at some nodes need: those above them in the elimination tree. */
 static int64_t find_needed(const SymbolicFactor *symbolic, int64_t num_wanted,
                            const int64_t *wanted, uint8_t *is_needed) {
   const Sparse *T = symbolic->basis;
@@ -160,7 +160,7 @@ int64_t substitute(const SymbolicFactor *symbolic, int64_t num_elements, const l
   return 0;
 }
 
-/* The same for one load, and only at some nodes: values has the shape (element, wanted). */
+/* Back substitution for one load, only at some nodes: values has the shape (element, wanted). */
 int64_t substitute_at(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *factors,
                       const lanes *interior, const double *known, int64_t num_wanted,
                       const int64_t *wanted, double *values) {

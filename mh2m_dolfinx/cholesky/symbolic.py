@@ -33,15 +33,16 @@ class SymbolicFactor:
     Matrix Anal. Appl. 11 (1990). ``symbolic.c`` forms these unions.
 
     Args:
+        graph: The pattern of K.
         basis: T as a ``Sparse``, of shape ``(node, unknown)``, in the order of elimination.
-        transposed: Tᵀ.
+        transposed: Tᵀ, in the same form.
         size: The number of unknowns. Later columns of T are left out.
         num_eliminated: How many of the first are eliminated. The rest form a dense block.
         is_band: Store a band in place of the exact pattern. T must be a permutation.
 
     Attributes:
         struct: The ``SymbolicFactor`` of ``native.h``.
-        factor_size: The numbers that one element's factor takes.
+        factor_size: How many floats one element's factor takes.
     """
 
     def __init__(
@@ -95,7 +96,14 @@ class SymbolicFactor:
 def factor_with_basis(
     graph: NodeGraph, T: sparse.csr_array, kept: int, num_elements: int
 ) -> SymbolicFactor:
-    """The elimination of all but the last ``kept`` unknowns of a basis ``(node, unknown)``."""
+    """The partial factor of TᵀKT, in the candidate order that gives the fewest entries.
+
+    Args:
+        graph: The pattern of K.
+        T: The basis, of shape ``(node, unknown)``.
+        kept: How many unknowns, at the end, are not eliminated.
+        num_elements: How many elements share the pattern.
+    """
     size = T.shape[1]
     n = size - kept
     require_room(kept**2, graph.num_nodes)

@@ -21,12 +21,15 @@ _MOST_ROUNDOFF = 1e-14
 class GalerkinSolver:
     """x = P (PᵀSP)⁻¹ Pᵀ load, for the basis P of a space. All methods are collective.
 
-    Round-off in the assembled matrix PᵀSP ties each stiff island to zero, by a force that can
-    rival that of the soft cells around it. :meth:`calibrate` measures this, and later solves
-    then repair it by iterative refinement with the accurate products of ``schur``.
+    Round-off in the assembled matrix PᵀSP ties each stiff inclusion to zero, by a force that can
+    rival that of the soft cells around it. :meth:`calibrate` measures this, and later solves then
+    repair it by iterative refinement with the accurate products of ``schur``. See Higham, Accuracy
+    and Stability of Numerical Algorithms, 2nd edition (2002), chapter 12.
 
     Args:
-        solve: From a load to a trace, by the assembled matrix with the diagonal shifts of ``grounding``.
+        schur: The global operator S.
+        grounding: What ties down its null space.
+        solve: Maps a load to a trace, by the assembled matrix with its diagonal shifts.
 
     Attributes:
         is_calibrated: Whether :meth:`calibrate` has run.
@@ -55,7 +58,7 @@ class GalerkinSolver:
     def calibrate(self, accuracy: float = 1e-7) -> None:
         """Measure by how much a step of refinement shrinks the error.
 
-        The load is the diagonal of S, which moves the islands far more than anything else.
+        The load is the diagonal of S, which moves stiff inclusions far more than anything else.
 
         Args:
             accuracy: The relative error that later solves may keep.
@@ -81,18 +84,30 @@ class GalerkinSolver:
             self._refinements = math.floor(math.log(accuracy) / math.log(contraction))
 
     def correction(self, load: Floats) -> Floats:
-        """The trace in the space whose load has the same work as this one on the whole space."""
+        """The Galerkin solution x in the space, with PᵀS x = Pᵀ load, on the local dofs.
+
+        Args:
+            load: On the owned dofs. It must do no work on the singular vectors.
+        """
         trace = self._refined(load)
         if not self._grounding.is_weakly_held:
             return trace
         return self._grounding.without_shifts(trace, self._weak_response)
 
     def with_shifts(self, load: Floats) -> Floats:
-        """The same for the matrix with its diagonal shifts, which is definite and takes any load."""
+        """The Galerkin solution for S plus its diagonal shifts, on the local dofs.
+
+        Args:
+            load: On the owned dofs. That matrix is definite, so any load will do.
+        """
         return self._refined(load)
 
     def shift_forces(self, trace: Floats) -> Floats:
-        """On the owned dofs."""
+        """What the diagonal shifts add to S x, on the owned dofs.
+
+        Args:
+            trace: x, on the local dofs.
+        """
         return self._shifts * trace[: len(self._shifts)]
 
     @cached_property

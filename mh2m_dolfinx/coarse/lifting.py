@@ -24,7 +24,7 @@ class Lifted(NamedTuple):
 
 
 class _Response:
-    """Remembers the answer for some data, and lifts only the change from those. Collective.
+    """Remembers the answer for some data, and lifts only the change from them. Collective.
 
     The remembered answer is never one that was found in this way, so no round-off builds up.
 
@@ -75,7 +75,7 @@ class Lifting:
     Args:
         schur: The global operator S.
         grounding: What ties down its null space.
-        coarse: It says how the data are lifted.
+        coarse: The coarse problem, which says how the data are lifted.
     """
 
     def __init__(self, schur: SchurComplement, grounding: Grounding, coarse: CoarseProblem):
@@ -86,7 +86,7 @@ class Lifting:
         self._loads = of_loads and _Response(schur, grounding, of_loads, schur.diagonal**-0.5)
 
     def __call__(self, problems: list[FluctuationProblem]) -> list[Lifted]:
-        """For problems that differ only in their loads."""
+        """The lifted trace and its forces, for each of some problems that differ only in load."""
         boundary = problems[0].boundary
         fixed = self._boundary(boundary)
         # A sum of two answers can miss the Dirichlet values in their last digit.

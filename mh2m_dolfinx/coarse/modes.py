@@ -12,7 +12,7 @@ from mh2m_dolfinx.support.parallel.exchange import Lookup
 
 @dataclass(frozen=True)
 class Modes:
-    """Functions on the skeleton, each one at a dof where the others are zero.
+    """Functions on the skeleton. Each has the value 1 at a dof where the others are zero.
 
     Attributes:
         values: A row for each local dof, and a column for each mode that is non-zero there.
@@ -31,9 +31,10 @@ def glob_modes(skeleton: Skeleton, dofs: Ints, sizes: Ints, counts: Ints, values
     """The modes of all local globs, from those of the owned ones. Collective.
 
     Args:
-        dofs: Those of the owned globs, glob by glob.
+        skeleton: The fine skeleton.
+        dofs: The dofs of the owned globs, glob by glob.
         sizes: The number of dofs of each of those globs.
-        counts: Its number of modes.
+        counts: The number of modes of each.
         values: Their arrays ``(dof, mode)``, end to end.
     """
     index = skeleton.index

@@ -1,4 +1,7 @@
-"""The paper's coarse space: every free dof of the skeleton is a global unknown."""
+"""The paper's coarse space: every free dof of the skeleton is a global unknown.
+
+This is the space Γ_H of the trace in section 4.1 of the paper.
+"""
 
 from functools import cached_property
 
@@ -16,7 +19,7 @@ from mh2m_dolfinx.support.system.timing import step
 
 
 class PolynomialProblem(CoarseProblem):
-    """The matrix Σ S itself."""
+    """The system with the matrix Σ S_τ itself, as the basis P is the identity."""
 
     def __init__(self, system: TraceSystem):
         self.system = system

@@ -49,11 +49,11 @@ class Earlier[P: CoarseProblem]:
 
 
 class CoarseSpace[P: CoarseProblem](ABC):
-    """What a coarse space keeps while the data of a change. All is collective.
+    """What a coarse space keeps while the data of a change. All methods are collective.
 
     Args:
         skeleton: The trace dofs that the local problems are condensed onto.
-        options: The user's, for the global solver.
+        options: The user's options for the global solver.
     """
 
     def __init__(self, skeleton: Skeleton, options: SolverOptions):
@@ -78,6 +78,6 @@ class CoarseSpace[P: CoarseProblem](ABC):
 
         Args:
             schur: The global operator S.
-            grounding: It gives the diagonal shifts that make the matrix definite.
-            earlier: Its work may be reused. It is not solved with again.
+            grounding: Gives the diagonal shifts that make the matrix definite.
+            earlier: The last problem, whose work may be reused. It is not solved with again.
         """

@@ -26,9 +26,9 @@ class Subspace(CoarseProblem):
     Args:
         schur: The global operator S.
         modes: The columns of P.
-        shifts: As in :class:`Grounding`.
-        solver: It gets the matrix.
-        earlier: Its matrices serve where nothing has changed.
+        shifts: The diagonal shifts of :class:`Grounding`, if there are any.
+        solver: The solver, to which the matrix is attached.
+        earlier: The last system, whose element matrices are reused where nothing has changed.
     """
 
     def __init__(
@@ -86,10 +86,11 @@ class Subspace(CoarseProblem):
         self.system.assemble(matrices, scales=scales)
 
     def solve(self, load: Floats, rtol: float | None = None) -> Floats:
-        """P (PᵀSP)⁻¹ Pᵀ load, for a load on the owned dofs. See :meth:`TraceSystem.solve`.
+        """P (PᵀSP)⁻¹ Pᵀ load, on the local dofs.
 
         Args:
-            rtol: For an iterative solver, in place of its own.
+            load: On the owned dofs. If the matrix is factored, it can have several columns.
+            rtol: The tolerance of an iterative solver, in place of its own.
         """
         scales = self._scales if load.ndim == 1 else self._scales[:, None]
         restricted = np.zeros((self._index.size, *load.shape[1:]))
@@ -123,7 +124,7 @@ def _scales(index: SharedIndex, matrices: list[Floats], solver: LinearSolver) ->
 
 
 def _add_shifts(projection: Projection, dofs: list[Ints], shifts: list[Floats]) -> None:
-    """Add k p pᵀ to its element's matrix, for each diagonal shift k on a dof with the row p of P."""
+    """Add k p pᵀ to an element's matrix, for each diagonal shift k at a dof with the row p of P."""
     first_element = 0
     for own, stiffness in zip(dofs, shifts, strict=True):
         for row, column in np.argwhere(stiffness):

@@ -38,9 +38,9 @@ class DefaultCheck:
     place: it feels no more force than the soft cells around it can exert.
 
     Args:
-        engine: That of the problem.
-        uses_fine_solution: Whether there is one, and memory for it. If not, a skeleton with more
-            trace segments stands in for it.
+        engine: The problem's engine.
+        uses_fine_solution: Whether a conforming fine solution exists, and there is memory for it.
+            If not, a skeleton with more trace segments stands in for it.
     """
 
     def __init__(self, engine: Engine, uses_fine_solution: bool):

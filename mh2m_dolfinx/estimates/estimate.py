@@ -24,11 +24,29 @@ _SHARPNESS = 0.2
 class ErrorEstimate:
     """The energy error against the conforming solution on the same fine cells.
 
+    :meth:`Solution.estimate` returns it.
+
     Attributes:
         relative: An upper bound on the error over the norm of the fine solution.
         absolute: An upper bound on the error.
         by_element: The error in each of this rank's coarse elements. The squares over all
             ranks add up to the square of ``absolute``.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mh2m_dolfinx import MultiscaleProblem, subdivide
+        >>> coarse = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> V = fem.functionspace(coarse, ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = fem.Constant(coarse, 1.0) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        >>> L = fem.Constant(coarse, 1.0) * v * ufl.dx
+        >>> bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+        >>> problem = MultiscaleProblem(a, L, bcs=[bc], submeshes=subdivide(coarse, 4))
+        >>> estimate = problem.solve().estimate()
+        >>> print(0 < estimate.relative < 0.2)
+        True
     """
 
     relative: float
@@ -43,7 +61,7 @@ def estimate_error(engine: Engine, state: SolveState) -> ErrorEstimate:
 
     Args:
         engine: The engine that has found u.
-        state: u.
+        state: The solution u.
     """
     _check_boundary_unchanged(state)
     condensed, solver = engine.posed_on(engine.tolerance_route, state, state.condensed.load)

@@ -1,4 +1,8 @@
-"""Deflated CG on the fine skeleton, with a guaranteed bound on its energy error."""
+"""Deflated CG on the fine skeleton, with a guaranteed bound on its energy error.
+
+Deflated CG is due to Nicolaides, SIAM J. Numer. Anal. 24 (1987). Restarting it from the true
+residual is iterative refinement.
+"""
 
 from collections.abc import Callable
 
@@ -13,14 +17,16 @@ _MAX_INEXACT_STEPS = 200
 
 
 class Iteration:
-    """Improves a trace. All methods are collective.
+    """Improves a trace by runs of CG. All methods are collective.
 
     Each run of CG solves for a correction, and takes that correction's load from what is left.
     Round-off thus scales with the correction, and never with the trace or with a penalty.
 
     Args:
+        preconditioner: The two-level preconditioner, which also applies S.
         load: The right-hand side on the owned dofs.
-        start: A trace with the Dirichlet values.
+        start: A trace on the local dofs, with the Dirichlet values.
+        max_steps: The most iterations of all runs together.
 
     Attributes:
         trace: The latest trace.
@@ -48,7 +54,9 @@ class Iteration:
         """Iterate until the error is at most ``goal(trace)``, or as far as possible.
 
         Args:
-            guess: About the goal, from the energy xᵀSx of the trace. It saves one call of ``goal``.
+            goal: Gives the absolute energy error at which to stop, for a trace.
+            guess: Estimates the goal from the energy xᵀSx of the trace, which saves one call of
+                ``goal``.
         """
         if self._preconditioner.is_iterative and self._preconditioner.coarse.is_plain:
             self._approach(goal)
@@ -70,7 +78,7 @@ class Iteration:
                 return
 
     def _energy_with(self, deflation: Floats) -> float:
-        """Of the start x plus the first deflation d:  xᵀSx + dᵀ(2 load - residual)."""
+        """The energy of the start x plus the first deflation d:  xᵀSx + dᵀ(2 load - residual)."""
         work = self._preconditioner.schur.dot(2 * self._load - self._residual, deflation)
         return self._start_energy + work
 

@@ -27,8 +27,11 @@ class _Run(ABC):
     """The operator, the preconditioner and the stopping test of one call. Collective.
 
     Args:
+        preconditioner: The two-level preconditioner, which also applies S.
+        start: The trace that is to be corrected, on the local dofs.
         deflation: The part of the correction that is known before CG starts.
-        first_goal: A guess, which is renewed before CG stops on it.
+        goal: Gives the absolute energy error at which to stop, for a trace.
+        first_goal: A guess at that error, which is renewed before CG stops on it.
     """
 
     method: ClassVar[str]
@@ -111,7 +114,7 @@ class BoundedRun(_Run):
 
     @property
     def bound(self) -> float | None:
-        """On the energy error for ``residual``; ``None`` if CG broke down."""
+        """A bound on the energy error that ``residual`` stands for; ``None`` if CG broke down."""
         return None if self.has_failed or self._rule is None else self._rule.error_bound
 
     @property
@@ -143,7 +146,10 @@ class BoundedRun(_Run):
 
 
 class InexactRun(_Run):
-    """Flexible CG with inexact coarse solves, until a bounded run would likely stop at once."""
+    """Flexible CG with inexact coarse solves, until a bounded run would likely stop at once.
+
+    See Notay, "Flexible conjugate gradients", SIAM J. Sci. Comput. 22 (2000).
+    """
 
     method = "fcg"
     _first_norm = 0.0

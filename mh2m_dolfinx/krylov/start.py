@@ -9,7 +9,12 @@ from mh2m_dolfinx.support.arrays import Floats, flatten
 
 
 def at_interface(state: SolveState, schur: SchurComplement) -> Floats:
-    """u less its offset, at the fine skeleton's dofs of all elements, end to end."""
+    """u less its offset, at the fine skeleton's dofs of all elements, end to end.
+
+    Args:
+        state: The solution u, from any route.
+        schur: The operator S of the fine skeleton.
+    """
     values = state.fluctuation.values
     couplings = schur.skeleton.couplings
     own = [values[c.batch.number][c.batch.rows[:, None], c.interface] for c in couplings]
@@ -17,9 +22,15 @@ def at_interface(state: SolveState, schur: SchurComplement) -> Floats:
 
 
 def joined(values: Floats, schur: SchurComplement, problem: FluctuationProblem) -> Floats:
-    """A trace with the Dirichlet values, from those that each element has. Collective.
+    """One trace on the local dofs, from values that may jump between elements. Collective.
 
-    Where they jump, the stiffer side decides.
+    Each dof gets the mean of its elements' values, weighted by their diagonals, so the stiffer side
+    decides.
+
+    Args:
+        values: On the dofs of all elements, end to end.
+        schur: The operator S of the fine skeleton.
+        problem: Gives the values on the fixed dofs.
     """
     weighted = schur.index.sum([schur.local.diagonals * values])
     mean = schur.index.spread(weighted / schur.diagonal)
@@ -31,6 +42,11 @@ def first_guess(start: SolveState, schur: SchurComplement, problem: FluctuationP
 
     Round-off grows with the distance from the guess. Its square is  xᵀSx - 2 xᵀload  plus a
     constant.
+
+    Args:
+        start: The earlier solution.
+        schur: The operator S of the fine skeleton.
+        problem: The problem that is to be solved.
     """
     values = at_interface(start, schur)
     if schur.has_reaction or schur.comm.allreduce(int((~schur.skeleton.free).any())):

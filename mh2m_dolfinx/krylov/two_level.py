@@ -1,4 +1,8 @@
-"""Block Jacobi on the globs of the fine skeleton, with MH²M as its coarse level."""
+"""Block Jacobi on the globs of the fine skeleton, with MH²M as its coarse level.
+
+In the terms of Tang, Nabben, Vuik and Erlangga, J. Sci. Comput. 39 (2009), the preconditioner is
+A-DEF2. Its symmetric form is the balancing one of Mandel, Commun. Numer. Methods Eng. 9 (1993).
+"""
 
 import numpy as np
 
@@ -28,7 +32,7 @@ class TwoLevelPreconditioner:
     Attributes:
         lower_bound: No eigenvalue of the preconditioned matrix lies below this.
         free: Which owned dofs are unknowns.
-        is_iterative: Whether the coarse solve is.
+        is_iterative: Whether the coarse level is solved by iteration.
     """
 
     def __init__(self, schur: SchurComplement, grounding: Grounding, problem: SpectralProblem):
@@ -44,11 +48,15 @@ class TwoLevelPreconditioner:
             self.coarse.calibrate(1e-4 if self.is_iterative else 1e-7)
 
     def multiply(self, trace: Floats) -> Floats:
-        """S x on the free owned dofs, and zero on the fixed ones."""
+        """S x on the free owned dofs, and zero on the fixed ones.
+
+        Args:
+            trace: x, on the local dofs.
+        """
         return self.free * self.schur.apply(trace)
 
     def multiply_roughly(self, trace: Floats) -> Floats:
-        """The same, with about as much round-off as a coarse solve has."""
+        """S x as in :meth:`multiply`, but faster, with about the round-off of a coarse solve."""
         return self.free * self.schur.apply(trace, is_rough=self.coarse.is_plain)
 
     def smooth(self, residual: Floats) -> Floats:
@@ -63,6 +71,9 @@ class TwoLevelPreconditioner:
         """Q r + (I - Q S) J (I - S Q) r, which is linear, symmetric and definite for any load r.
 
         Here S has its diagonal shifts.
+
+        Args:
+            load: r, on the owned dofs. The result is on the local dofs.
         """
 
         def less_forces(trace: Floats) -> Floats:
@@ -73,7 +84,10 @@ class TwoLevelPreconditioner:
         return smooth + self.coarse.with_shifts(less_forces(smooth))
 
     def apply_inexactly(self, residual: Floats) -> Floats:
-        """About z for a plain coarse level, with few steps of its solver. Not linear."""
+        """An approximation of z, with few steps of the coarse solver. It is not linear in r.
+
+        The coarse level must need no refinement: see :attr:`GalerkinSolver.is_plain`.
+        """
         smooth = self.smooth(residual)
         return smooth + self._problem.solve(residual - self.multiply_roughly(smooth), _INEXACT)
 
@@ -83,6 +97,7 @@ class TwoLevelPreconditioner:
         With the rest t = r - S Q r, its square is at most  rᵀQr + tᵀJt / lower_bound.
 
         Args:
+            residual: r, on the owned dofs.
             negligible: A bound below this need not be sharp. No eigenvalue of J S exceeds the
                 number n of dofs in a cell, so  tᵀJt ≤ 2 rᵀJr + 2 n rᵀQr  saves a product.
         """

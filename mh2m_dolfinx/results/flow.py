@@ -34,6 +34,10 @@ def boundary_flow(state: SolveState, gauge: Gauge) -> float:
 
     On Dirichlet facets it comes from the reactions, which conserve mass to round-off and
     converge as the energy does. Elsewhere it is what the ``ds`` terms prescribe.
+
+    Args:
+        state: The solution.
+        gauge: The facets, and the share of each fixed dof's reaction that counts.
     """
     comm = state.schur.comm
     inflow = cancelled = 0.0
@@ -57,9 +61,10 @@ def _by_velocity(state: SolveState, batch: Batch) -> Floats:
 
 
 def _refuse_penalty(state: SolveState, cancelled: float) -> None:
-    """A flow of h (u - g) has the round-off of h u. Collective.
+    """Raise if a Robin term's flow h (u - g) is lost in the round-off of h u. Collective.
 
     Args:
+        state: The solution.
         cancelled: The size of h u on the chosen facets.
     """
     if not cancelled:
@@ -81,10 +86,11 @@ def _refuse_penalty(state: SolveState, cancelled: float) -> None:
 
 
 def _refuse_noise(state: SolveState, test: Floats, outflow: float) -> None:
-    """A residual has the round-off of its dof's value times its stiffness. Collective.
+    """Raise if the outflow is lost in the round-off of the residual. Collective.
 
-    The global solve can add a multiple of that. Near the limit it is measured, as the flow that the
-    free dofs leave unbalanced.
+    A residual has the round-off of its dof's value times its stiffness. The global solve can add a
+    multiple of that. Near the limit it is measured, as the flow that the free dofs leave
+    unbalanced.
     """
     schur = state.schur
     owned = slice(schur.index.num_owned)

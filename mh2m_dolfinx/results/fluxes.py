@@ -52,7 +52,14 @@ class FittedFlux:
 
 
 def cell_terms(state: SolveState, batch: Batch) -> CellTerms:
-    """The velocity is the diffusion term tested with x:  ∫ A grad u = Σ_i x_i a_D(u, φ_i)."""
+    """The velocity in each cell, and the residual at each node, of some elements.
+
+    The velocity is the diffusion term tested with x:  ∫ A grad u = Σ_i x_i a_D(u, φ_i).
+
+    Args:
+        state: The solution u.
+        batch: A batch of the partition, or a part of one.
+    """
     submesh = batch.submesh
     element = state.skeleton.element
     layout = submesh.layout(element)
@@ -89,7 +96,10 @@ def cell_forces(state: SolveState, batch: Batch, fluctuation: Floats, terms: Ter
     u_0 is the cell's first value, and K 1 comes from the reaction terms alone.
 
     Args:
+        state: The solution u.
+        batch: The elements.
         fluctuation: From :meth:`SolveState.fluctuation_by_cell`.
+        terms: Which integrals of a make up K.
     """
     a = state.local.a
     forces = _forces_of_differences(state, a.whole, batch, fluctuation, terms)
@@ -134,6 +144,7 @@ def facet_terms(
 
 
 def has_facet_terms(state: SolveState) -> bool:
+    """Whether a or L has a ``ds`` term."""
     forms = (state.condensed.load.data.form, state.local.a.whole.form)
     return any(integral.on_facets for form in forms for integral in form.integrals)
 
@@ -161,7 +172,7 @@ def facet_fluxes(batch: Batch, velocity: Floats) -> Floats:
 
 
 def fit_flux(state: SolveState, coupling: Coupling) -> FittedFlux:
-    """Solve Bλ = Ku - F on the boundary nodes.
+    """The flux λ on a coupling's elements, from Bλ = Ku - F on the boundary nodes.
 
     The exact flux has more dofs than the boundary has nodes. So λ starts as the projection λ_0 of
     the cells' normal velocity, which keeps its jumps at the corners, and moves as little as it
@@ -170,6 +181,10 @@ def fit_flux(state: SolveState, coupling: Coupling) -> FittedFlux:
         λ = λ_0 + D⁻¹Bᵀ (B D⁻¹Bᵀ)⁻¹ (Ku - F - Bλ_0)
 
     A polynomial flux makes B D⁻¹Bᵀ singular, so it is shifted a little and the step is repeated.
+
+    Args:
+        state: The solution u.
+        coupling: The elements, and their flux space.
     """
     batch = coupling.batch
     space = coupling.flux_space()

@@ -23,7 +23,13 @@ from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 
 def filled(function: fem.Function, values: Iterable[Floats], name: str) -> fem.Function:
-    """The function, with the given dofs in each cell, in the order of the cells."""
+    """Write a function's dofs cell by cell, name it, and return it.
+
+    Args:
+        function: The function to fill.
+        values: Arrays that, end to end, hold the dofs of each cell in the order of the cells.
+        name: The function's new name.
+    """
     dofmap = function.function_space.dofmap
     blocks = flatten(list(values), np.float64).reshape(-1, dofmap.bs)
     function.x.array.reshape(-1, dofmap.bs)[dofmap.list.ravel()] = blocks
@@ -40,7 +46,9 @@ def averaged_function(
     """u on the conforming fine mesh, averaged over the cells at each dof. Collective.
 
     Args:
+        u: The nodal values on the submeshes.
         target: The space of a new function, or a function to fill.
+        spaces: The problem's store of meshes and spaces.
         is_continuous: Whether u has no jumps to average.
     """
     partition = u.partition
@@ -104,7 +112,12 @@ def summed(vector: la.Vector, dofs: Ints, values: Floats | None) -> Floats:
 
 
 def trace_function(state: SolveState, spaces: ResultSpaces) -> fem.Function:
-    """ρ on a facet mesh of the skeleton, which holds each face once. Collective."""
+    """ρ on a facet mesh of the skeleton, which holds each face once. Collective.
+
+    Args:
+        state: The solution.
+        spaces: The problem's store of meshes and spaces.
+    """
     skeleton = state.skeleton
     partition = skeleton.partition
     cell = facets_of(partition.cell_type).cell
@@ -150,7 +163,13 @@ def _at_degree(cell: CellType, space: BoundarySpace, dofs: Floats, degree: int) 
 def flux_function(
     skeleton: Skeleton, fluxes: list[FittedFlux], spaces: ResultSpaces
 ) -> fem.Function:
-    """λ, given by coupling, on a facet mesh with each element's own boundary. Collective."""
+    """λ on a facet mesh with each element's own boundary. Collective.
+
+    Args:
+        skeleton: The skeleton of the solution.
+        fluxes: The result of :func:`fit_flux` for each of its couplings.
+        spaces: The problem's store of meshes and spaces.
+    """
     partition = skeleton.partition
     cell = facets_of(partition.cell_type).cell
 

@@ -60,6 +60,10 @@ class Gauge:
     A fixed dof can lie between chosen facets and others. Each side then gets the flux that its
     cells show, and what is left of the dof's reaction is split by weight.
 
+    Args:
+        skeleton: The trace dofs, and which of them are fixed.
+        facets: This rank's chosen facets of the forms' mesh.
+
     Attributes:
         shares: For each local dof, the share of its reaction that counts.
         chosen: The elements with chosen facets, which have the weight one.

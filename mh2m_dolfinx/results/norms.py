@@ -26,7 +26,14 @@ def _integral(weak_form: WeakForm, form: ufl.Form) -> float:
 def error_norms(
     weak_form: WeakForm, state: SolveState, reference: Any, norm: str
 ) -> tuple[float, float]:
-    """The broken norms of ``u - reference`` and of the reference. Collective."""
+    """The broken norms of ``u - reference`` and of the reference. Collective.
+
+    Args:
+        weak_form: The problem's forms.
+        state: The solution u.
+        reference: A scalar UFL expression, or a :class:`SolveState` on the same submeshes.
+        norm: One of ``NORMS``.
+    """
     if not isinstance(reference, SolveState):
         try:
             reference = ufl.as_ufl(reference)

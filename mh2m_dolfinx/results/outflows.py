@@ -7,8 +7,8 @@ agree. For any other u, two steps make that so:
 1. A correction from the local problems and the coarse level of ``rtol`` takes out round-off. It
    leaves a mismatch r only on the coarse faces, where it does no work on their low modes.
 2. On each face, N_g y = r is solved, and the flow c (y_i - y_j) is sent along each chain of
-   ``coarse/spectral/chains.py``. That has the energy rᵀN_g⁻¹r, which the error bound of ``rtol`` also bounds.
-   Averaging the two sides instead would push half of r through a seal.
+   ``coarse/spectral/chains.py``. That has the energy rᵀN_g⁻¹r, which the error bound of ``rtol``
+   also bounds. Averaging the two sides instead would push half of r through a seal.
 """
 
 from dataclasses import dataclass
@@ -36,10 +36,10 @@ from mh2m_dolfinx.support.system.timing import step
 
 @dataclass
 class _Residuals:
-    """Of one batch.
+    """The residuals L(φ_i) - a(u, φ_i) in the cells of one batch.
 
     Attributes:
-        by_dof: Of all terms, of shape ``(element, cell, dof)``.
+        by_dof: The residuals of all terms, of shape ``(element, cell, dof)``.
         sources: Each cell's source less its reaction.
         inflows: What the ``ds`` terms give each boundary facet.
         robin: The size of a(u, 1) there.
@@ -51,7 +51,7 @@ class _Residuals:
     robin: Floats
 
     def add(self, state: SolveState, batch: Batch, load: Load | None) -> None:
-        """Those of a function, with its load if it has one."""
+        """Add the residuals of a function, with its load if it has one."""
         size = self.by_dof.shape[2]
         cells = batch.submesh.boundary[0]
         for rows, part in batch.split(1 + CELLS_PER_TILE // self.by_dof[0].size):
@@ -74,7 +74,12 @@ class _Residuals:
 
 
 def balanced_outflows(engine: Engine, state: SolveState) -> list[Floats]:
-    """By batch, the flow out through each facet, as ``(element, cell, facet)``. Collective."""
+    """By batch, the flow out through each facet, as ``(element, cell, facet)``. Collective.
+
+    Args:
+        engine: The engine that has found the solution.
+        state: The solution, which must have the conservative element.
+    """
     _check(state)
     element = state.skeleton.element
     batches = state.skeleton.partition.batches
@@ -107,9 +112,9 @@ def balanced_outflows(engine: Engine, state: SolveState) -> list[Floats]:
 
 
 def _add_prescribed(batch: Batch, outflows: Floats, residuals: _Residuals) -> None:
-    """The flows of the ``ds`` terms, in place.
+    """Add the flows of the ``ds`` terms to ``outflows``.
 
-    That of a Robin term h (u - g) has the round-off of h u. So its cell's balance settles it.
+    The flow of a Robin term h (u - g) has the round-off of h u. So its cell's balance settles it.
     """
     cells, facets = batch.submesh.boundary
     outflows[:, cells, facets] -= residuals.inflows
@@ -135,7 +140,10 @@ def _check(state: SolveState) -> None:
 
 
 def _route_mismatch(schur: SchurComplement[ChainEnergySolver], outflows: list[Floats]) -> None:
-    """Step 2, in place. A second pass takes what the first one's round-off leaves."""
+    """Send each face's mismatch along its chains, in place: step 2 at the top of this file.
+
+    A second pass takes what the first one's round-off leaves.
+    """
     local = schur.local
     labels = schur.skeleton.globs.labels
     pencils = Pencils(schur.skeleton, schur.diagonal, local.glob_edges)

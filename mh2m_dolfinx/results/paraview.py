@@ -28,7 +28,17 @@ def write_vtx(
     path: Path,
     names: Sequence[str],
 ) -> None:
-    """Collective."""
+    """Write u, the velocity and the number of each cell's coarse element. Collective.
+
+    Args:
+        partition: The coarse elements.
+        element: The forms' element. With the conservative one, u is written as its cell means.
+        spaces: The problem's store of meshes and spaces.
+        u: The solution on the broken mesh.
+        velocity: The velocity on the same mesh.
+        path: Where to write. It must end in ``.bp``.
+        names: The names of u and of the velocity in the file.
+    """
     if path.suffix != ".bp":
         raise InputError(f"The output is in ParaView's VTX format. End the name {path} with .bp.")
     if not dolfinx.has_adios2:

@@ -11,7 +11,12 @@ from mh2m_dolfinx.support.arrays import Floats
 
 
 def values_at(state: SolveState, points: npt.ArrayLike) -> Floats:
-    """At points that all ranks give, averaged where elements meet. Collective."""
+    """The value of u at each point, averaged where elements meet. Collective.
+
+    Args:
+        state: The solution u.
+        points: Of shape ``(point, dim)``, the same on all ranks.
+    """
     skeleton = state.skeleton
     hits = locate(skeleton.partition, skeleton.element, points)
     near = state.u_at(hits.elements, hits.nodes)

@@ -21,10 +21,12 @@ _CELLS_AT_ONCE = 2**16
 def velocity_function(
     partition: Partition, spaces: ResultSpaces, outflows: list[Floats]
 ) -> fem.Function:
-    """On the conforming fine mesh. Collective.
+    """The Raviart-Thomas function on the conforming fine mesh that has these flows. Collective.
 
     Args:
-        outflows: By batch, of shape ``(element, cell, facet)``.
+        partition: The coarse elements.
+        spaces: The problem's store of meshes and spaces.
+        outflows: By batch, the flow out through each facet, of shape ``(element, cell, facet)``.
     """
     cell = partition.cell_type
     width = len(facets_of(cell).vertices)

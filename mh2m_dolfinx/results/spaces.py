@@ -27,7 +27,11 @@ _GAUGES_REMEMBERED = 16
 
 
 class ResultSpaces:
-    """Builds each mesh and space on first use. All methods are collective."""
+    """Builds each mesh and space on first use. All methods are collective.
+
+    Args:
+        partition: The coarse elements, whose submeshes make up the meshes.
+    """
 
     def __init__(self, partition: Partition):
         self._partition = partition
@@ -62,20 +66,36 @@ class ResultSpaces:
         return self._zeros.get(key, lambda: fem.Function(space())).copy()
 
     def on_fine_mesh(self, element: Any) -> fem.FunctionSpace:
-        """The space with this element on the conforming fine mesh."""
+        """A space on the conforming fine mesh.
+
+        Args:
+            element: An element, as ``fem.functionspace`` takes it.
+        """
         fine = self._partition.fine_mesh
         return self._fine_spaces.get(element, lambda: fem.functionspace(fine, element))
 
     def node_dofs(self, V: fem.FunctionSpace) -> NodeDofs:
-        """For the forms' element on the mesh of ``agglomerate``. The latest is remembered."""
+        """The map from the submeshes' nodes to the dofs of V. The latest is remembered.
+
+        V must have the forms' element, on the mesh that was given to ``agglomerate``.
+        """
         return self._node_dofs.get(Same(V._cpp_object), lambda: NodeDofs(self._partition, V))
 
     def gauge(self, skeleton: Skeleton, facets: Ints) -> Gauge:
-        """For the flow through these facets. The latest few are remembered."""
+        """The gauge for the flow through some facets. The latest few are remembered.
+
+        Args:
+            skeleton: The skeleton of the solution.
+            facets: This rank's chosen facets of the forms' mesh.
+        """
         # A rank with none of the facets cannot tell one set from another, so all ranks name it.
         names = self._partition.comm.allgather(hashlib.sha256(facets.tobytes()).digest())
         return self._gauges.get((skeleton, *names), lambda: Gauge(skeleton, facets))
 
     def on_broken_mesh(self, element: Any) -> fem.Function:
-        """A zero function with this element on the broken mesh."""
+        """A new zero function on the broken mesh.
+
+        Args:
+            element: An element, as ``fem.functionspace`` takes it.
+        """
         return self.new_function(element, lambda: fem.functionspace(self.broken_mesh, element))

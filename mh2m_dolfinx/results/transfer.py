@@ -15,7 +15,13 @@ from mh2m_dolfinx.support.parallel.collective import require
 
 
 def transferred(weak_form: WeakForm, broken: mesh.Mesh, function: fem.Function) -> FineField:
-    """The interpolant in each fine cell. Collective."""
+    """The interpolant of a function in each fine cell. Collective.
+
+    Args:
+        weak_form: Gives the submeshes, and the degree of the interpolant.
+        broken: The broken mesh of those submeshes.
+        function: A scalar function on any mesh that covers the domain.
+    """
     source = function.function_space
     partition = weak_form.partition
     degree = weak_form.element.degree

@@ -75,7 +75,11 @@ class PatchLayout:
         return np.concatenate([entries, self._exchange.send(entries[self._copied])])
 
     def steps(self, blocks: list[Floats]) -> sparse.csr_array:
-        """E on the local dofs, from the block of each patch. Collective."""
+        """E on the local dofs, from the block of each patch. Collective.
+
+        Args:
+            blocks: Each patch's block of E, of shape ``(own dof, rim dof)``.
+        """
         values = self._with_copies(flatten(blocks, np.float64))[self._order]
         return sparse.csr_array((values, self._columns, self._starts), (len(self._starts) - 1,) * 2)
 
@@ -100,7 +104,7 @@ class AdaptedBasis:
         schur: The global operator S.
         layout: The patches.
         trace: The user's choice of modes.
-        earlier: It serves on the patches in which no element has changed.
+        earlier: The last basis, which is reused on the patches in which no element has changed.
         is_changed: By element, whether a has changed since then.
     """
 
@@ -154,7 +158,11 @@ class AdaptedBasis:
         return self._lift([load * free for load in loads])
 
     def lift_boundary(self, boundaries: list[Floats]) -> list[Floats]:
-        """The local trace of each set of Dirichlet values."""
+        """For each set of Dirichlet values, a trace on the local dofs that has them.
+
+        Args:
+            boundaries: Each set, on the local dofs, with zeros on the free ones.
+        """
         inside = self._lift([boundary[: self._index.num_owned] for boundary in boundaries])
         return [boundary + trace for boundary, trace in zip(boundaries, inside, strict=True)]
 

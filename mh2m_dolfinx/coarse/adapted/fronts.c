@@ -1,4 +1,5 @@
-/* The Schur complement of a sum of dense element matrices, by the multifrontal method.
+/* The Schur complement of a sum of dense element matrices, by the multifrontal method (Duff and
+ * Reid, ACM Trans. Math. Softw. 9, 1983).
  *
  * The elements are the leaves of a binary tree. The *front* of a node is the sum of what its two
  * children leave, and it eliminates the unknowns that no element beyond it holds. Unknowns are

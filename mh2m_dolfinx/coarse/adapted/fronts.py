@@ -28,9 +28,12 @@ def not_positive() -> NotPositiveError:
 
 
 class Fronts:
-    """Each method takes patches with equally many own dofs and rim dofs. Threads may share it.
+    """Condenses patches onto their globs and rims. Threads may share one instance.
+
+    Each method takes the numbers of patches that have equally many own dofs and rim dofs.
 
     Args:
+        patches: The elements and the dofs of each patch.
         blocks: The ``Blocks`` of ``native.h``, for all elements of the patches.
     """
 
@@ -48,11 +51,14 @@ class Fronts:
         return self._condense(self._sharers, numbers, OWN, OWN, [None] * len(numbers))
 
     def dirichlet_matrix(self, numbers: Ints) -> tuple[Floats, list[Floats]]:
-        """With the outer dofs held at zero.
+        """The Dirichlet matrices of some patches, whose outer dofs are held at zero.
+
+        Args:
+            numbers: The patches.
 
         Returns:
-            The complements on the own and the rim dofs, and each patch's extension from those to
-            themselves and the inner dofs.
+            The Schur complements on the own and the rim dofs, of shape ``(patch, kept, kept)``; and
+            each patch's extension from those to themselves and the inner dofs.
         """
         counts = self._patches.counts[numbers]
         kept = counts[0, OWN] + counts[0, RIM]
@@ -60,10 +66,14 @@ class Fronts:
         return self._condense(self._elements, numbers, RIM, INNER, [*extensions]), extensions
 
     def neumann_matrix(self, numbers: Ints) -> tuple[Floats, list[Floats]]:
-        """With the outer dofs left free.
+        """The Neumann matrices of some patches, whose outer dofs are left free.
+
+        Args:
+            numbers: The patches.
 
         Returns:
-            The complements as before, and each patch's block from those dofs to the fixed ones.
+            The Schur complements on the own and the rim dofs, of shape ``(patch, kept, kept)``; and
+            each patch's block from those to its fixed dofs, of shape ``(fixed, kept)``.
         """
         counts = self._patches.counts[numbers]
         kept = counts[0, OWN] + counts[0, RIM]

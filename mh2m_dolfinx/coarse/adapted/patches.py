@@ -1,4 +1,4 @@
-"""The elements around each coarse edge and face, and the parts that their dofs play."""
+"""The elements around each coarse edge and face, and the roles that their dofs play."""
 
 import itertools
 
@@ -31,11 +31,11 @@ class Patches:
         lookup: Fetches owned values of the skeleton into this numbering.
         keys: The name of each dof.
         holds: The dofs of each element, in the order of its matrix.
-        elements: Those of each patch.
-        sharers: Those that hold each patch's glob.
-        dofs: Those of all patches, by patch and then by role.
-        counts: How many each patch has in each role, of shape ``(patch, role)``.
-        starts: Where those begin in ``dofs``.
+        elements: The elements of each patch.
+        sharers: The elements that hold each patch's glob.
+        dofs: The dofs of all patches, by patch and then by role.
+        counts: How many dofs each patch has in each role, of shape ``(patch, role)``.
+        starts: Where each role of each patch begins in ``dofs``.
     """
 
     def __init__(self, skeleton: Skeleton):
@@ -120,7 +120,8 @@ class Patches:
 
         Args:
             own: By tile, S of this rank's elements.
-            is_changed: Which of those differ from the time of ``earlier``, the last such result.
+            is_changed: Which of those have changed since the last call.
+            earlier: The copies that the last call returned.
         """
         is_new = is_changed[self._sent]
         has_arrived = Exchange(self._comm, self._destinations).send(is_new)

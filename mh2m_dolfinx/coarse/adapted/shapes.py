@@ -12,6 +12,10 @@ so theirs is the difference::
 With S_g = L Lᵀ and LᵀH L = W Σ² Wᵀ, the modes are L⁻ᵀW. Σ holds the largest share of the patch's
 energy norm that each can have.
 
+These are the optimal local approximation spaces of Babuška and Lipton, Multiscale Model. Simul. 9
+(2011), taken on a coarse edge or face. Smetana and Patera, SIAM J. Sci. Comput. 38 (2016), use
+such spaces on interfaces for static condensation.
+
 Arrays here have a leading axis for several patches of one size.
 """
 
@@ -45,10 +49,12 @@ class GlobBasis:
 
 
 class ShapeFinder:
-    """Solves on patches.
+    """Finds the basis of each glob from local problems on its patch.
 
     Args:
-        blocks: As for :class:`Fronts`.
+        patches: The elements and the dofs of each patch.
+        blocks: The ``Blocks`` of ``native.h``, for all elements of the patches.
+        trace: The user's choice of modes.
         background: The load of the trace 1 on all dofs of the patches, if a has a reaction term.
     """
 
@@ -61,7 +67,11 @@ class ShapeFinder:
         self._background = background
 
     def bases(self, numbers: Ints) -> dict[int, GlobBasis]:
-        """Of the patches with these numbers."""
+        """The basis on the glob of each of some patches, by the patch's number.
+
+        Args:
+            numbers: The patches, which may differ in size.
+        """
         counts = self._patches.counts[numbers]
         groups = []
         for alike in equal_rows(counts[:, [OWN, RIM]], counts[:, FIXED] > 0):
@@ -121,7 +131,8 @@ class ShapeFinder:
 def _pinned(neumann_matrix: Floats, stiffness: Floats, Zt: Floats) -> tuple[Floats, Floats]:
     """Lets its stiffest dof p serve as the rim of a glob that has none, and changes Zᵀ to match.
 
-    With a diagonal shift at p, the matrix has an inverse G. Then E = G_p / G_pp, and N_oo⁻¹ = G - E G_pᵀ.
+    With a diagonal shift at p, the matrix has an inverse G. Then E = G_p / G_pp, and
+    N_oo⁻¹ = G - E G_pᵀ.
 
     Returns:
         E, which is the constant unless a has a reaction term; and N_oo⁻¹, with zeros for p.
@@ -188,7 +199,7 @@ def _nodal(modes: Floats, diagonal: Floats) -> tuple[Floats, Ints]:
 
 
 def _cholesky(matrices: Floats) -> Floats:
-    """With the diagonal raised by just more than its round-off."""
+    """The Cholesky factors, with each diagonal raised by just more than its round-off."""
     for share in (1e-12, 1e-9, 1e-6, 1e-3):
         with suppress(np.linalg.LinAlgError):
             return np.linalg.cholesky(_shifted(matrices, share))

@@ -38,7 +38,7 @@ class AdaptedSpace(CoarseSpace[AdaptedProblem]):
 
     Args:
         skeleton: The fine skeleton.
-        options: The user's, for the global solver.
+        options: The user's options for the global solver.
         trace: The user's choice of modes.
     """
 
