@@ -39,6 +39,24 @@ def conservative_element(mesh: mesh.Mesh) -> Any:
     each cell or facet, a has only diffusion, and on boxes A is diagonal in the axes of each box.
     Otherwise it is a nonconforming method of the same order, which still conserves mass, but whose
     energy bounds nothing. Quadrilaterals and hexahedra must be parallelograms and parallelepipeds.
+
+    See Crouzeix and Raviart, RAIRO 7 (1973), for the element on simplices, and Arbogast and Chen,
+    Math. Comp. 64 (1995), for the equivalence with the mixed method.
+
+    Args:
+        mesh: A mesh of triangles, quadrilaterals, tetrahedra or hexahedra.
+
+    Returns:
+        A UFL element.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> from dolfinx import fem, mesh
+        >>> from mh2m_dolfinx import conservative_element
+        >>> domain = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> V = fem.functionspace(domain, conservative_element(domain))
+        >>> V.dofmap.index_map.size_global  # One unknown for each edge.
+        16
     """
     check_mesh(mesh)
     return ufl_element_on(mesh.basix_cell())
@@ -91,6 +109,10 @@ def _mean_rule(cell: CellType) -> tuple[Floats, Floats]:
 class ConservativeElement(Element):
     """The element of :func:`conservative_element`. A mean has its node at the centre.
 
+    Args:
+        basix_element: The Basix element inside the result of :func:`conservative_element`.
+        block_size: The number of dofs at each node.
+
     Attributes:
         cell_means: The mean of each basis function over its cell.
     """
@@ -113,7 +135,7 @@ class ConservativeElement(Element):
         return values.sum(axis=1, keepdims=True) * self.cell_means
 
     def boundary_weights(self, points: Floats) -> Floats:
-        # A mean holds on all of its facet. The cell's other dofs are no part of a condition.
+        # A mean holds on all of its facet. The cell's other dofs play no role in a condition.
         holds = on_facets(self.cell_type, points)
         return np.column_stack([holds, ~holds.any(axis=1)])[:, : self.num_nodes].astype(float)
 
@@ -122,7 +144,13 @@ class ConservativeElement(Element):
 
 
 def refuse_distorted_cells(domain: mesh.Mesh) -> None:
-    """On those, the element lacks the linear functions, and does not converge. Collective."""
+    """Refuse quadrilaterals and hexahedra whose opposite sides are not parallel. Collective.
+
+    On such cells the element lacks the linear functions, and so does not converge.
+
+    Args:
+        domain: The mesh of the element's space.
+    """
     if domain.basix_cell() in SIMPLICES:
         return
     load_library(domain.comm)

@@ -48,11 +48,25 @@ class Element(ABC):
         return self.is_continuous and self.degree == 1
 
     def tabulate(self, points: Floats) -> Floats:
-        """The scalar basis at reference points ``(..., dim)``, of shape ``(..., node)``."""
+        """Evaluate the scalar basis functions.
+
+        Args:
+            points: Reference coordinates, of shape ``(..., dim)``.
+
+        Returns:
+            The values, of shape ``(..., node)``.
+        """
         return tabulate(self.basix_element, points)
 
     def number_nodes(self, cells: Ints) -> Ints:
-        """The nodes of cells that are given by their vertices, of shape ``(cell, node)``."""
+        """Number the nodes of a mesh, with one number where cells share a node.
+
+        Args:
+            cells: The vertices of each cell, of shape ``(cell, vertex)``.
+
+        Returns:
+            The nodes of each cell, of shape ``(cell, node)``.
+        """
         if not self.has_vertex_nodes:
             return number_points(self.cell_type, cells, self.node_points)
         # Basix lets an element have its own order of the vertices.
@@ -63,11 +77,19 @@ class Element(ABC):
 
     @abstractmethod
     def source_weights(self, values: Floats) -> Floats:
-        """What each node gets of a point source, given the basis there: ``(source, node)``."""
+        """The share of a point source that each node of its cell gets, shaped ``(source, node)``.
+
+        Args:
+            values: The basis functions at each source, of shape ``(source, node)``.
+        """
 
     @abstractmethod
     def boundary_weights(self, points: Floats) -> Floats:
-        """From a cell's Dirichlet values to those at reference points: ``(point, node)``."""
+        """The matrix ``(point, node)`` from a cell's Dirichlet dofs to the values at points.
+
+        Args:
+            points: Reference coordinates on the cell's boundary, of shape ``(point, dim)``.
+        """
 
     @abstractmethod
     def sampling_rule(self) -> tuple[Floats | None, Floats]:

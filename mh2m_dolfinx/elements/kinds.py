@@ -16,6 +16,9 @@ from mh2m_dolfinx.meshes.reference_cells import lagrange
 def element_of(V: fem.FunctionSpace) -> Element:
     """The element of a space.
 
+    Args:
+        V: The space of the trial function.
+
     Raises:
         NotSupportedError: It is of no kind that the method knows.
     """
@@ -34,7 +37,12 @@ def element_of(V: fem.FunctionSpace) -> Element:
 
 
 def lagrange_element(cell: CellType, degree: int) -> Element:
-    """The scalar Lagrange element of a degree on a type of cell."""
+    """The scalar, continuous Lagrange element.
+
+    Args:
+        cell: The type of cell.
+        degree: The polynomial degree, at least 1.
+    """
     return _element(LagrangeElement, lagrange(cell, degree), 1)
 
 

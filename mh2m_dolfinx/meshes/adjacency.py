@@ -9,7 +9,13 @@ from mh2m_dolfinx.support.native.bindings import contiguous, library
 
 
 def find_neighbours(cell_type: CellType, cells: Ints, num_vertices: int) -> Ints:
-    """The cell across each facet of each cell, or -1, of shape ``(cell, facet)``."""
+    """The cell across each facet of each cell, or -1, of shape ``(cell, facet)``.
+
+    Args:
+        cell_type: The type of the cells.
+        cells: The vertices of each cell, of shape ``(cell, vertex)``.
+        num_vertices: A number above every entry of ``cells``.
+    """
     facets = facets_of(cell_type).vertices
     neighbours = np.empty((len(cells), len(facets)), np.int32)
     library().find_neighbours(
@@ -26,7 +32,17 @@ def find_neighbours(cell_type: CellType, cells: Ints, num_vertices: int) -> Ints
 
 
 def find_pieces(neighbours: Ints, labels: Ints | None = None) -> tuple[int, Ints]:
-    """The number of sets of cells of one label that are joined through facets, and each cell's."""
+    """Find the *pieces*: the sets of cells of one label that are joined through facets.
+
+    This is union-find; see Tarjan, J. ACM 22 (1975).
+
+    Args:
+        neighbours: The result of :func:`find_neighbours`.
+        labels: A 32-bit label for each cell. By default all cells have the same.
+
+    Returns:
+        The number of pieces, and the piece of each cell.
+    """
     pieces = np.empty(len(neighbours), np.int32)
     count = library().find_pieces(
         num_cells=len(neighbours),

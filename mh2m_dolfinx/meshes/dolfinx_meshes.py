@@ -17,7 +17,11 @@ _CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
 def check_mesh(domain: mesh.Mesh) -> None:
-    """Refuse, by name, a mesh that the method cannot take."""
+    """Refuse a mesh that the method cannot take, and say why.
+
+    Args:
+        domain: What the user passed as a mesh.
+    """
     if not isinstance(domain, mesh.Mesh):
         raise InputError(f"Expected a dolfinx.mesh.Mesh, not {type(domain).__name__}.")
     if len(domain.geometry.cmaps) > 1:
@@ -46,11 +50,20 @@ def check_mesh(domain: mesh.Mesh) -> None:
 
 
 def num_owned_cells(domain: mesh.Mesh) -> int:
+    """The number of cells that this rank owns. They come before the ghost cells.
+
+    Args:
+        domain: The mesh.
+    """
     return domain.topology.index_map(domain.topology.dim).size_local
 
 
 def bounding_box(domain: mesh.Mesh) -> tuple[Floats, Floats]:
-    """The lowest and the highest corner of the whole mesh. Collective."""
+    """The lowest and the highest corner of the whole mesh. Collective.
+
+    Args:
+        domain: The mesh. Each corner has as many coordinates as it has dimensions.
+    """
     x = domain.geometry.x
     # NumPy is fast only along long rows, so each row here holds many points.
     whole = len(x) // 256 * 256
@@ -63,26 +76,46 @@ def bounding_box(domain: mesh.Mesh) -> tuple[Floats, Floats]:
 
 
 def node_of_vertex(domain: mesh.Mesh) -> Ints:
-    """Which of a cell's geometry nodes each vertex is. Basix lets an element have its own order."""
+    """For each vertex of the reference cell, its position among a cell's geometry nodes.
+
+    Args:
+        domain: The mesh. Basix lets its coordinate element have its own order of the nodes.
+    """
     layout = domain.geometry.cmaps[0].create_dof_layout()
     return np.array([layout.entity_dofs(0, vertex)[0] for vertex in range(layout.num_dofs)])
 
 
 def cell_vertices(domain: mesh.Mesh) -> Ints:
-    """The geometry nodes of the owned cells, in the order of the reference cell's vertices."""
+    """The geometry nodes of the owned cells, in the order of the reference cell's vertices.
+
+    Args:
+        domain: A first-order mesh.
+
+    Returns:
+        Rows of ``domain.geometry.x``, of shape ``(cell, vertex)``.
+    """
     nodes = domain.geometry.dofmaps[0][: num_owned_cells(domain)]
     order = node_of_vertex(domain)
     return nodes if (np.diff(order) > 0).all() else nodes[:, order]
 
 
 def global_vertices(domain: mesh.Mesh) -> Ints:
-    """The global index of each local geometry node."""
+    """The global index of each local geometry node.
+
+    Args:
+        domain: A first-order mesh, whose geometry nodes are its vertices.
+    """
     nodes = domain.geometry.index_map()
     return np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
 
 
 def facet_bits(domain: mesh.Mesh, facets: Ints) -> Ints:
-    """For each owned cell, a bit for each of its facets among the given exterior ones."""
+    """For each owned cell, a byte whose bit i tells whether its facet i is among the given ones.
+
+    Args:
+        domain: The mesh.
+        facets: Local indices of facets. Those inside the domain are ignored.
+    """
     topology = domain.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     topology.create_connectivity(topology.dim, topology.dim - 1)
@@ -96,14 +129,23 @@ def facet_bits(domain: mesh.Mesh, facets: Ints) -> Ints:
 
 
 def exterior_bits(domain: mesh.Mesh) -> Ints:
-    """For each owned cell, a bit for each of its facets on the boundary. Collective."""
+    """For each owned cell, a byte whose bit i tells whether its facet i is exterior. Collective.
+
+    Args:
+        domain: The mesh.
+    """
     topology = domain.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     return facet_bits(domain, mesh.exterior_facet_indices(topology))
 
 
 def index_map(comm: MPI.Intracomm, shared: SharedIndex) -> cpp.common.IndexMap:
-    """The same numbering for DOLFINx. Collective."""
+    """The DOLFINx index map with the owners and the numbers of a shared index. Collective.
+
+    Args:
+        comm: The communicator of the map.
+        shared: The numbering, over the same ranks.
+    """
     owned = shared.num_owned
     owners = shared.owners[owned:].astype(np.int32)
     return cpp.common.IndexMap(comm, owned, shared.global_indices[owned:], owners, 1201)
@@ -122,6 +164,10 @@ def build_mesh(
     than the multiscale solve.
 
     Args:
+        comm: The communicator of the mesh.
+        cell_type: The type of the cells.
+        cells: The local vertices of this rank's cells, of shape ``(cell, vertex)``.
+        x: The coordinates of the local vertices, of shape ``(vertex, dim)``.
         shared: The numbering of the vertices, if ranks share some.
     """
     require_indices(comm, np.size(cells), "The vertices of one rank's cells")

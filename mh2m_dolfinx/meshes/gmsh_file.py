@@ -60,11 +60,30 @@ def read_gmsh(path: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD
     Unlike ``dolfinx.io.gmsh.read_from_msh``, this needs no physical groups, finds the dimension
     by itself, and does not hang on a bad file. Collective.
 
+    Args:
+        path: The file, in text or binary form. Rank 0 reads it.
+        comm: The ranks over which the mesh is distributed.
+
     Returns:
         DOLFINx's tuple, with ``mesh``, ``cell_tags``, ``facet_tags`` and ``physical_groups``.
 
     Raises:
         InputError: The file cannot be read, or has mixed or curved cells.
+
+    Example:
+        >>> import gmsh
+        >>> from mh2m_dolfinx import read_gmsh
+        >>> gmsh.initialize()
+        >>> gmsh.option.setNumber("General.Terminal", 0)
+        >>> square = gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)
+        >>> gmsh.model.occ.synchronize()
+        >>> _ = gmsh.model.addPhysicalGroup(2, [square], tag=7, name="rock")
+        >>> gmsh.model.mesh.generate(2)
+        >>> gmsh.write("square.msh")
+        >>> gmsh.finalize()
+        >>> data = read_gmsh("square.msh")
+        >>> data.mesh.topology.cell_name(), data.physical_groups["rock"].tag
+        ('triangle', 7)
     """
     contents = None
     with shared_errors(comm):

@@ -21,7 +21,11 @@ GMSH_CELLS = {
 
 @contextmanager
 def scratch_model(options: dict[str, float]) -> Iterator[Any]:
-    """The ``gmsh`` module, with an empty model and these options until the block ends."""
+    """The ``gmsh`` module, with an empty model and these options until the block ends.
+
+    Args:
+        options: Values of Gmsh's numerical options, by names such as ``"Mesh.Algorithm"``.
+    """
     try:
         import gmsh
     except (ImportError, OSError) as error:

@@ -17,7 +17,13 @@ SIMPLICES = (CellType.interval, CellType.triangle, CellType.tetrahedron)
 
 @functools.cache
 def lagrange(cell: CellType, degree: int, discontinuous: bool = False) -> FiniteElement:
-    """The Lagrange element that DOLFINx builds by default."""
+    """The Lagrange element that DOLFINx builds by default.
+
+    Args:
+        cell: The type of cell.
+        degree: The polynomial degree.
+        discontinuous: Whether cells share no dofs. Degree 0 is always discontinuous.
+    """
     return basix.create_element(
         basix.ElementFamily.P,
         cell,
@@ -28,7 +34,12 @@ def lagrange(cell: CellType, degree: int, discontinuous: bool = False) -> Finite
 
 
 def tabulate(element: FiniteElement, points: Floats) -> Floats:
-    """Basis values at points of shape ``(..., dim)``, as ``(..., basis function)``."""
+    """The values of an element's basis, of shape ``(..., basis function)``.
+
+    Args:
+        element: A scalar Basix element.
+        points: Reference coordinates, of shape ``(..., dim)``.
+    """
     flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]), np.float64)
     values = element.tabulate(0, flat)[0, :, :, 0]
     # Exactly 0 and 1 at the nodes, or round-off would blur values that have a large offset.
@@ -38,26 +49,45 @@ def tabulate(element: FiniteElement, points: Floats) -> Floats:
 
 
 def vertex_weights(cell: CellType, points: Floats) -> Floats:
-    """Each reference point as a combination of the cell's vertices."""
+    """Each point as a combination of the cell's vertices, with weights shaped ``(..., vertex)``.
+
+    Args:
+        cell: The type of cell.
+        points: Reference coordinates, of shape ``(..., dim)``.
+    """
     return tabulate(lagrange(cell, 1), points)
 
 
 def jacobians(cell: CellType, vertices: Floats, points: Floats) -> Floats:
-    """The derivative, ``(..., gdim, tdim)``, of the map onto cells with the given vertices."""
+    """The derivative, ``(..., gdim, tdim)``, of the map onto cells with the given vertices.
+
+    Args:
+        cell: The type of the cells.
+        vertices: Their coordinates, of shape ``(..., vertex, gdim)``.
+        points: Reference coordinates, of shape ``(..., tdim)``. The leading axes broadcast.
+    """
     flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
     slopes = lagrange(cell, 1).tabulate(1, flat)[1:, :, :, 0].transpose(1, 2, 0)
     return vertices.swapaxes(-1, -2) @ slopes.reshape(*points.shape[:-1], *slopes.shape[1:])
 
 
 def area_normals(tangents: Floats) -> Floats:
-    """Normals whose length is the area element, from facet Jacobians ``(..., 3, tdim - 1)``."""
+    """Normals of facets, of shape ``(..., 3)``, whose length is the area element.
+
+    Args:
+        tangents: The Jacobians of the facets, of shape ``(..., 3, tdim - 1)``.
+    """
     if tangents.shape[-1] == 2:
         return np.cross(tangents[..., 0], tangents[..., 1])
     return np.cross(tangents[..., 0], [0.0, 0.0, 1.0])
 
 
 def midpoint(cell: CellType) -> Floats:
-    """The centre of the reference cell."""
+    """The coordinates of the centre of a reference cell.
+
+    Args:
+        cell: The type of cell.
+    """
     return np.asarray(basix.geometry(cell), np.float64).mean(axis=0)
 
 
@@ -72,13 +102,23 @@ class Facets:
 
 @functools.cache
 def facets_of(cell: CellType) -> Facets:
+    """The facets of a reference cell, in the order of Basix.
+
+    Args:
+        cell: The type of cell.
+    """
     vertices = np.array(basix.topology(cell)[-2])
     corners = np.asarray(basix.geometry(cell), np.float64)[vertices]
     return Facets(basix.cell.subentity_types(cell)[-2][0], vertices, corners)
 
 
 def on_facets(cell: CellType, points: Floats) -> Ints:
-    """For each reference point and each facet, whether the point lies on the facet."""
+    """Whether each point lies on each facet of the reference cell, of shape ``(..., facet)``.
+
+    Args:
+        cell: The type of cell.
+        points: Reference coordinates, of shape ``(..., dim)``.
+    """
     weights = vertex_weights(cell, points)[..., facets_of(cell).vertices]
     return np.abs(weights.sum(axis=-1) - 1) < 1e-9
 
@@ -89,7 +129,10 @@ def number_points(cell: CellType, cells: Ints, points: Floats) -> Ints:
     Args:
         cell: The type of the cells.
         cells: Their vertices, of shape ``(cell, vertex)``.
-        points: Of shape ``(point, dim)``.
+        points: Reference coordinates, of shape ``(point, dim)``.
+
+    Returns:
+        The numbers, of shape ``(cell, point)``.
     """
     keys = point_keys(cells[:, None, :], vertex_weights(cell, points))
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
@@ -98,7 +141,18 @@ def number_points(cell: CellType, cells: Ints, points: Floats) -> Ints:
 
 @functools.lru_cache(32)
 def uniform_cells(cell: CellType, n: int) -> tuple[Floats, Ints]:
-    """Vertices and cells of the reference cell with each edge cut into ``n``."""
+    """Cut a reference cell into ``n ** dim`` cells of its own type.
+
+    Simplices are cut as by Freudenthal, Ann. of Math. 43 (1942); see also Bey, Numer. Math. 85
+    (2000).
+
+    Args:
+        cell: The type of cell.
+        n: The number of cells along each edge.
+
+    Returns:
+        The coordinates ``(vertex, dim)``, and the vertices of each cell ``(cell, vertex)``.
+    """
     dim = len(basix.topology(cell)) - 1
     origins = np.indices((n,) * dim).reshape(dim, -1).T[:, None, ::-1]
     if cell in SIMPLICES:
@@ -123,8 +177,9 @@ def pull_back(vertices: Floats, points: Floats, is_inside: Bools | None = None) 
     """The reference coordinates of each point in its own cell, by Newton's method.
 
     Args:
-        vertices: Shape ``(point, vertex, tdim)``.
-        is_inside: Gets whether each cell holds its point.
+        vertices: The vertices of each point's cell, of shape ``(point, vertex, tdim)``.
+        points: The physical coordinates, of shape ``(point, tdim)``.
+        is_inside: If given, it is filled with whether each cell holds its point.
     """
     reference = np.empty(points.shape)
     library().pull_back(

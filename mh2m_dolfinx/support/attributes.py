@@ -14,7 +14,7 @@ class FixedAttributes:
     """A base class that refuses to assign to some names. All others are the user's to set.
 
     Attributes:
-        _fixed_names: The constructor's arguments and the computed members, apart by spaces.
+        _fixed_names: The constructor's arguments and the computed members, separated by spaces.
         _how_to_change: What to do instead.
     """
 

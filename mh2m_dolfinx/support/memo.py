@@ -18,6 +18,10 @@ class Memo[V]:
         """The result for this key, from ``compute`` unless it is known.
 
         If ``compute`` is collective, all ranks must have met the same keys.
+
+        Args:
+            key: Everything that the result depends on.
+            compute: Makes the result, and takes no arguments.
         """
         if key not in self._results:
             if len(self._results) == self._size:
@@ -27,7 +31,11 @@ class Memo[V]:
 
 
 class Same:
-    """A key that is equal only for the very same object, which it keeps alive."""
+    """A key that is equal only for the very same object, which it keeps alive.
+
+    Args:
+        item: The object. It need not be hashable.
+    """
 
     def __init__(self, item: object):
         self._item = item

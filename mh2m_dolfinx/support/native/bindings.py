@@ -37,10 +37,11 @@ def _ffi() -> Any:
 
 
 class Struct:
-    """Structs of ``native.h``, side by side. It keeps the arrays that they point to alive.
+    """A C array of structs of ``native.h``. It keeps the arrays that they point to alive.
 
     Args:
-        items: The fields of each struct. All must be given; ``None`` is a null pointer.
+        name: The type's name in ``native.h``.
+        *items: The fields of each struct. All must be given; ``None`` is a null pointer.
     """
 
     def __init__(self, name: str, *items: dict[str, Any]):
@@ -51,7 +52,11 @@ class Struct:
         self._converters = converters
 
     def set(self, **fields: Any) -> None:
-        """Change some fields of the first struct."""
+        """Change some fields of the first struct.
+
+        Args:
+            **fields: The new values, by the names in ``native.h``.
+        """
         self._items[0].update(fields)
         for name, value in fields.items():
             setattr(self.pointer[0], name, self._converters[name](value))
@@ -130,32 +135,55 @@ def _converter(name: str, kind: Any) -> Callable[[Any], Any]:
 
 
 def contiguous(array: npt.ArrayLike, dtype: npt.DTypeLike = np.int64) -> npt.NDArray[Any]:
-    """The array as C expects it."""
+    """An array in C order and of a given type. It is copied only if need be.
+
+    Args:
+        array: The values.
+        dtype: The type that the C function declares.
+    """
     return np.ascontiguousarray(array, dtype)
 
 
 def addresses(arrays: Sequence[Floats | None]) -> Keys:
-    """Pointers to arrays of doubles, which the caller must keep alive. ``None`` is a null one."""
+    """Pointers to arrays, as 64-bit integers. The caller must keep the arrays alive.
+
+    Args:
+        arrays: C-ordered arrays of doubles. ``None`` gives a null pointer.
+    """
     if not all(a is None or (a.dtype == np.float64 and a.flags.c_contiguous) for a in arrays):
         raise TypeError("C takes only C-ordered arrays of doubles by their addresses.")
     return np.array([0 if a is None else a.ctypes.data for a in arrays], np.uint64)
 
 
 def row_addresses(arrays: Sequence[Floats]) -> Keys:
-    """The same for each ``array[i]`` of each array."""
+    """Pointers to each row ``array[i]`` of each array, end to end.
+
+    Args:
+        arrays: C-ordered arrays of doubles, which the caller must keep alive.
+    """
     steps = [np.arange(len(a), dtype=np.uint64) * np.uint64(a[:1].nbytes) for a in arrays]
     return flatten([a + s for a, s in zip(addresses(arrays), steps, strict=True)], np.uint64)
 
 
 def sparse_struct(matrix: sparse.csr_array) -> Struct:
-    """The ``Sparse`` of ``native.h``."""
+    """A SciPy matrix as the ``Sparse`` of ``native.h``.
+
+    Args:
+        matrix: The matrix. Its arrays are shared where their types allow.
+    """
     return pattern_struct(matrix.indptr, matrix.indices, matrix.data)
 
 
 def pattern_struct(
     starts: npt.NDArray[Any], columns: npt.NDArray[Any], values: npt.ArrayLike | None = None
 ) -> Struct:
-    """A ``Sparse`` from its rows. It needs values only if C reads them."""
+    """The ``Sparse`` of ``native.h``, from the arrays of a CSR matrix.
+
+    Args:
+        starts: Where each row starts in ``columns``, and then the end.
+        columns: The column of each entry.
+        values: The entries. They are needed only if C reads them.
+    """
     fields = {
         "num_rows": len(starts) - 1,
         "starts": contiguous(starts, np.int32),
@@ -166,12 +194,21 @@ def pattern_struct(
 
 
 def library(packed: bool = True) -> Library:
-    """The loops over full vector registers, or over one element at a time."""
+    """The package's C loops, which are compiled on first use.
+
+    Args:
+        packed: Whether they work on one element in each lane of a vector register. If not, they
+            work on one element at a time, and only the folders ``WITH_LANES`` are included.
+    """
     return _library(packed)
 
 
 def library_for(num_elements: int) -> Library:
-    """The loops for so many like elements: packed, unless half the lanes would be idle."""
+    """The C loops that suit a batch: the packed ones, unless half the lanes would be idle.
+
+    Args:
+        num_elements: The number of elements that share a topology.
+    """
     return library(packed=2 * num_elements > library().lanes)
 
 

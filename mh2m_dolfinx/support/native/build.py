@@ -50,6 +50,7 @@ def built_source(what: str, key: str, write: Callable[[], str], flags: list[str]
         what: Its name in a message.
         key: Tells it from other sources.
         write: Gives the source, if the cache does not have the library.
+        flags: Further flags for the compiler.
     """
 
     def sources(folder: Path) -> list[Path]:

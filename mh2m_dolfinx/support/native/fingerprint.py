@@ -7,7 +7,11 @@ from mh2m_dolfinx.support.native.bindings import contiguous, library
 
 
 def fingerprint(values: Floats) -> bytes:
-    """Any change of the values changes this, but for a chance of about their number in 2⁶⁴."""
+    """A hash of an array. A change of n values goes unnoticed with a chance of about n / 2⁶⁴.
+
+    Args:
+        values: An array of any shape, which is read as doubles.
+    """
     words = contiguous(values, np.float64).reshape(-1).view(np.uint64)
     states = np.empty(4, np.uint64)
     library().fingerprint(count=len(words), words=words, states=states)

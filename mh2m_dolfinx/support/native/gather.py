@@ -13,7 +13,12 @@ _FEW = 4096
 
 
 def gather(values: npt.NDArray[Any], indices: Ints) -> npt.NDArray[Any]:
-    """``values[indices]``. NumPy would first copy 32-bit indices to 64 bits."""
+    """Compute ``values[indices]``. NumPy would first copy 32-bit indices to 64 bits.
+
+    Args:
+        values: An array of any type, whose rows are picked.
+        indices: Row numbers, in an array of any shape.
+    """
     if indices.size < _FEW or indices.dtype not in (np.int32, np.int64):
         return np.take(values, indices, axis=0)
     out = np.empty(indices.shape + values.shape[1:], values.dtype)

@@ -18,6 +18,9 @@ def lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
     """A communicator over the same ranks that is made once and never freed. Collective.
 
     Each mesh has its own, and PETSc cannot clean up objects on one that died with its mesh.
+
+    Args:
+        comm: Any communicator, usually that of a mesh.
     """
     for known in _communicators:
         if MPI.Comm.Compare(known, comm) in (MPI.IDENT, MPI.CONGRUENT):
@@ -31,6 +34,9 @@ class shared_errors:
 
     As a generator this would leave a reference cycle through the caller's frame. The garbage
     collector would then run DOLFINx's collective destructors at other times on each rank, and hang.
+
+    Args:
+        comm: The ranks, all of which must enter the block.
     """
 
     def __init__(self, comm: MPI.Intracomm):
@@ -57,12 +63,23 @@ class shared_errors:
 
 
 def any_rank(comm: MPI.Intracomm, condition: object) -> bool:
-    """Whether the condition holds on some rank."""
+    """Whether a condition holds on some rank. Collective.
+
+    Args:
+        comm: The ranks.
+        condition: This rank's truth value.
+    """
     return comm.allreduce(bool(condition), MPI.LOR)
 
 
 def require(comm: MPI.Intracomm, condition: object, message: str) -> None:
-    """Raise an :class:`InputError` everywhere unless the condition holds on all ranks."""
+    """Raise an :class:`InputError` on all ranks unless a condition holds on all. Collective.
+
+    Args:
+        comm: The ranks.
+        condition: This rank's truth value.
+        message: The error's text. That of the lowest failing rank is used.
+    """
     with shared_errors(comm):
         if not condition:
             raise InputError(message)
@@ -71,7 +88,14 @@ def require(comm: MPI.Intracomm, condition: object, message: str) -> None:
 def require_indices(
     comm: MPI.Intracomm, count: Any, what: str, dtype: npt.DTypeLike = np.int32
 ) -> None:
-    """Raise everywhere if a rank has more things than an integer type can number."""
+    """Raise on all ranks if one has more things than an integer type can number. Collective.
+
+    Args:
+        comm: The ranks.
+        count: This rank's number of things.
+        what: Their name, in the plural. It starts the message.
+        dtype: The signed type of the indices.
+    """
     bits = 8 * np.dtype(dtype).itemsize
     limit = 2 ** (bits - 1) - 1
     require(
@@ -83,14 +107,23 @@ def require_indices(
 
 
 def first_index(comm: MPI.Intracomm, count: int) -> int:
-    """The sum of ``count`` over the lower ranks."""
+    """The global index of this rank's first item, if the ranks number theirs in turn. Collective.
+
+    Args:
+        comm: The ranks.
+        count: This rank's number of items.
+    """
     return comm.exscan(count) or 0
 
 
 def balanced_ranks(comm: MPI.Intracomm, work: Floats) -> Ints:
-    """A rank for each local item, such that all ranks get about the same work.
+    """A rank for each local item, such that all ranks get about the same work. Collective.
 
     Items keep their order across the ranks, so few move, and only to nearby ranks.
+
+    Args:
+        comm: The ranks.
+        work: The cost of each local item, in any unit.
     """
     local = float(work.sum())
     share = comm.allreduce(local) / comm.size
@@ -102,7 +135,11 @@ def balanced_ranks(comm: MPI.Intracomm, work: Floats) -> Ints:
 
 
 def load_library(comm: MPI.Intracomm) -> None:
-    """Compile the loops if need be, and raise a failure on every rank. Collective."""
+    """Compile the C loops if need be, and raise a failure on every rank. Collective.
+
+    Args:
+        comm: The ranks. Rank 0 goes first, so that the others find the library in the cache.
+    """
     for my_turn in (comm.rank == 0, comm.rank > 0):
         with shared_errors(comm):
             if my_turn:

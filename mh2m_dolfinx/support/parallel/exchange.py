@@ -18,6 +18,10 @@ class Exchange:
     """A fixed pattern of messages: row ``i`` goes to rank ``destinations[i]``. Collective.
 
     Rows arrive ordered by their source rank, and within one source in the order sent.
+
+    Args:
+        comm: The ranks.
+        destinations: The rank that each of this rank's rows goes to.
     """
 
     def __init__(self, comm: MPI.Intracomm, destinations: Ints):
@@ -38,22 +42,34 @@ class Exchange:
         return np.repeat(np.arange(self.comm.size), self._received)
 
     def send(self, rows: npt.NDArray[Any]) -> npt.NDArray[Any]:
-        """The rows that the ranks send here."""
+        """Send each row to its destination, and return the rows that arrive here.
+
+        Args:
+            rows: A row for each destination. Its type and further axes must agree on all ranks.
+        """
         if self.comm.size == 1:
             return rows
         return self._exchange(gather(rows, self._order), self._sent, self._received)
 
     def reply(self, rows: npt.NDArray[Any]) -> npt.NDArray[Any]:
-        """Answer each arrived row. Returns the answers to this rank's own rows."""
+        """Answer the rows that arrived, and return the answers to this rank's own rows.
+
+        Args:
+            rows: An answer for each row that :meth:`send` returns, in that order.
+        """
         if self.comm.size == 1:
             return rows
         arrived = self._exchange(rows, self._received, self._sent)
         return gather(arrived, self._places)
 
     def send_arrays(self, arrays: list[npt.NDArray[Any]], dtype: npt.DTypeLike) -> list[Any]:
-        """The same for rows of any lengths, which arrive flat.
+        """Send an array of any size to each destination, and return those that arrive, flattened.
 
         Each is a message of its own, so their total may exceed the limits of MPI's counts.
+
+        Args:
+            arrays: An array for each destination.
+            dtype: The type in which they travel.
         """
         if self.comm.size == 1:
             return [array.ravel() for array in arrays]
@@ -85,6 +101,11 @@ class Exchange:
 class Lookup:
     """Access to given entries of an array of which each rank owns one stretch. Collective.
 
+    Args:
+        comm: The ranks. Their stretches follow each other in rank order.
+        num_owned: The length of this rank's stretch.
+        wanted: The global indices of the entries that this rank needs.
+
     Attributes:
         asked: The owned entries that the ranks ask for, as local indices.
     """
@@ -95,5 +116,9 @@ class Lookup:
         self.asked = self.exchange.send(wanted) - starts[comm.rank]
 
     def fetch(self, owned: npt.NDArray[Any]) -> npt.NDArray[Any]:
-        """The wanted rows, given each rank's owned ones."""
+        """The wanted rows of a distributed array, in the order in which they were asked for.
+
+        Args:
+            owned: This rank's stretch of the array.
+        """
         return self.exchange.reply(gather(owned, self.asked))

@@ -30,7 +30,12 @@ def scratch_folder(comm: MPI.Intracomm, folder: Path) -> Path:
 
 
 def check_writable(comm: MPI.Intracomm, folder: Path) -> None:
-    """Collective."""
+    """Raise an :class:`InputError` unless files can be written to a folder. Collective.
+
+    Args:
+        comm: The ranks. Rank 0 tries it.
+        folder: The folder, which is made if need be.
+    """
     scratch = scratch_folder(comm, folder)
     if comm.rank == 0:
         scratch.rmdir()
@@ -38,7 +43,12 @@ def check_writable(comm: MPI.Intracomm, folder: Path) -> None:
 
 @contextmanager
 def replacing(comm: MPI.Intracomm, path: Path) -> Iterator[Path]:
-    """A path to write a file or a folder to. It takes the place of ``path`` once complete."""
+    """A path to write a file or a folder to. It takes the place of ``path`` once complete.
+
+    Args:
+        comm: The ranks, all of which must enter the block.
+        path: Where the result goes.
+    """
     with replacing_together(comm, path.parent, [path.name]) as scratch:
         yield scratch / path.name
 
@@ -48,7 +58,8 @@ def replacing_together(comm: MPI.Intracomm, folder: Path, names: Sequence[str]) 
     """A folder to write to. Either all of its files then move to ``folder``, or none. Collective.
 
     Args:
-        folder: It is made if need be.
+        comm: The ranks, all of which must enter the block.
+        folder: Where the files go. It is made if need be.
         names: What to replace, on rank 0. Those that are not written are removed. The last is the
             first to go and the last to arrive, so it never lies beside files of another run.
     """

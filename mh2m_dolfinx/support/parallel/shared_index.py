@@ -37,9 +37,13 @@ class SharedIndex:
     As in a DOLFINx index map, each key is owned by one of the ranks that hold it, and the
     owned keys come first in the local numbering.
 
+    Args:
+        comm: The ranks.
+        keys: Arrays of any shapes. A key may *occur* many times, and on many ranks.
+
     Attributes:
         local: The local number of each given key, in arrays shaped like the given ones.
-        flat: The same, end to end.
+        flat: The arrays of ``local``, flattened and joined end to end.
         keys: The key of each local number.
         owners: The owning rank of each local number.
         global_indices: The global number of each local number.
@@ -68,24 +72,41 @@ class SharedIndex:
         self.global_indices = self.spread(first_index(comm, n) + np.arange(n))
 
     def spread(self, owned: npt.NDArray[Any]) -> npt.NDArray[Any]:
-        """Extend values of the owned keys to all local keys."""
+        """Extend values of the owned keys to all local keys, by copying them to the ghosts.
+
+        Args:
+            owned: A row for each owned key.
+        """
         values = np.empty((self.size, *owned.shape[1:]), owned.dtype)
         values[: self.num_owned] = owned
         self._ghosts.broadcast(values[: self.num_owned], values[self.num_owned :])
         return values
 
     def collect(self, values: npt.NDArray[Any], op: np.ufunc = np.add) -> npt.NDArray[Any]:
-        """Combine all ranks' values for each owned key, by their sum, minimum or maximum."""
+        """Combine all ranks' values for each owned key.
+
+        Args:
+            values: A row for each local key.
+            op: ``np.add``, ``np.minimum`` or ``np.maximum``.
+        """
         owned = values[: self.num_owned].copy()
         self._ghosts.reduce(np.ascontiguousarray(values[self.num_owned :]), owned, op)
         return owned
 
     def sum(self, values: list[Floats]) -> Floats:
-        """For each owned key, the sum of the values over all its occurrences."""
+        """For each owned key, the sum of the values over all its occurrences.
+
+        Args:
+            values: A number for each occurrence, in arrays shaped like ``local``.
+        """
         return self.collect(self.local_sum(values))
 
     def local_sum(self, values: list[Floats]) -> Floats:
-        """For each local key, the sum over this rank's occurrences. Not collective."""
+        """For each local key, the sum over this rank's occurrences. Not collective.
+
+        Args:
+            values: A number for each occurrence, in arrays shaped like ``local``.
+        """
         sums = np.zeros(self.size)
         entries = contiguous(
             values[0] if len(values) == 1 else flatten(values, np.float64), np.float64
@@ -94,10 +115,16 @@ class SharedIndex:
         return sums
 
     def reduce(self, values: list[Any], op: np.ufunc, start: np.generic) -> npt.NDArray[Any]:
-        """For each local key, ``op`` over ``start`` and the values at all its occurrences."""
+        """For each local key, combine the values at its occurrences on all ranks.
+
+        Args:
+            values: Arrays that broadcast to the shapes of ``local``.
+            op: ``np.add``, ``np.minimum`` or ``np.maximum``.
+            start: A neutral value of ``op``. The result has its type.
+        """
         entries = np.empty(len(self.flat), start.dtype)
-        for part, given in zip(unflatten(entries, self.local), values, strict=True):
-            part[...] = given
+        for view, given in zip(unflatten(entries, self.local), values, strict=True):
+            view[...] = given
         combined = np.full(self.size, start)
         op.at(combined, self.flat, entries)
         return self.spread(self.collect(combined, op))
@@ -107,7 +134,11 @@ class SharedIndex:
         return self.spread(self.collect(np.bincount(self.flat, minlength=self.size)))
 
     def at_occurrences(self, values: npt.NDArray[Any]) -> list[npt.NDArray[Any]]:
-        """Values of the local keys, in arrays shaped like the given keys."""
+        """Copy each key's value to its occurrences, shaped like ``local``. Not collective.
+
+        Args:
+            values: A row for each local key.
+        """
         return unflatten(gather(values, self.flat), self.local)
 
     @cached_property
@@ -117,11 +148,16 @@ class SharedIndex:
         return np.concatenate([[0], np.cumsum(np.repeat(lengths, counts))], dtype=np.int32)
 
     def by_row(self, values: npt.NDArray[Any], op: np.ufunc) -> npt.NDArray[Any]:
-        """``op`` over the keys of each row of the given two-dimensional arrays. Not collective."""
+        """Combine the values in each row of the two-dimensional arrays of keys. Not collective.
+
+        Args:
+            values: A value for each local key.
+            op: The operation, such as ``np.minimum``.
+        """
         return op.reduceat(gather(values, self.flat), self.row_starts[:-1])
 
     def incidence(self) -> sparse.csr_array:
-        """Which local keys each of those rows holds. Not collective."""
+        """A matrix of the rows of all key arrays by the local keys they hold. Not collective."""
         entries = (np.ones(len(self.flat), bool), self.flat, self.row_starts)
         return sparse.csr_array(entries, (len(self.row_starts) - 1, self.size), copy=True)
 

@@ -24,9 +24,14 @@ _NAMED_TYPES = {"float64": MPI.DOUBLE, "int32": MPI.INT, "uint8": MPI.UNSIGNED_C
 class StarForest:
     """Ties each *leaf* of this rank to a *root* of some rank. All methods are collective.
 
+    See Zhang et al., "The PetscSF scalable communication layer", IEEE Trans. Parallel Distrib.
+    Syst. 33 (2022).
+
     Args:
+        comm: The ranks.
+        num_roots: The number of roots on this rank.
         ranks: The rank of each leaf's root.
-        roots: Its index there.
+        roots: The index of each leaf's root on that rank.
     """
 
     def __init__(self, comm: MPI.Intracomm, num_roots: int, ranks: Ints, roots: Ints):
@@ -44,7 +49,13 @@ class StarForest:
             self._forest.bcastEnd(unit, roots, leaves, MPI.REPLACE)
 
     def reduce(self, leaves: npt.NDArray[Any], roots: npt.NDArray[Any], op: np.ufunc) -> None:
-        """Combine the rows of the leaves into that of their root."""
+        """Combine the rows of the leaves into that of their root.
+
+        Args:
+            leaves: A row for each leaf.
+            roots: A row for each root, which is updated in place.
+            op: ``np.add``, ``np.minimum`` or ``np.maximum``.
+        """
         if self._forest is None or not (unit := _row_type(roots)):
             return
         if roots.ndim == 1 or roots.dtype.name in _NAMED_TYPES:

@@ -20,7 +20,11 @@ _ELF_HEADER = struct.Struct("=40xQ10xHH2x")
 
 
 def usable_folder(folder: Path) -> Path:
-    """The cache without its damaged libraries, or a temporary one if it takes no files."""
+    """A folder in which FFCx can cache forms, cleared of damaged libraries.
+
+    Args:
+        folder: The preferred folder. If it takes no files, a temporary one is returned.
+    """
     if not _has_room(folder):
         temporary = tempfile.mkdtemp()
         atexit.register(shutil.rmtree, temporary, ignore_errors=True)
@@ -33,7 +37,7 @@ def usable_folder(folder: Path) -> Path:
 
 @contextmanager
 def usable_form_cache() -> Iterator[None]:
-    """Let plain DOLFINx use such a folder too."""
+    """Make plain DOLFINx compile into the result of :func:`usable_folder` during the block."""
     folder = jit.get_options()["cache_dir"]
     defaults = jit.DOLFINX_DEFAULT_JIT_OPTIONS
     before = defaults["cache_dir"]
@@ -45,7 +49,11 @@ def usable_form_cache() -> Iterator[None]:
 
 
 def advice_on_forms(error: Exception) -> str:
-    """For an error out of DOLFINx's JIT."""
+    """A message that tells the user what to do when a form cannot be compiled or loaded.
+
+    Args:
+        error: What DOLFINx's JIT compiler raised.
+    """
     return (
         f"FFCx could not compile or load a form ({textwrap.shorten(str(error), 120)}). "
         "Install a C compiler, or set CC to GCC or Clang. If the compiler works, empty "

@@ -24,6 +24,9 @@ def turn(path: Path) -> Iterator[bool]:
     """Let one process at a time in, and tell it whether the last one was cut short.
 
     The system lifts the lock of a process that dies, but the file then stays non-empty.
+
+    Args:
+        path: The lock file, which is made if need be.
     """
     with ExitStack() as stack:
         stack.callback(_count_since, time.perf_counter())

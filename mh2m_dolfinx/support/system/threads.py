@@ -46,7 +46,13 @@ def serial_blas() -> Iterator[None]:
 
 
 def run_tasks[T, R](function: Callable[[T], R], tasks: Sequence[T], label: str) -> list[R]:
-    """Map over tasks on the idle cores. A long stage shows its progress on a terminal."""
+    """Map over tasks on the idle cores. A long stage shows its progress on a terminal.
+
+    Args:
+        function: What to do with one task. Several threads may call it at once.
+        tasks: Its arguments. The results come in the same order.
+        label: The title of the progress bar.
+    """
     workers = min(num_threads(), len(tasks))
     if workers <= 1:
         return list(with_progress(map(function, tasks), len(tasks), label))
@@ -58,7 +64,13 @@ def run_tasks[T, R](function: Callable[[T], R], tasks: Sequence[T], label: str) 
 
 
 def with_progress[T](items: Iterator[T], total: int, label: str) -> Iterator[T]:
-    """Pass items through a progress bar."""
+    """Pass items through a progress bar.
+
+    Args:
+        items: The items, each of which counts as one step.
+        total: Their number.
+        label: The title of the bar.
+    """
     with progress_bar(label, total) as advance:
         for item in items:
             yield item
@@ -71,7 +83,12 @@ def _is_watched() -> bool:
 
 @contextmanager
 def progress_bar(label: str, total: int | None = None) -> Iterator[Callable[[], object]]:
-    """A function to call after each step. Rank 0 draws on a terminal, after the first second."""
+    """A function to call after each step. Rank 0 draws on a terminal, after the first second.
+
+    Args:
+        label: The title of the bar.
+        total: The number of steps, if it is known.
+    """
     if not _is_watched():
         yield lambda: None
         return
@@ -83,7 +100,11 @@ def progress_bar(label: str, total: int | None = None) -> Iterator[Callable[[], 
 
 @contextmanager
 def announced(compilation: str) -> Iterator[None]:
-    """Say on a terminal what is being compiled, unless it is over at once, as from a cache."""
+    """Say on a terminal what is being compiled, unless it is over at once, as from a cache.
+
+    Args:
+        compilation: The start of the message, such as "Compiling the local solver".
+    """
     if not _is_watched():
         yield
         return
