@@ -31,7 +31,12 @@ class Rule:
     weights: Floats
 
     def products(self, left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
-        """The integrals of the products of two bases that are given at the points."""
+        """The matrix of integrals ∫ f_i g_j for two bases f and g.
+
+        Args:
+            left: f at the rule's points, of shape ``(point, i)``.
+            right: g at the rule's points, of shape ``(point, j)``.
+        """
         return (left.T @ sparse.diags_array(self.weights) @ right).tocsr()
 
 
@@ -55,10 +60,13 @@ class BoundarySpace:
 
 
 def boundary_rule(batch: Batch, degree: int, cuts: Sequence[Floats] = ()) -> Rule:
-    """A rule for the first element, exact up to ``degree`` between the cuts.
+    """A quadrature rule on the boundary of a batch's first element.
 
     Args:
-        cuts: Functions by their values at each facet's vertices. Each cuts at whole numbers.
+        batch: The elements.
+        degree: The polynomial degree that is integrated exactly between the cuts.
+        cuts: Functions by their values ``(facet, vertex, function)``. The facets are cut where one
+            of them is a whole number.
     """
     cell = facets_of(batch.submesh.cell_type).cell
     corners = batch[:1].boundary_corners()[0]
@@ -94,13 +102,13 @@ def _cut(simplices: Floats, column: int) -> Floats:
     while len(simplices):
         order = np.argsort(simplices[:, :, column], axis=1)
         simplices = np.take_along_axis(simplices, order[:, :, None], axis=1)
-        level = np.floor(simplices[:, 0, column] + 1e-9) + 1
-        crossed = level < simplices[:, -1, column] - 1e-9
+        cut = np.floor(simplices[:, 0, column] + 1e-9) + 1
+        crossed = cut < simplices[:, -1, column] - 1e-9
         finished.append(simplices[~crossed])
         lower = simplices[crossed]
         upper = simplices[crossed]
         span = lower[:, -1] - lower[:, 0]
-        share = (level[crossed] - lower[:, 0, column]) / span[:, column]
+        share = (cut[crossed] - lower[:, 0, column]) / span[:, column]
         lower[:, -1] = upper[:, 0] = lower[:, 0] + share[:, None] * span
         simplices = np.concatenate([lower, upper])
     return np.concatenate(finished)
@@ -109,14 +117,29 @@ def _cut(simplices: Floats, column: int) -> Floats:
 def fine_values(
     submesh: ReferenceSubmesh, layout: DofLayout, facets: Ints, points: Floats
 ) -> sparse.csr_array:
-    """The fine basis functions of the boundary nodes, at points of the boundary facets."""
+    """The fine basis at points of the boundary, as a matrix ``(point, boundary node)``.
+
+    Args:
+        submesh: The fine cells.
+        layout: The dofs on them.
+        facets: The boundary facet of each point.
+        points: Coordinates in the reference facet, of shape ``(point, dim - 1)``.
+    """
     values = layout.element.tabulate(submesh.on_boundary(facets, points))
     values = np.take_along_axis(values, layout.facet_dofs[facets], axis=1)
     return rows_to_matrix(values, layout.on_facet[facets], len(layout.boundary))
 
 
 def facet_nodes(submesh: ReferenceSubmesh, degree: int) -> tuple[Ints, Floats]:
-    """The facet and the reference coordinates of the Lagrange nodes of all boundary facets."""
+    """The Lagrange nodes of all boundary facets. A node on several facets is repeated.
+
+    Args:
+        submesh: The fine cells.
+        degree: The polynomial degree on each facet.
+
+    Returns:
+        The facet of each node, and its reference coordinates there, of shape ``(node, dim - 1)``.
+    """
     points = np.asarray(lagrange(facets_of(submesh.cell_type).cell, degree).points)
     count = len(submesh.boundary[0])
     return np.repeat(np.arange(count), len(points)), np.tile(points, (count, 1))
@@ -125,7 +148,15 @@ def facet_nodes(submesh: ReferenceSubmesh, degree: int) -> tuple[Ints, Floats]:
 def on_fine_facets(
     submesh: ReferenceSubmesh, rule: Rule, degree: int, nodal: sparse.csr_array | None = None
 ) -> BoundarySpace:
-    """The space with these nodal values on the fine facets; by default all of them, unjoined."""
+    """A space of functions that are polynomials on each fine boundary facet.
+
+    Args:
+        submesh: The fine cells.
+        rule: Where the basis is evaluated.
+        degree: The polynomial degree.
+        nodal: The basis at the nodes of :func:`facet_nodes`, of shape ``(node, function)``. By
+            default the identity, which gives all discontinuous functions.
+    """
     cell = facets_of(submesh.cell_type).cell
     element = lagrange(cell, degree)
     size = len(submesh.boundary[0]) * element.dim
@@ -137,7 +168,14 @@ def on_fine_facets(
 
 
 def outward_normals(batch: Batch) -> Floats:
-    """The normal of each boundary facet of each element, with the facet's area as its length."""
+    """The outward normal of each boundary facet, with the facet's area as its length.
+
+    Args:
+        batch: The elements.
+
+    Returns:
+        An array of shape ``(element, facet, 3)``.
+    """
     submesh = batch.submesh
     corners = batch.boundary_corners()
     normals = facet_normals(submesh.cell_type, corners)
@@ -147,6 +185,11 @@ def outward_normals(batch: Batch) -> Floats:
 
 
 def facet_normals(cell_type: CellType, corners: Floats) -> Floats:
-    """A normal of each facet with the given vertices, with the facet's area as its length."""
+    """A normal ``(..., 3)`` of each facet, in either direction, with its area as the length.
+
+    Args:
+        cell_type: The type of the cells that have these facets.
+        corners: The vertices of the facets, of shape ``(..., vertex, 3)``.
+    """
     cell = facets_of(cell_type).cell
     return area_normals(jacobians(cell, corners, midpoint(cell))) * basix.cell.volume(cell)

@@ -14,6 +14,9 @@ class Components:
 
     Arrays "by component" have an entry for each component that holds an element of this rank.
 
+    Args:
+        dofs: The numbering of the trace dofs, with an array ``(element, dof)`` for each coupling.
+
     Attributes:
         count: The number of components on all ranks.
         of_elements: By coupling, the component of each element.
@@ -30,7 +33,11 @@ class Components:
         self.of_dofs[holders.col] = self._index.flat[holders.row]
 
     def sum(self, owned: Floats) -> Floats:
-        """By component, the sum of values on the owned dofs. Their further axes are kept."""
+        """By component, the sum over all ranks of values on the dofs.
+
+        Args:
+            owned: A row for each owned dof. Further axes are kept.
+        """
         labels = self.of_dofs[: len(owned)]
         sums = np.empty((self._index.size, *owned.shape[1:]))
         for entry in np.ndindex(owned.shape[1:]):
@@ -38,17 +45,29 @@ class Components:
         return self._index.spread(self._index.collect(sums))
 
     def sum_over_elements(self, by_element: list[Floats]) -> Floats:
-        """By component, the sum of the elements' values, which are given by coupling."""
+        """By component, the sum over all ranks of the elements' values.
+
+        Args:
+            by_element: For each coupling, a number for each element.
+        """
         return self._index.spread(self._index.sum(by_element))
 
     def max(self, by_element: list[Floats]) -> Floats:
-        """By component, the largest of the elements' values, which are given by coupling."""
+        """By component, the largest of the elements' values on all ranks.
+
+        Args:
+            by_element: For each coupling, a number for each element.
+        """
         return self._index.reduce(
             [flatten(by_element, np.float64)], np.maximum, np.float64(-np.inf)
         )
 
     def number_of(self, flags: Ints) -> int:
-        """How many components on all ranks are flagged."""
+        """How many components on all ranks are flagged.
+
+        Args:
+            flags: A truth value by component. Ranks that share a component must agree on it.
+        """
         return self._index.comm.allreduce(int(flags[: self._index.num_owned].sum()))
 
 

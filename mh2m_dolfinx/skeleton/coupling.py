@@ -20,14 +20,22 @@ from mh2m_dolfinx.support.arrays import Bools, Ints, selection
 
 @dataclass(frozen=True)
 class Coupling:
-    """The constraint Bᵀu = Cρ, solved for u: ``u[interface] = extension @ ρ + slack @ w``.
+    """The weak continuity Bᵀu = Cρ on like elements, solved for u.
+
+    It says that <μ, u - ρ> = 0 on an element's boundary for every flux μ (sections 2.2 and 4.1 of
+    the paper). With free unknowns w, its solutions are::
+
+        u[interface] = extension @ ρ + slack @ w
 
     Attributes:
-        interface: The boundary nodes, then any interior nodes with Dirichlet values.
+        interface: The interface dofs: those of the boundary nodes, then those of any interior nodes
+            with Dirichlet values.
         sites: Where the element's trace dofs ρ lie.
         trace: The trace space, unless it is the span of ``extension``.
         flux: The flux space, unless it is exact.
         needs_dirichlet: The flux misses one trace mode, which only a Dirichlet face removes.
+        extension: Of shape ``(interface dof, trace dof)``.
+        slack: Of shape ``(interface dof, w)``; ``None`` if the trace fixes all interface dofs.
     """
 
     batch: Batch
@@ -50,13 +58,15 @@ class Coupling:
         size = self.layout.size
         interior = np.setdiff1d(np.arange(size), self.interface, assume_unique=True)
         at_interface = selection(self.interface, size).T
-        tied = [at_interface @ part for part in (self.slack, self.extension) if part is not None]
+        tied = [at_interface @ block for block in (self.slack, self.extension) if block is not None]
         return sparse.hstack([selection(interior, size).T, *tied], format="csr")
 
     def flux_space(self) -> BoundarySpace:
+        """The flux space. An exact flux has all discontinuous functions on the fine facets."""
         return self._on_fine_facets(None) if self.flux is None else self.flux
 
     def trace_space(self) -> BoundarySpace:
+        """The trace space: ``trace``, or else the span of the columns of ``extension``."""
         if self.trace is not None:
             return self.trace
         submesh = self.batch.submesh
@@ -71,7 +81,13 @@ class Coupling:
 
 
 def identity_coupling(batch: Batch, layout: DofLayout, interface: Ints) -> Coupling:
-    """The coupling whose trace dofs are the interface dofs themselves."""
+    """The coupling whose trace dofs are the interface dofs themselves.
+
+    Args:
+        batch: The elements.
+        layout: The dofs on their submesh.
+        interface: The interface dofs, as from :func:`interface_of`.
+    """
     return Coupling(
         batch,
         layout,

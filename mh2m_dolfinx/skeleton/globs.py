@@ -21,6 +21,14 @@ class Globs:
     The outside of the domain counts as one more element. A rank that holds a dof of a glob
     holds them all, and one rank owns them all.
 
+    For these equivalence classes, see Klawonn and Widlund, Comm. Pure Appl. Math. 59 (2006).
+
+    Args:
+        partition: The coarse elements.
+        couplings: The couplings of the fine skeleton.
+        index: The numbering of its dofs.
+        free: Which local dofs have no Dirichlet value.
+
     Attributes:
         exterior: Whether each local dof is on the boundary of the domain.
         labels: For each local dof, the local number of its glob; -1 if it is fixed.

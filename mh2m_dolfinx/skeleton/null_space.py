@@ -23,12 +23,20 @@ class NullSpace:
         self.vectors = vectors
 
     def combination(self, coefficients: Floats) -> Floats:
-        """Z c on the local dofs, for coefficients c."""
+        """The combination Z c of the vectors, on the local dofs.
+
+        Args:
+            coefficients: c, of shape ``(component, k)``.
+        """
         by_dof = gather(coefficients, self.components.of_dofs)
         return np.einsum("dk,dk->d", self.vectors, by_dof)
 
     def work(self, load: Floats) -> Floats:
-        """The coefficients Zᵀ load, for a load on the owned dofs: its net source or force."""
+        """The coefficients Zᵀ load: the net source or force on each connected component.
+
+        Args:
+            load: A value for each owned dof.
+        """
         return self.components.sum(self.vectors[: len(load)] * load[:, None])
 
     def balanced(self, load: Floats, is_chosen: Bools) -> Floats:

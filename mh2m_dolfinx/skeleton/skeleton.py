@@ -18,12 +18,16 @@ from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 class Skeleton:
     """The couplings of this rank, and the numbering of their trace dofs. Collective.
 
+    Args:
+        conditions: The Dirichlet conditions, which also know the partition and the element.
+        couplings: Together they hold each of this rank's elements once.
+        trace_degree: The polynomial degree on the trace's facet mesh.
+        flux_degree: The polynomial degree on the flux's facet mesh.
+
     Attributes:
         element: The element of the fine cells.
         index: Numbers the dofs. ``index.local`` has an array ``(element, dof)`` for each coupling.
         free: Which local dofs have no Dirichlet value.
-        trace_degree: The polynomial degree on the trace's facet mesh.
-        flux_degree: The same for the flux.
         has_trace: Whether its dofs are those of a function on the skeleton.
         is_fine: Whether they are all fine nodes of the skeleton.
     """
@@ -46,7 +50,11 @@ class Skeleton:
         self.free = ~self._boundary.fixed
 
     def boundary_values(self, snapshot: Floats) -> Floats:
-        """The Dirichlet values on the local dofs, and zero on the free ones. Collective."""
+        """The Dirichlet values on the local dofs, and zero on the free ones. Collective.
+
+        Args:
+            snapshot: The result of :meth:`Conditions.snapshot`.
+        """
         return self._boundary.values(snapshot)
 
     @cached_property
@@ -71,7 +79,11 @@ class Skeleton:
 
 
 def fine_skeleton(conditions: Conditions) -> Skeleton:
-    """Every fine node of the skeleton as a trace dof: the conforming fine problem. Collective."""
+    """Every fine node of the skeleton as a trace dof: the conforming fine problem. Collective.
+
+    Args:
+        conditions: The Dirichlet conditions, on a partition whose submeshes match.
+    """
     if not conditions.partition.is_conforming:
         raise InputError(
             "The submeshes of remesh() need not match, so there is no conforming fine problem. "
@@ -83,8 +95,8 @@ def fine_skeleton(conditions: Conditions) -> Skeleton:
         fixed = conditions.fixed_nodes(batch, layout).copy()
         fixed[:, layout.boundary] = False
         for rows in equal_rows(fixed):
-            part = batch if len(rows) == len(batch) else batch[rows]
-            couplings.append(identity_coupling(part, layout, interface_of(layout, fixed[rows[0]])))
+            alike = batch if len(rows) == len(batch) else batch[rows]
+            couplings.append(identity_coupling(alike, layout, interface_of(layout, fixed[rows[0]])))
     degree = conditions.element.facet_degree
     skeleton = Skeleton(conditions, couplings, degree, degree)
     skeleton.is_fine = True

@@ -11,11 +11,29 @@ DEFAULT_THRESHOLD = 0.01
 class Trace:
     """The space Γ of the solution on the skeleton: continuous piecewise polynomials.
 
-    Its size is the size of the global system.
+    Its size is the size of the global system. See section 6.2 of the paper.
 
     Args:
-        degree: By default, the degree of the forms' space.
+        degree: The polynomial degree. By default, that of the forms' space.
         segments: The pieces along a coarse edge. By default up to 4, as the submeshes allow.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mh2m_dolfinx import MultiscaleProblem, Trace, subdivide
+        >>> coarse = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> V = fem.functionspace(coarse, ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        >>> L = fem.Constant(coarse, 1.0) * v * ufl.dx
+        >>> walls = mesh.locate_entities_boundary(coarse, 1, lambda x: x[0] > -1)
+        >>> bcs = [fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 1, walls), V)]
+        >>> submeshes = subdivide(coarse, 8)
+        >>> trace = Trace(degree=1, segments=2)
+        >>> problem = MultiscaleProblem(a, L, bcs=bcs, submeshes=submeshes, trace=trace)
+        >>> problem.solve().num_global_dofs  # The inner vertex, and one on each inner edge.
+        9
     """
 
     degree: int | None = None
@@ -57,12 +75,31 @@ class AdaptedTrace(Trace):
 class Flux:
     """The space Λ of each element's normal flux: discontinuous piecewise polynomials.
 
-    It is eliminated element by element, so a richer one adds no global unknowns.
+    It is eliminated element by element, so a richer one adds no global unknowns. See section 6.2 of
+    the paper, and section 6.1 for the conditions (M1) and (M2) on its segments.
 
     Args:
-        degree: By default, one less than the trace's.
+        degree: The polynomial degree. By default, one less than the trace's.
         segments: The pieces along a coarse edge. By default, twice the trace's, or the nearest
             number that is stable.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mh2m_dolfinx import FineBC, Flux, MultiscaleProblem, Trace, subdivide
+        >>> coarse = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> V = fem.functionspace(coarse, ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        >>> L = fem.Constant(coarse, 1.0) * v * ufl.dx
+        >>> walls = mesh.locate_entities_boundary(coarse, 1, lambda x: x[0] > -1)
+        >>> shared = dict(bcs=[FineBC(0.0, facets=walls)], submeshes=subdivide(coarse, 8))
+        >>> for flux in (Flux(degree=0, segments=4), Flux.exact()):
+        ...     problem = MultiscaleProblem(a, L, trace=Trace(1, 2), flux=flux, **shared)
+        ...     print(problem.solve().num_global_dofs)
+        9
+        9
     """
 
     degree: int | None = None

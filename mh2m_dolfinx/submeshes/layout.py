@@ -28,7 +28,8 @@ class Sites:
     dofs: Ints | None = None
 
     def __getitem__(self, index: Any) -> "Sites":
-        return Sites(*(None if part is None else part[index] for part in vars(self).values()))  # type: ignore[arg-type]
+        arrays = (None if array is None else array[index] for array in vars(self).values())
+        return Sites(*arrays)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +66,20 @@ class DofLayout:
         return self.dofs_at(self.cell_nodes)
 
     def dofs_at(self, nodes: Ints) -> Ints:
-        """The dofs of some nodes. The last axis grows by the block size."""
+        """The dofs of some nodes. The last axis grows by the block size.
+
+        Args:
+            nodes: Node numbers, of shape ``(..., node)``.
+        """
         if (block_size := self.element.block_size) == 1:
             return nodes
         dofs = block_size * nodes[..., None] + np.arange(block_size, dtype=nodes.dtype)
         return dofs.reshape(*nodes.shape[:-1], -1)
 
     def nodes_of(self, dofs: Ints) -> Ints:
-        """The node of each of some dofs."""
+        """The node that each dof belongs to.
+
+        Args:
+            dofs: Dof numbers on the submesh, of any shape.
+        """
         return dofs // self.element.block_size

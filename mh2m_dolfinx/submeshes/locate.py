@@ -28,7 +28,11 @@ class Hits:
 
     Attributes:
         count: The number of points.
-        elements: Indices on this rank, in rising order.
+        elements: The element of each pair, as an index on this rank, in rising order.
+        points: The point of each pair.
+        cells: The fine cell of each pair, within its element.
+        nodes: The nodes of that cell, of shape ``(pair, node)``.
+        weights: The basis at the point, divided by the number of the point's pairs on all ranks.
     """
 
     count: int
@@ -40,7 +44,14 @@ class Hits:
 
 
 def locate(partition: Partition, element: Element, points: Any) -> Hits:
-    """All ranks give all points. Collective."""
+    """Find the elements and fine cells of this rank that hold some points. Collective.
+
+    Args:
+        partition: The coarse elements.
+        element: The finite element whose basis is evaluated.
+        points: Coordinates, of shape ``(point, dim)`` or ``(point, 3)``. All ranks give all points,
+            and a point outside the mesh is an error.
+    """
     comm = partition.comm
     dim = partition.dim
     with shared_errors(comm):
@@ -79,7 +90,7 @@ def _as_points(points: npt.ArrayLike, dim: int) -> Floats:
 def _candidates(
     partition: Partition, element: Element, x: Floats
 ) -> tuple[Ints, Ints, Ints, Ints, Floats]:
-    """For each pair of a point and a fine cell whose bounding box holds it.
+    """List the pairs of a point and a fine cell whose bounding box holds it.
 
     Returns:
         The point, and the cell's element, number there, nodes and vertices.

@@ -12,13 +12,17 @@ from mh2m_dolfinx.support.arrays import Floats
 
 @dataclass(frozen=True)
 class NodalField:
-    """Values shaped ``(element, node)``, an array for each batch."""
+    """A function by its nodal values: an array of shape ``(element, node)`` for each batch."""
 
     partition: Partition
     element: Element
     values: list[Floats]
 
     def by_cell(self, batch: Batch) -> Floats:
-        """The values of a batch, or a part of one, shaped ``(element, cell, dof)``."""
+        """The values in each fine cell, of shape ``(element, cell, dof)``.
+
+        Args:
+            batch: A batch of the partition, or a slice of one.
+        """
         dofmap = batch.submesh.layout(self.element).dofmap
         return np.take(self.values[batch.number][batch.rows], dofmap, axis=1)

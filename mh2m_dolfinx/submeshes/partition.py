@@ -1,4 +1,4 @@
-"""The paper's partition T_H of the domain: this rank's coarse elements, as the solver sees them."""
+"""This rank's coarse elements, as the solver sees them: T_H in section 2.1 of the paper."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -33,13 +33,15 @@ class Partition(ABC):
     on which they differ.
 
     Args:
+        parent: The user's mesh, on which the forms are written.
+        batches: This rank's elements, grouped by their fine topology.
         indices: For each batch, the index on this rank of each of its elements.
 
     Attributes:
         maker: The name of the function that makes this kind, for messages.
         is_conforming: Whether the submeshes together form one conforming mesh.
         size: The number of elements on this rank.
-        first: The number on all lower ranks.
+        first: The number of elements on all lower ranks.
         num_cells: The number of fine cells on all ranks.
         bounding_box: The lowest and the highest corner of the whole mesh.
     """
@@ -66,7 +68,11 @@ class Partition(ABC):
 
     @abstractmethod
     def restriction(self, element: Any) -> Restriction | None:
-        """How a function with this UFL element gets to the fine cells; ``None`` if it cannot."""
+        """The map from a user's function to its dofs in the fine cells; ``None`` if there is none.
+
+        Args:
+            element: The function's UFL element.
+        """
 
     @property
     def fine_mesh(self) -> mesh.Mesh:
@@ -77,16 +83,29 @@ class Partition(ABC):
         )
 
     def to_fine_cells(self, values: list[Floats], width: int) -> Floats:
-        """Rows of ``width`` numbers by fine cell, for the owned cells of that mesh. Collective."""
+        """Move data to the owned cells of :attr:`fine_mesh`, as ``(cell, width)``. Collective.
+
+        Args:
+            values: By batch, of shape ``(element, cell, width)``.
+            width: The numbers in each cell, which a rank without elements cannot infer.
+        """
         raise NotImplementedError
 
     def fine_tags(self, tags: mesh.MeshTags) -> mesh.MeshTags:
-        """Tags of the user's cells or facets, on that mesh. Collective."""
+        """Carry tags over to :attr:`fine_mesh`. Collective.
+
+        Args:
+            tags: Tags of the cells or the facets of the user's mesh.
+        """
         _ = self.fine_mesh
         return tags
 
     def kernel_cells(self, submesh: ReferenceSubmesh) -> Ints:
-        """The vertices of each fine cell, in the order in which the forms' kernels take them."""
+        """The vertices of each fine cell, in the order in which the forms' kernels take them.
+
+        Args:
+            submesh: The submesh of one of the batches.
+        """
         if self._vertex_of_node == sorted(self._vertex_of_node):
             return submesh.cells
         return np.take(submesh.cells, self._vertex_of_node, axis=1)
@@ -96,7 +115,7 @@ class Partition(ABC):
         return any_rank(self.comm, fingerprint(self.mesh.geometry.x) != self._geometry)
 
     def check_unmoved(self) -> None:
-        """Collective."""
+        """Raise an :class:`InputError` if the mesh's coordinates have changed. Collective."""
         if self.has_moved():
             raise InputError(
                 f"The mesh has moved since {self.maker}() was called. Call it again, and build a "
@@ -124,23 +143,40 @@ class Partition(ABC):
         return boxes
 
     def element(self, index: int) -> Batch:
-        """A batch of one element."""
+        """A batch of one element.
+
+        Args:
+            index: The element's index on this rank.
+        """
         number, row = (int(array[index]) for array in self.homes)
         return self.batches[number][row : row + 1]
 
     def local_indices(self, batch: Batch) -> Ints:
-        """The index on this rank of each element of a batch, or of a part of one."""
+        """The index on this rank of each element of a batch.
+
+        Args:
+            batch: A batch of this partition, or a slice of one.
+        """
         return self.indices[batch.number][batch.rows]
 
     def by_element(self, batches: list[Batch], values: list[Floats]) -> Floats:
-        """One number for each element, from the batches' order to this rank's."""
+        """Order numbers by the elements' indices on this rank. An element left out gets zero.
+
+        Args:
+            batches: Batches of this partition, or slices of them.
+            values: For each of those, a number for each element.
+        """
         ordered = np.zeros(self.size)
         for batch, numbers in zip(batches, values, strict=True):
             ordered[self.local_indices(batch)] = numbers
         return ordered
 
     def lookup(self, parents: list[Ints]) -> Lookup:
-        """Access to the data of the given cells of the user's mesh. Collective."""
+        """Access to the data of cells of the user's mesh, whichever ranks own them. Collective.
+
+        Args:
+            parents: Arrays of global cell indices. They are flattened and joined.
+        """
         return Lookup(self.comm, num_owned_cells(self.mesh), flatten(parents, np.int64))
 
     @cached_property
@@ -160,10 +196,17 @@ class Partition(ABC):
         return any_rank(self.comm, len(self._parent_places[0].asked))
 
     def parent_dofs(self, function: fem.Function) -> list[Ints]:
-        """By batch, places ``(element, parent, dof)`` in :meth:`dof_values`. Collective."""
+        """The rows of :meth:`dof_values` that hold each parent's dofs. Collective.
+
+        Args:
+            function: A function on the user's mesh.
+
+        Returns:
+            By batch, an array of shape ``(element, parent, dof)``.
+        """
         _, places = self._parent_places
         V = function.function_space
-        # A part of a mixed function has the array of the whole.
+        # A subfunction of a mixed function has the array of the whole.
         size = len(function.x.array) // V.dofmap.bs
 
         def find() -> list[Ints]:
@@ -176,7 +219,14 @@ class Partition(ABC):
         return self._parent_dofs.get((Same(V._cpp_object), size), find)
 
     def dof_values(self, function: fem.Function) -> Floats:
-        """A copy ``(dof, component)`` of the local dofs, then of remote parents'. Collective."""
+        """A copy of a function's values, with those of parents on other ranks. Collective.
+
+        Args:
+            function: A function on the user's mesh.
+
+        Returns:
+            An array ``(dof, component)``: the local dofs, then the dofs of each remote parent.
+        """
         lookup, _ = self._parent_places
         dofmap = function.function_space.dofmap
         values = function.x.array.reshape(-1, dofmap.bs)
@@ -184,7 +234,14 @@ class Partition(ABC):
         return np.concatenate([values, remote.reshape(-1, dofmap.bs)], dtype=np.float64)
 
     def from_parents(self, owned: npt.NDArray[Any]) -> list[npt.NDArray[Any]]:
-        """Rows by owned cell of the user's mesh, as ``(element, parent)`` by batch. Collective."""
+        """Bring data on the user's cells to the elements that they belong to. Collective.
+
+        Args:
+            owned: A row for each owned cell of the user's mesh.
+
+        Returns:
+            By batch, an array of shape ``(element, parent, ...)``.
+        """
         lookup, places = self._parent_places
         if len(fetched := lookup.fetch(owned)):
             owned = np.concatenate([owned, fetched])

@@ -26,7 +26,8 @@ class ReferenceSubmesh:
     parents. Here those are all its vertices.
 
     Args:
-        cells: The vertices of each cell.
+        cell_type: The type of the fine cells.
+        cells: The vertices of each cell, of shape ``(cell, vertex)``.
 
     Attributes:
         weights: Each vertex as a combination of the anchors; ``None`` if it is one itself.
@@ -43,7 +44,11 @@ class ReferenceSubmesh:
         self._layouts: Memo[DofLayout] = Memo()
 
     def parent_of(self, cells: Ints) -> Ints:
-        """The parent of each of these cells."""
+        """The parent of each of some fine cells, as a column of ``Batch.parents``.
+
+        Args:
+            cells: Numbers of fine cells, of any shape.
+        """
         return cells
 
     def anchors_of(self, cells: Ints) -> Ints:
@@ -61,14 +66,24 @@ class ReferenceSubmesh:
         return anchor_x[:, which]
 
     def in_parent(self, cells: Ints, points: Floats) -> Sites:
-        """The sites with the given reference coordinates in the given fine cells."""
+        """Turn points of fine cells into sites, whose coordinates are those of the parent.
+
+        Args:
+            cells: The fine cell of each point.
+            points: Reference coordinates in those cells, ``(..., dim)``. They broadcast with
+                ``cells``.
+        """
         if cells.shape == points.shape[:-1]:
             return Sites(cells, points)
         shape = np.broadcast_shapes(cells.shape, points.shape[:-1])
         return Sites(np.broadcast_to(cells, shape), np.broadcast_to(points, (*shape, self.dim)))
 
     def cell_sites(self, points: Floats) -> Sites:
-        """The same reference points in every fine cell, shaped ``(cell, point)``."""
+        """The sites of given points in every fine cell, shaped ``(cell, point)``.
+
+        Args:
+            points: Reference coordinates, of shape ``(point, dim)``.
+        """
         return self.in_parent(np.arange(self.num_cells)[:, None], np.asarray(points))
 
     @cached_property
@@ -87,13 +102,22 @@ class ReferenceSubmesh:
         return self.cells[cells[:, None], facets_of(self.cell_type).vertices[facets]]
 
     def on_boundary(self, facets: Ints, points: Floats) -> Floats:
-        """Reference points of boundary facets, in the reference cell of each facet's cell."""
+        """Map points of boundary facets to the reference coordinates of each facet's cell.
+
+        Args:
+            facets: The boundary facet of each point.
+            points: Coordinates in the reference facet, of shape ``(..., dim - 1)``.
+        """
         kind = facets_of(self.cell_type)
         corners = kind.corners[self.boundary[1][facets]]
         return (vertex_weights(kind.cell, points)[..., None, :] @ corners)[..., 0, :]
 
     def boundary_sites(self, points: Floats) -> Sites:
-        """The same reference points on every boundary facet, shaped ``(facet, point)``."""
+        """The sites of given points on every boundary facet, shaped ``(facet, point)``.
+
+        Args:
+            points: Coordinates in the reference facet, of shape ``(point, dim - 1)``.
+        """
         facets = np.arange(len(self.boundary[0]))[:, None]
         return self.in_parent(self.boundary[0][facets], self.on_boundary(facets, points))
 
@@ -104,11 +128,15 @@ class ReferenceSubmesh:
         return on_facets(self.cell_type, centres.points[:, 0]).argmax(axis=-1)
 
     def pieces(self) -> tuple[int, Ints]:
-        """The number of parts that are joined through facets, and the part of each cell."""
+        """The number of sets of cells that are joined through facets, and the set of each cell."""
         return find_pieces(self._neighbours)
 
     def layout(self, element: Element) -> DofLayout:
-        """The dofs of a space with this element."""
+        """The dofs of a space on this submesh. They are numbered once, and then remembered.
+
+        Args:
+            element: The finite element of the fine cells.
+        """
         return self._layouts.get(element, lambda: self._find_layout(element))
 
     def _find_layout(self, element: Element) -> DofLayout:
@@ -134,7 +162,9 @@ class CutCell(ReferenceSubmesh):
     """Fine cells that fill the reference cell of their one parent.
 
     Args:
-        points: The vertices, in that reference cell.
+        cell_type: The type of the parent and of the fine cells.
+        cells: The vertices of each fine cell, of shape ``(cell, vertex)``.
+        points: The vertices in the parent's reference cell, of shape ``(vertex, dim)``.
     """
 
     weights: Floats

@@ -19,6 +19,21 @@ class Submeshes(FixedAttributes):
 
     Made by :func:`subdivide`, :func:`remesh` or :func:`agglomerate`. ``len(submeshes)`` counts
     the elements of this rank, and ``submeshes[i]`` builds the DOLFINx mesh of one.
+
+    Args:
+        partition: The solver's own description of the elements. Users call one of the three
+            functions above instead of this constructor.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> from dolfinx import mesh
+        >>> from mh2m_dolfinx import subdivide
+        >>> coarse = mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
+        >>> submeshes = subdivide(coarse, 4)
+        >>> len(submeshes), submeshes.mesh is coarse
+        (8, True)
+        >>> submeshes.fine_mesh.topology.index_map(2).size_global
+        128
     """
 
     _fixed_names = "mesh fine_mesh coarse fine n size labels"
@@ -41,7 +56,14 @@ class Submeshes(FixedAttributes):
         return self._partition.fine_mesh
 
     def fine_tags(self, tags: dolfinx.mesh.MeshTags) -> dolfinx.mesh.MeshTags:
-        """Tags of cells or facets of ``mesh``, carried over to ``fine_mesh``. Collective."""
+        """Carry tags over to ``fine_mesh``. Collective.
+
+        Args:
+            tags: Tags of the cells or the facets of ``mesh``.
+
+        Returns:
+            Tags that give each fine cell or facet the value of the one that it lies in.
+        """
         topology = self.mesh.topology
         is_own = isinstance(tags, dolfinx.mesh.MeshTags) and tags.topology is topology._cpp_object
         require(
@@ -63,7 +85,11 @@ class Submeshes(FixedAttributes):
 
 
 def partition_of(submeshes: Any) -> Partition:
-    """The solver's view of what a user has passed as ``submeshes``."""
+    """The solver's view of the user's coarse elements.
+
+    Args:
+        submeshes: What the user passed as ``submeshes``. Its type is checked here.
+    """
     if not isinstance(submeshes, Submeshes):
         raise InputError("submeshes must come from subdivide(), remesh() or agglomerate().")
     return submeshes._partition

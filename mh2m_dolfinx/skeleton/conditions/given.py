@@ -25,11 +25,29 @@ class FineBC(FixedAttributes):
     Give either ``dofs`` or ``facets``. On a coarse mesh, dofs may not tell which facets are meant.
 
     Args:
-        values: A function of the points ``x``, of shape ``(3, n)``. Each solve evaluates it
-            at the trace's nodes. With ``facets``, it can also be a number, a ``fem.Constant``, or
-            a ``fem.Function`` in the forms' space.
+        values: A function of the points ``x``, of shape ``(3, n)``. Each solve evaluates it at the
+            trace's nodes. With ``facets``, it can also be a number, a ``fem.Constant``, or a
+            ``fem.Function`` in the forms' space.
         dofs: The dofs that one would pass to ``dolfinx.fem.dirichletbc``.
         facets: Facets of the forms' mesh, as from ``locate_entities_boundary`` or ``tags.find``.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import numpy as np
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mh2m_dolfinx import FineBC, MultiscaleProblem, Trace, subdivide
+        >>> coarse = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> V = fem.functionspace(coarse, ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        >>> L = fem.Constant(coarse, 1.0) * v * ufl.dx
+        >>> bottom = mesh.locate_entities_boundary(coarse, 1, lambda x: np.isclose(x[1], 0))
+        >>> bc = FineBC(lambda x: np.sin(2 * np.pi * x[0]), facets=bottom)
+        >>> submeshes = subdivide(coarse, 8)
+        >>> problem = MultiscaleProblem(a, L, bcs=[bc], submeshes=submeshes, trace=Trace(1, 4))
+        >>> problem.solve().eval([[0.25, 0.0]]).round(6).tolist()  # Between coarse vertices.
+        [1.0]
     """
 
     _fixed_names = "values value g dofs facets"
@@ -84,7 +102,14 @@ class CheckedCondition:
     function: PointValues | None = None
 
     def at(self, x: Floats) -> Floats:
-        """The values of ``function`` at points of shape ``(n, 3)``."""
+        """Evaluate ``function``, and check what it returns.
+
+        Args:
+            x: The points, of shape ``(n, 3)``.
+
+        Returns:
+            A flat array of n values, or of one if the function returns a single number.
+        """
         assert self.function is not None
         values = with_mask(self.function(x.T))
         if values.dtype.kind not in "biuf" or values.shape not in ((), (len(x),), (1, len(x))):
@@ -102,7 +127,11 @@ class CheckedCondition:
 
 
 def num_dofs(V: fem.FunctionSpace) -> int:
-    """The owned and the ghost dofs."""
+    """The number of dofs on this rank, owned and ghost.
+
+    Args:
+        V: A scalar space.
+    """
     return V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
 
 
@@ -112,7 +141,7 @@ def kind_of(bc: Any) -> tuple[bool, bool] | None:
 
 
 def checked(bc: Any, V: fem.FunctionSpace) -> CheckedCondition:
-    """Collective."""
+    """Check one of the user's conditions against the forms' space V, and convert it. Collective."""
     comm = V.mesh.comm
     if not isinstance(bc, FineBC):
         with shared_errors(comm):
@@ -153,7 +182,13 @@ def _function_condition(g: fem.Function, dofs: Ints, V: fem.FunctionSpace) -> fe
 
 
 def check_function(function: Any, V: fem.FunctionSpace, name: str) -> None:
-    """Refuse anything but a real function in the forms' space."""
+    """Refuse anything but a real function in the forms' space.
+
+    Args:
+        function: What the user passed.
+        V: The space of the trial function.
+        name: The argument's name. It starts the error message.
+    """
     is_real = isinstance(function, fem.Function) and function.x.array.dtype == np.float64
     if not is_real or not _is_same_space(function.function_space._cpp_object, V):
         raise InputError(f"{name} must be a real fem.Function in the space of the trial function.")
@@ -176,7 +211,7 @@ def _check_dolfinx_condition(bc: Any, V: fem.FunctionSpace) -> None:
 
 
 def _is_same_space(space: Any, V: fem.FunctionSpace) -> bool:
-    # A part of a mixed space has the right element, but numbers its dofs in another way.
+    # A subspace of a mixed space has the right element, but numbers its dofs in another way.
     return space is V._cpp_object or (
         space.mesh is V.mesh._cpp_object
         and np.array_equal(space.dofmap.map(), V.dofmap.list)

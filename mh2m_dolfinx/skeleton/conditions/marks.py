@@ -32,8 +32,13 @@ class Conditions(ABC):
 
     A *mark* is the number of a condition, counting from 1; or ``MERGED``, or ``FREE``.
 
+    Args:
+        partition: The coarse elements.
+        V: The space of the trial function.
+        bcs: The user's conditions, in the same order on every rank.
+
     Attributes:
-        dofs: Those of all conditions, in rising order.
+        dofs: The local dofs of V that some condition fixes, in rising order.
     """
 
     def __init__(self, partition: Partition, V: fem.FunctionSpace, bcs: Sequence[Condition]):
@@ -54,24 +59,37 @@ class Conditions(ABC):
         self._scratch = np.zeros(num_dofs(V))
 
     def _nodal_values(self, condition: CheckedCondition) -> Floats:
-        """At the dofs of a condition that has such values."""
+        """The current values at a condition's dofs. The condition must have ``nodal`` values."""
         assert condition.nodal is not None
         condition.nodal.set(self._scratch)
         return self._scratch[condition.dofs]
 
     @abstractmethod
     def marks(self, batch: Batch, sites: Sites) -> Ints:
-        """The mark at each site, of shape ``(element, site)``, as far as the element can tell."""
+        """The mark at each site, of shape ``(element, site)``, as far as the element can tell.
+
+        Args:
+            batch: A batch of the partition, or a slice of one.
+            sites: Points of its submesh, in a flat array.
+        """
 
     @abstractmethod
     def fixed_nodes(self, batch: Batch, layout: DofLayout) -> Bools:
-        """Which fine nodes must keep their own Dirichlet values, whatever the trace space."""
+        """Which fine nodes must keep their own Dirichlet values, whatever the trace space.
+
+        Args:
+            batch: A batch of the partition, or a slice of one.
+            layout: The dofs on its submesh.
+
+        Returns:
+            Flags of shape ``(element, node)``.
+        """
 
     @abstractmethod
     def snapshot(self) -> Floats:
-        """Today's values on ``dofs`` and then a zero, of shape ``(mark, dof)``. Collective.
+        """The current values on ``dofs`` and then a zero, of shape ``(mark, dof)``. Collective.
 
-        Row ``MERGED`` has those of all conditions together, and serves the marks that have no row.
+        Row ``MERGED`` has the values of all conditions together. Marks without a row use it too.
         """
 
 

@@ -25,6 +25,11 @@ def _samples(batch: Batch, sites: Sites, element: Element) -> Sites:
 class BoundaryValues:
     """Which trace dofs are fixed, and their values. Collective.
 
+    Args:
+        conditions: The Dirichlet conditions.
+        couplings: This rank's couplings, whose sites are the trace dofs.
+        index: The numbering of those dofs.
+
     Attributes:
         fixed: A flag for each local trace dof.
     """
@@ -73,6 +78,9 @@ class BoundaryValues:
         """The values on the local trace dofs, zero on the free ones.
 
         The array is read-only, and the same object for as long as no rank's values change.
+
+        Args:
+            snapshot: The result of :meth:`Conditions.snapshot`.
         """
         conditions = self._conditions
         index = self._index

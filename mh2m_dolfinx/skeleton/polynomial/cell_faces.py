@@ -38,7 +38,12 @@ from mh2m_dolfinx.support.parallel.collective import any_rank, shared_errors
 
 
 class CellFaces:
-    """The faces are the facets of the coarse cells. See :class:`Faces` for the methods."""
+    """The faces are the facets of the coarse cells. See :class:`Faces` for the methods.
+
+    Args:
+        partition: Coarse elements from ``subdivide`` or ``remesh``.
+        conditions: The Dirichlet conditions on them.
+    """
 
     def __init__(self, partition: CellPartition, conditions: Conditions):
         self.conditions = conditions
@@ -52,7 +57,7 @@ class CellFaces:
         fine_degree = self.conditions.element.degree
         with shared_errors(comm):
             by_batch = [self._couple(batch, trace, flux) for batch in self._partition.batches]
-        couplings = [coupling for part in by_batch for coupling in part]
+        couplings = [coupling for group in by_batch for coupling in group]
         is_interpolated = any_rank(comm, any(coupling.trace is None for coupling in couplings))
         trace_degree = fine_degree if is_interpolated else trace.degree
         flux_degree = fine_degree if flux.degree is None else flux.degree
@@ -78,12 +83,21 @@ class CellFaces:
             return [exactly_tied(batch, layout, traces, self._partition.is_conforming, description)]
         fluxes = FaceLattices(cell_type, flux.degree, flux_segments, True)
         return [
-            weakly_tied(part, layout, traces, fluxes, description) for part in like_shapes(batch)
+            weakly_tied(like, layout, traces, fluxes, description) for like in like_shapes(batch)
         ]
 
 
 class FaceLattices:
-    """The same lattice on every face of the reference cell, joined if it is continuous."""
+    """One lattice on every face of the reference cell, joined if it is continuous.
+
+    These are the spaces Γ and Λ on one element's boundary, from section 6.2 of the paper.
+
+    Args:
+        cell_type: The type of the coarse cell.
+        degree: The polynomial degree.
+        segments: The number of pieces along an edge.
+        discontinuous: True for a flux, and false for a trace.
+    """
 
     def __init__(self, cell_type: CellType, degree: int, segments: int, discontinuous: bool):
         self.faces = facets_of(cell_type)
@@ -102,13 +116,24 @@ class FaceLattices:
         )
 
     def basis(self, faces: Ints, points: Floats) -> sparse.csr_array:
-        """The basis at points given by their face and their coordinates in it."""
+        """The basis at points on the faces, as a matrix ``(point, dof)``.
+
+        Args:
+            faces: The face of each point.
+            points: Coordinates in the reference face, of shape ``(point, dim - 1)``.
+        """
         on_face = self.lattice.basis(points).tocoo()
         columns = on_face.col + faces[on_face.row] * self.lattice.size
         shape = (len(points), self._join.shape[0])
         return sparse.csr_array((on_face.data, (on_face.row, columns)), shape) @ self._join
 
     def space(self, submesh: ReferenceSubmesh, rule: Rule) -> BoundarySpace:
+        """This space on the boundary of a submesh.
+
+        Args:
+            submesh: Fine cells that fill the reference cell.
+            rule: Where the basis is evaluated, as from :func:`face_rule`.
+        """
         faces, points = face_coordinates(submesh, rule.facets, rule.points)
         pieces = self.lattice.corners
         dofmap = self.lattice.dofmap
@@ -147,6 +172,9 @@ def like_shapes(batch: Batch) -> list[Batch]:
     """Split a batch where the area element varies differently over a face.
 
     B and C depend on the shape through nothing else, so only distorted hexahedra differ.
+
+    Args:
+        batch: Elements that are coarse cells.
     """
     faces = facets_of(batch.submesh.cell_type)
     if faces.cell != CellType.quadrilateral:
@@ -158,7 +186,13 @@ def like_shapes(batch: Batch) -> list[Batch]:
 
 
 def face_rule(batch: Batch, layout: DofLayout, spaces: list[FaceLattices]) -> Rule:
-    """A rule that is exact for products of the spaces, with each coarse face of area one."""
+    """A rule that is exact for products of the spaces, with each coarse face of area one.
+
+    Args:
+        batch: Elements that are coarse cells. The rule is made for the first.
+        layout: The dofs on their submesh. Products with the fine basis are exact too.
+        spaces: The lattices, along whose lines the fine facets are cut.
+    """
     submesh = batch.submesh
     cell = spaces[0].faces.cell
     facets = np.arange(len(submesh.parent_facets))[:, None]

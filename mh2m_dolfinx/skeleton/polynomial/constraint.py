@@ -1,4 +1,8 @@
-"""Solving the weak continuity Bᵀu = Cρ for u, and testing its stability on geometry alone."""
+"""Solving the weak continuity Bᵀu = Cρ for u, and testing its stability on geometry alone.
+
+The ranks of B and C stand for Assumptions A and B in section 5.1 of the paper: the submesh must
+resolve the flux, and the flux must see the trace.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -33,6 +37,8 @@ def solve_constraint(
 
         u[fixed] = R_1⁻¹ (QᵀC ρ - R_2 w),    u[others] = w
 
+    For the pivoted QR factorisation, see Businger and Golub, Numer. Math. 7 (1965).
+
     Args:
         B: Of shape ``(boundary node, flux dof)``.
         C: Of shape ``(flux dof, trace dof)``.
@@ -61,6 +67,7 @@ def sparsify(dense: Floats) -> sparse.csr_array:
 
 
 def flux_too_rich(description: str) -> UnstableSpaces:
+    """The error for a flux that the submesh does not resolve."""
     return UnstableSpaces(
         f"{description}: the submesh does not resolve the flux, which makes the pair unstable. "
         "Give each flux segment at least two fine cells along an edge: use fewer flux segments, "
@@ -69,6 +76,11 @@ def flux_too_rich(description: str) -> UnstableSpaces:
 
 
 def flux_too_poor(description: str) -> UnstableSpaces:
+    """The error for a flux that misses modes of the trace.
+
+    Args:
+        description: Names the two spaces. It starts the message.
+    """
     return UnstableSpaces(
         f"{description} is unstable: the flux cannot see every mode of the trace. Use twice as "
         "many flux segments as trace segments, a flux of higher degree, or Flux.exact()."
@@ -76,6 +88,7 @@ def flux_too_poor(description: str) -> UnstableSpaces:
 
 
 def trace_too_rich(description: str) -> UnstableSpaces:
+    """The error for a trace that the submesh does not resolve."""
     return UnstableSpaces(
         f"{description}: the submesh does not resolve the trace. Use fewer trace segments, a "
         "lower trace degree, or a finer submesh."

@@ -29,9 +29,11 @@ class Faces(Protocol):
         """The number of trace segments that the submeshes suit best, up to ``most``."""
 
     def skeleton(self, trace: Trace, flux: Flux, is_chosen: bool) -> Skeleton:
-        """The skeleton of two spaces that leave nothing open. Collective.
+        """The skeleton for a trace and a flux space. Collective.
 
         Args:
+            trace: The trace space, with its degree and segments set.
+            flux: The flux space: exact, or with its degree and segments set.
             is_chosen: Whether the user chose the number of trace segments.
 
         Raises:
@@ -41,7 +43,13 @@ class Faces(Protocol):
 
 @singledispatch
 def faces_of(partition: Partition, V: fem.FunctionSpace, bcs: Sequence[Condition]) -> Faces:
-    """The faces of a partition, with the Dirichlet conditions on them. Collective."""
+    """The faces of a partition, with the Dirichlet conditions on them. Collective.
+
+    Args:
+        partition: The coarse elements. Their class selects the kind of faces.
+        V: The space of the trial function.
+        bcs: The user's Dirichlet conditions.
+    """
     raise NotImplementedError(type(partition))
 
 
@@ -56,7 +64,12 @@ def _(partition: Agglomeration, V: fem.FunctionSpace, bcs: Sequence[Condition]) 
 
 
 def require_lagrange(conditions: Conditions, what: str) -> None:
-    """Polynomials on coarse faces are tied only to Lagrange elements."""
+    """Refuse the conservative element, as polynomials on coarse faces need a Lagrange one.
+
+    Args:
+        conditions: The problem's conditions, which know its element.
+        what: The feature that was asked for. It starts the message.
+    """
     if not conditions.element.is_continuous:
         raise NotSupportedError(
             f"{what} cannot be used with conservative_element. Use MultiscaleProblem with "
@@ -65,7 +78,13 @@ def require_lagrange(conditions: Conditions, what: str) -> None:
 
 
 def polynomial_skeleton(faces: Faces, trace: Trace, flux: Flux | None) -> Skeleton:
-    """The skeleton for the given spaces, with stable defaults for what they leave open."""
+    """The skeleton for the given spaces, with stable defaults for what they leave open.
+
+    Args:
+        faces: The result of :func:`faces_of`.
+        trace: The user's trace space.
+        flux: The user's flux space, or ``None`` for the first stable candidate.
+    """
     conditions = faces.conditions
     require_lagrange(conditions, "A polynomial trace or flux")
     degree = trace.degree or conditions.element.degree
@@ -80,7 +99,11 @@ def polynomial_skeleton(faces: Faces, trace: Trace, flux: Flux | None) -> Skelet
 
 
 def richer_skeleton(faces: Faces) -> Skeleton:
-    """A skeleton with at least twice the default number of trace segments."""
+    """A skeleton with at least twice the default number of trace segments.
+
+    Args:
+        faces: The result of :func:`faces_of`.
+    """
     segments = 2 * _default_segments(faces, None)
     if segments < 4:
         with suppress(InputError):

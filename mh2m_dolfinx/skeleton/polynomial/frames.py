@@ -10,7 +10,7 @@ from scipy.spatial import ConvexHull
 from mh2m_dolfinx.meshes.reference_cells import pull_back
 from mh2m_dolfinx.support.arrays import Floats, Ints
 
-# No mesh has two points level along this direction, so it orders them without ties.
+# No two points of a mesh lie equally far along this direction, so it orders them without ties.
 _SKEW = np.array([1.0, 0.6180339887, 0.4142135623])
 
 
@@ -36,7 +36,12 @@ class Frame:
 
     @staticmethod
     def around(x: Floats, dim: int) -> "Frame":
-        """The frame of points that span ``dim`` dimensions."""
+        """The frame of an edge or a flat face.
+
+        Args:
+            x: Its points, of shape ``(point, 3)``.
+            dim: 1 for an edge, and 2 for a face.
+        """
         directions = np.linalg.svd(x - x.mean(axis=0), full_matrices=False)[2]
         tilt = 1 + 1e-3 * _SKEW
         if dim == 1:
@@ -54,7 +59,11 @@ class Frame:
         return Frame(cell, axes, origin, extent, corners)
 
     def coordinates(self, x: Floats) -> Floats:
-        """The points in the reference cell."""
+        """The coordinates of points in the frame's reference cell.
+
+        Args:
+            x: Points on the edge or the face, of shape ``(point, 3)``.
+        """
         scaled = (x[:, self.axes] - self.origin) / self.extent
         if self.cell == CellType.interval:
             return scaled

@@ -25,12 +25,18 @@ def line_families(cell: CellType) -> Floats:
 
 
 class Lattice:
-    """A Lagrange space on the pieces.
+    """A Lagrange space on the pieces of a uniformly cut reference cell.
+
+    Args:
+        cell: An interval, a triangle or a quadrilateral.
+        degree: The polynomial degree.
+        segments: The number of pieces along an edge.
+        discontinuous: Whether the pieces share no dofs.
 
     Attributes:
         corners: The vertices of each piece.
-        nodes: The position of each dof. A discontinuous one is drawn a little into its piece,
-            so that its position names it.
+        nodes: The position of each dof. A discontinuous one is drawn a little into its piece, so
+            that its position names it.
     """
 
     def __init__(self, cell: CellType, degree: int, segments: int, discontinuous: bool):
@@ -58,14 +64,24 @@ class Lattice:
         return strips @ (self.segments + 1) ** np.arange(strips.shape[1])
 
     def locate(self, points: Floats) -> Ints:
-        """The piece of each point. Points on a cut go to one side, whatever their round-off."""
+        """The piece of each point. Points on a cut go to one side, whatever their round-off.
+
+        Args:
+            points: Reference coordinates, of shape ``(point, dim)``.
+        """
         inside = np.array([0.31830988, 0.27182818])[: points.shape[1]]
         order = np.argsort(self._codes)
         found = np.searchsorted(self._codes[order], self._code(points + 1e-5 * (inside - points)))
         return order[np.minimum(found, len(order) - 1)]
 
     def basis(self, points: Floats, pieces: Ints | None = None) -> sparse.csr_array:
-        """The basis functions at the points, by the polynomials of the given pieces."""
+        """The basis functions at some points, as a matrix ``(point, dof)``.
+
+        Args:
+            points: Reference coordinates, of shape ``(point, dim)``.
+            pieces: The piece whose polynomials are used at each point. By default, the one it is
+                in.
+        """
         pieces = self.locate(points) if pieces is None else pieces
         local = ((points - self.corners[pieces, 0])[:, None] @ self._inverse[pieces])[:, 0]
         return rows_to_matrix(tabulate(self.element, local), self.dofmap[pieces], self.size)

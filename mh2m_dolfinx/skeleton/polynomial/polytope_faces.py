@@ -39,7 +39,11 @@ from mh2m_dolfinx.support.parallel.collective import any_rank, shared_errors
 
 
 class PolytopeFaces:
-    """The faces are flat sets of fine facets. See :class:`Faces` for the methods."""
+    """The faces are flat sets of fine facets. See :class:`Faces` for the methods.
+
+    Args:
+        conditions: The Dirichlet conditions on a partition from ``agglomerate``.
+    """
 
     def __init__(self, conditions: Conditions):
         self.conditions = conditions
@@ -56,7 +60,15 @@ class PolytopeFaces:
         return most if self.conditions.partition.dim == 2 else min(most, 2)
 
     def skeleton(self, trace: Trace, flux: Flux, is_chosen: bool) -> Skeleton:
-        """Small and jagged faces get richer spaces. Spaces that suit no element are refused."""
+        """See :meth:`Faces.skeleton`. Small and jagged faces get richer spaces than those given.
+
+        Spaces that suit no element are refused.
+
+        Args:
+            trace: The trace space, with its degree and segments set.
+            flux: The flux space: exact, or with its degree and segments set.
+            is_chosen: Whether the user chose the number of trace segments.
+        """
         assert trace.degree and trace.segments
         comm = self.conditions.partition.comm
         shapes = self.polytopes
@@ -103,8 +115,8 @@ def exactly_tied(shape: Polytope, degree: int, segments: int) -> Coupling:
         steps[dim].append(sparse.coo_array((entries.data, at), (len(interface),) * 2))
         is_dof[inner[rest]] = False
     extension = selection(np.flatnonzero(is_dof), len(interface)).T.tocsr()
-    for parts in steps.values():
-        extension = extension + sum(parts[1:], parts[0]) @ extension
+    for terms in steps.values():
+        extension = extension + sum(terms[1:], terms[0]) @ extension
     return Coupling(
         shape.batch, shape.layout, interface, shape.layout.sites[interface[is_dof]], extension
     )
@@ -122,9 +134,14 @@ def _interpolation(
 
         u_inner = (F - N F[p]) u_rim + N u_inner[p]
 
+    The choice of p is that of Drmač and Gugercin, SIAM J. Sci. Comput. 38 (2016).
+
     Args:
         inner: The coordinates of the inner nodes, of shape ``(node, 3)``.
-        rim: The same for the rim.
+        rim: The coordinates of the nodes on the rim, of shape ``(node, 3)``.
+        dim: 1 for an edge, and 2 for a face.
+        degree: The degree of the trace.
+        segments: The number of its pieces along an edge.
 
     Returns:
         p, and the two matrices side by side, of shape ``(inner, rim + p)``.
@@ -158,6 +175,12 @@ def flux_space(
     shape: Polytope, degree: int, segments: int, carrying: Bools
 ) -> tuple[BoundarySpace, Ints]:
     """Polynomials on the ``carrying`` faces, then all functions on the others' facets.
+
+    Args:
+        shape: The elements.
+        degree: The degree of the polynomials.
+        segments: The number of their pieces along an edge.
+        carrying: A flag for each face.
 
     Returns:
         The space, and the face of each polynomial.

@@ -96,6 +96,8 @@ def find_polytopes(
     """Sort this rank's elements by shape. Collective.
 
     Args:
+        partition: Coarse elements from ``agglomerate``.
+        layouts: For each batch, the dofs on its submesh.
         fixed: For each batch, which nodes of each element have Dirichlet values.
     """
     shapes = []

@@ -43,8 +43,20 @@ def agglomerate(fine: mesh.Mesh, labels: mesh.MeshTags | npt.ArrayLike) -> Subme
 
     Args:
         fine: A mesh of triangles, quadrilaterals, tetrahedra or hexahedra.
-        labels: Cell tags, or an integer array with an entry for each owned cell.
-            :func:`box_labels` and :func:`graph_labels` make such arrays.
+        labels: Cell tags, or an integer array with an entry for each owned cell. :func:`box_labels`
+            and :func:`graph_labels` make such arrays.
+
+    Returns:
+        The coarse elements, to pass to a problem as ``submeshes``.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> from dolfinx import mesh
+        >>> from mh2m_dolfinx import agglomerate, box_labels
+        >>> fine = mesh.create_unit_square(MPI.COMM_SELF, 8, 8)
+        >>> submeshes = agglomerate(fine, box_labels(fine, 2))
+        >>> len(submeshes), submeshes[0].topology.index_map(2).size_local
+        (4, 32)
     """
     check_mesh(fine)
     with shared_errors(fine.comm):
@@ -233,7 +245,7 @@ def _form_batches(fine: mesh.Mesh, cells: _Cells) -> tuple[list[Batch], list[Int
 
 
 def _global_indices(places: Ints, first: int, end: int, arrived: Ints) -> Ints:
-    """Of cells that are given by their places: among the owned ones, or after those."""
+    """The global indices of cells, from their places among the owned and then the arrived ones."""
     indices = places + first
     if len(arrived):
         has_moved = indices >= end
@@ -242,7 +254,7 @@ def _global_indices(places: Ints, first: int, end: int, arrived: Ints) -> Ints:
 
 
 def _stretches(values: Ints, starts: Ints, chosen: Ints) -> Ints:
-    """Some stretches of one length, as rows."""
+    """The stretches ``values[starts[i] : starts[i + 1]]`` for the chosen i, all of one length."""
     length = starts[chosen[0] + 1] - starts[chosen[0]]
     if chosen[-1] - chosen[0] == len(chosen) - 1:
         return values[starts[chosen[0]] : starts[chosen[-1] + 1]].reshape(-1, length)
@@ -250,10 +262,11 @@ def _stretches(values: Ints, starts: Ints, chosen: Ints) -> Ints:
 
 
 def _by_label(labels: Ints, original: Ints) -> Ints:
-    """The cells by label.
+    """The order that sorts the cells by label.
 
-    In the order of their creation, like blocks of a structured mesh list like cells alike. If no
-    size of label is common, there are no such blocks, and DOLFINx's order is better for the cache.
+    Within a label, cells keep the order in which the mesh was created. Equal blocks of a structured
+    mesh then list their cells alike, and can share a batch. If no size of label is common, there
+    are no such blocks, and DOLFINx's order is better for the cache.
     """
     position_bits = len(labels).bit_length()
     original_bits = int(original.max()).bit_length()

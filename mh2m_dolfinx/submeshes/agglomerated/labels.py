@@ -33,7 +33,7 @@ _STRAY = 0.25
 _MOST_STRAYS = 0.05
 _NODES_IN_A_BOX = 1000
 # By dimension. Unlike elements share no work, so in 3D they are best smaller.
-_NODES_IN_A_PART = {2: 1000, 3: 700}
+_NODES_IN_A_GRAPH_ELEMENT = {2: 1000, 3: 700}
 # A grid may have this many points for each vertex, as with holes.
 _EMPTIEST_GRID = 8
 
@@ -42,7 +42,21 @@ def box_labels(fine: mesh.Mesh, boxes: int | Sequence[int]) -> Ints:
     """Label each owned cell by the box of a regular grid that holds its midpoint. Collective.
 
     Args:
-        boxes: The number of boxes along each axis of the mesh's bounding box.
+        fine: The mesh whose cells are labelled.
+        boxes: The number of boxes along each axis of the mesh's bounding box: one count for all
+            axes, or one for each.
+
+    Returns:
+        An integer for each owned cell, to pass to :func:`agglomerate`.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import numpy as np
+        >>> from dolfinx import mesh
+        >>> from mh2m_dolfinx import box_labels
+        >>> fine = mesh.create_unit_square(MPI.COMM_SELF, 6, 6)
+        >>> np.bincount(box_labels(fine, (3, 2))).tolist()  # The cells in each box.
+        [12, 12, 12, 12, 12, 12]
     """
     check_mesh(fine)
     dim = fine.topology.dim
@@ -66,8 +80,22 @@ def graph_labels(fine: mesh.Mesh, cells_per_element: int) -> Ints:
     Each rank partitions its own cells, so the labels depend on the number of ranks. The faces are
     jagged: see :meth:`Trace.adapted` to keep the global system small.
 
+    For recursive coordinate bisection, see Berger and Bokhari, IEEE Trans. Comput. 36 (1987).
+
     Args:
+        fine: The mesh whose cells are labelled.
         cells_per_element: About how many fine cells each coarse element gets.
+
+    Returns:
+        An integer for each owned cell, to pass to :func:`agglomerate`.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> from dolfinx import mesh
+        >>> from mh2m_dolfinx import agglomerate, graph_labels
+        >>> fine = mesh.create_unit_square(MPI.COMM_SELF, 8, 8)  # 128 triangles
+        >>> len(agglomerate(fine, graph_labels(fine, cells_per_element=32)))
+        4
     """
     check_mesh(fine)
     target = whole_number(cells_per_element, "cells_per_element", 1)
@@ -87,7 +115,7 @@ def graph_labels(fine: mesh.Mesh, cells_per_element: int) -> Ints:
 
 
 def _pieces(neighbours: Ints, parts: Ints) -> tuple[Ints, Ints]:
-    """The connected piece of each cell within its part, and the size of each piece."""
+    """The connected piece of each cell among those of its label, and the size of each piece."""
     count, pieces = find_pieces(neighbours, contiguous(parts, np.int32))
     return pieces, np.bincount(pieces, minlength=count)
 
@@ -113,10 +141,13 @@ def _hosts(pieces: Ints, is_stray: Ints, neighbours: Ints) -> Ints:
 
 
 def default_labels(V: fem.FunctionSpace) -> Ints:
-    """Elements with about the fastest number of V's nodes, for the mesh of V. Collective.
+    """Labels for coarse elements of about the size that solves fastest. Collective.
 
     They are boxes if the vertices lie on a grid, even an uneven one, as like elements are factored
     together. Otherwise they are those of :func:`graph_labels`.
+
+    Args:
+        V: The space on the fine mesh. The size is counted in its nodes.
     """
     fine = V.mesh
     check_mesh(fine)
@@ -137,7 +168,7 @@ def default_labels(V: fem.FunctionSpace) -> Ints:
             cells = _cells_struct(fine, lines, (np.zeros(3), counts * edges))
             library().label_by_boxes(mesh=cells, counts=counts, labels=labels)
             return labels
-    return graph_labels(fine, max(1, _NODES_IN_A_PART[dim] * num_cells // num_dofs))
+    return graph_labels(fine, max(1, _NODES_IN_A_GRAPH_ELEMENT[dim] * num_cells // num_dofs))
 
 
 def _grid_lines(fine: mesh.Mesh) -> tuple[Floats, Ints] | None:
@@ -152,15 +183,15 @@ def _grid_lines(fine: mesh.Mesh) -> tuple[Floats, Ints] | None:
     lines = np.zeros(x.shape)
     steps = np.zeros(3, np.int64)
 
-    def levels(points: Floats, axis: int) -> Keys:
+    def rounded(points: Floats, axis: int) -> Keys:
         return quantise(points[:, axis] - low[axis], 2**26 / (high - low)[axis]).view(np.uint64)
 
     sample = x[:: 1 + len(x) // 8192]
-    size = math.prod(len(np.unique(levels(sample, axis))) for axis in range(len(low)))
+    size = math.prod(len(np.unique(rounded(sample, axis))) for axis in range(len(low)))
     if any_rank(comm, size > most):
         return None
     for axis in range(len(low)):
-        distinct, numbers = number_keys(levels(x, axis))
+        distinct, numbers = number_keys(rounded(x, axis))
         everywhere = np.unique(np.concatenate(comm.allgather(distinct)))
         lines[:, axis] = gather(np.searchsorted(everywhere, distinct), numbers)
         steps[axis] = len(everywhere) - 1

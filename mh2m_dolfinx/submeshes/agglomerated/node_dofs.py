@@ -17,6 +17,10 @@ class NodeDofs:
 
     Nodal values come by batch, of shape ``(element, node)``. A dof on the skeleton has a node in
     each element around it.
+
+    Args:
+        partition: Coarse elements from ``agglomerate``.
+        V: A space on their fine mesh.
     """
 
     def __init__(self, partition: Partition, V: fem.FunctionSpace):
@@ -32,8 +36,8 @@ class NodeDofs:
             sites = batch.submesh.layout(element).sites
             in_cell = np.asarray(sites.dofs)
             dofs = np.full((len(batch), len(in_cell)), self._size, np.int32)
-            for rows, part in batch.split(1 + _NODES_AT_ONCE // len(in_cell)):
-                parents = np.take(part.parents, sites.cells, axis=1)
+            for rows, chunk in batch.split(1 + _NODES_AT_ONCE // len(in_cell)):
+                parents = np.take(chunk.parents, sites.cells, axis=1)
                 is_own = (first <= parents) & (parents < end)
                 if end > first:
                     entries = (parents - first) * is_own * dofmap.shape[1] + in_cell
@@ -54,7 +58,11 @@ class NodeDofs:
         self._lookup = Lookup(partition.comm, self._size, wanted)
 
     def to_dofs(self, values: list[Floats]) -> Floats:
-        """The owned dofs of a continuous function."""
+        """The values of a function at the owned dofs of V, from those at the elements' nodes.
+
+        Args:
+            values: By batch, of shape ``(element, node)``. The nodes of one dof must agree.
+        """
         flat = values[0].ravel() if len(values) == 1 else flatten(values, np.float64)
         owned = np.empty(self._size + 1)
         owned[self._dofs] = flat
@@ -62,7 +70,11 @@ class NodeDofs:
         return owned[:-1]
 
     def to_nodes(self, owned: Floats) -> list[Floats]:
-        """The reverse."""
+        """The values of a function at the elements' nodes: by batch, ``(element, node)``.
+
+        Args:
+            owned: Its values at the owned dofs of V.
+        """
         flat = gather(np.append(owned, 0.0), self._dofs)
         flat[self._foreign] = self._lookup.fetch(owned)
         return unflatten(flat, self._shapes)

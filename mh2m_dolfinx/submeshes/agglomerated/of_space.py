@@ -12,7 +12,12 @@ from mh2m_dolfinx.submeshes.submeshes import Submeshes, partition_of
 
 
 def submeshes_for(a: Any, given: Submeshes | None) -> Submeshes:
-    """The user's, or else some that are chosen by rule for the space of a. Collective."""
+    """The coarse elements for a form on the fine mesh: the user's, or default ones. Collective.
+
+    Args:
+        a: What the user passed as the bilinear form. It is checked here.
+        given: What the user passed as ``submeshes``, or ``None``.
+    """
     if isinstance(a, list | tuple):
         raise NotSupportedError("a is a list of forms. The unknown must be one scalar field.")
     if not isinstance(a, ufl.Form):

@@ -26,7 +26,11 @@ class CellPartition(Partition):
         return True
 
     def aligned_segments(self, most: int) -> int:
-        """The most trace segments, up to ``most``, that line up with pairs of fine cells."""
+        """The most trace segments that follow the fine cells, with at least two cells in each.
+
+        Args:
+            most: An upper limit on the result. The lower limit is 1.
+        """
         return 1
 
     def restriction(self, element: Any) -> Restriction | None:
@@ -68,7 +72,7 @@ class CoarseCells:
 
     @staticmethod
     def owned_by(coarse: mesh.Mesh) -> "CoarseCells":
-        """Collective."""
+        """The cells of a mesh that this rank owns. Collective."""
         topology = coarse.topology
         nodes = cell_vertices(coarse)
         return CoarseCells(
@@ -79,13 +83,23 @@ class CoarseCells:
         )
 
     def moved(self, exchange: Exchange) -> "CoarseCells":
-        """Collective."""
+        """Send the cells to other ranks, and return those that arrive here. Collective.
+
+        Args:
+            exchange: Has a destination for each cell.
+        """
         return CoarseCells(
             *map(exchange.send, (self.indices, self.vertices, self.x, self.exterior))
         )
 
     def batch(self, submesh: CutCell, number: int, which: Ints) -> Batch:
-        """The chosen cells, all filled with one submesh."""
+        """A batch of some of the cells, all filled with one submesh.
+
+        Args:
+            submesh: Their fine cells.
+            number: The position of the batch in ``Partition.batches``.
+            which: The rows of the chosen cells.
+        """
         batch = Batch(
             submesh,
             number,

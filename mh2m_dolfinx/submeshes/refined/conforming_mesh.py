@@ -15,7 +15,7 @@ from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 
 class ConformingMesh:
-    """DOLFINx distributes and orders it as any other mesh, with ghost cells. All is collective."""
+    """All fine cells as one mesh, which DOLFINx distributes and gives ghost cells. Collective."""
 
     def __init__(self, partition: Partition):
         comm = partition.comm
@@ -34,11 +34,21 @@ class ConformingMesh:
         self._lookup = Lookup(comm, len(table), np.array(self.mesh.topology.original_cell_index))
 
     def by_cell(self, values: list[Floats], width: int) -> Floats:
-        """Rows for the owned cells and then the ghosts, from rows by batch, element and cell."""
+        """Move data to this mesh, with a row for each owned cell and then each ghost.
+
+        Args:
+            values: By batch, of shape ``(element, cell, width)``.
+            width: The numbers in each cell.
+        """
         return self._lookup.fetch(flatten(values, np.float64).reshape(-1, width))
 
     def tags(self, partition: Partition, coarse: mesh.MeshTags) -> mesh.MeshTags:
-        """Each fine cell or facet gets the tag of the coarse one that it lies in."""
+        """Give each fine cell or facet the tag of the coarse one that it lies in.
+
+        Args:
+            partition: The partition that this mesh was built from.
+            coarse: Tags of the cells or the facets of the coarse mesh.
+        """
         # The place of each coarse entity's tag, or -1. Doubles would not hold all tags.
         values = np.unique(np.concatenate(partition.comm.allgather(np.unique(coarse.values))))
         entities = _entities_of_cells(partition.mesh, coarse.dim)[: num_owned_cells(partition.mesh)]

@@ -52,10 +52,24 @@ def remesh(coarse: mesh.Mesh, size: npt.ArrayLike | Callable[[Floats], Any]) -> 
     The forms are written on ``coarse``. Neighbouring submeshes need not match. If the sizes
     leave the ranks with unequal work, coarse elements move to other ranks.
 
+    For Gmsh, see Geuzaine and Remacle, Int. J. Numer. Methods Eng. 79 (2009).
+
     Args:
         coarse: A mesh of triangles, quadrilaterals, tetrahedra or hexahedra.
-        size: The length of the fine edges: a number, an array with an entry for each owned
-            cell, or a function of the cell midpoints ``x``, of shape ``(3, cells)``.
+        size: The length of the fine edges: a number, an array with an entry for each owned cell, or
+            a function of the cell midpoints ``x``, of shape ``(3, cells)``.
+
+    Returns:
+        The coarse elements, to pass to :class:`MultiscaleProblem` as ``submeshes``.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> from dolfinx import mesh
+        >>> from mh2m_dolfinx import remesh
+        >>> coarse = mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
+        >>> submeshes = remesh(coarse, size=lambda x: 0.05 + 0.2 * x[0])  # Finer on the left.
+        >>> len(submeshes)
+        8
     """
     check_mesh(coarse)
     comm = coarse.comm

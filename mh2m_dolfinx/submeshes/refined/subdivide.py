@@ -31,6 +31,18 @@ def subdivide(coarse: mesh.Mesh, n: int) -> Submeshes:
     Args:
         coarse: A mesh of triangles, quadrilaterals, tetrahedra or hexahedra.
         n: The number of fine cells along each coarse edge. With 1, the submesh is the cell.
+
+    Returns:
+        The coarse elements, to pass to :class:`MultiscaleProblem` as ``submeshes``.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> from dolfinx import mesh
+        >>> from mh2m_dolfinx import subdivide
+        >>> coarse = mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
+        >>> submeshes = subdivide(coarse, 4)
+        >>> len(submeshes), submeshes[0].topology.index_map(2).size_local
+        (8, 16)
     """
     check_mesh(coarse)
     with shared_errors(coarse.comm):
@@ -60,6 +72,8 @@ def _inner_diagonals(x: Floats) -> Ints:
 
     Inner fine edges run that way, which gives the best cells. A tie goes to the pairing that
     makes the submeshes of ``create_box`` the cells of a finer ``create_box``.
+
+    This is the shortest-interior-edge rule of Zhang, Houston J. Math. 21 (1995).
     """
     sides = x[:, _PAIRINGS]
     lengths = np.linalg.norm(sides[:, :, ::2].sum(axis=2) - sides[:, :, 1::2].sum(axis=2), axis=-1)
