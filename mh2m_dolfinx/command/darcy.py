@@ -33,10 +33,10 @@ from mh2m_dolfinx.support.system.memory import release_free_memory
 
 
 def run(options: Namespace) -> None:
-    """Collective.
+    """Read the medium, solve, and report. An error ends the command on all ranks. Collective.
 
     Args:
-        options: As the parser of ``cli.py`` gives them.
+        options: The command line, as the parser gives it.
     """
     limit_threads()
     try:
@@ -136,7 +136,7 @@ def _read(options: Namespace) -> tuple[Medium | None, str | None]:
 
 
 def _distributed(medium: Medium | None, options: Namespace, refine: int) -> Grid:
-    """Each rank's own blocks."""
+    """Divide rank 0's medium into blocks, and return this rank's share."""
     # The user's blocks suit the user's refinement.
     block = options.block if refine == options.refine else None
     has_segments = bool(options.segments)
@@ -191,7 +191,7 @@ def _refined(result: Result, medium: Medium | None, grid: Grid, options: Namespa
 
 
 def _next_refinement(grid: Grid) -> int:
-    """Twice the grid's, or the most that fits in the memory."""
+    """Twice the grid's refinement, or else the largest that fits in the memory."""
     release_free_memory()
     for refine in range(2 * grid.refine, grid.refine + 1, -1):
         with suppress(InputError):

@@ -43,7 +43,10 @@ def reason(error: Exception) -> str:
 
 
 def raise_advice(error: Exception) -> None:
-    """The same, raised as an error of our own if the user can do something about it."""
+    """Raise a foreign error as one of our own, if the user can do something about it.
+
+    As with :func:`reason`, all ranks must call it, or it raises ``Stranded``.
+    """
     if not isinstance(error, InputError | ConvergenceError):
         kind, text = _agreed(error)
         if kind is not None:

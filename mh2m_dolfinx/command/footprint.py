@@ -29,7 +29,7 @@ def limit_threads() -> None:
 
 
 def require_room_for_flow(comm: MPI.Intracomm, grid: Grid, has_segments: bool) -> None:
-    """For the solve on bilinear or trilinear cells. Collective."""
+    """Refuse a grid whose solve on bilinear or trilinear cells would not fit. Collective."""
     count = comm.allreduce(len(grid.cells)) * grid.refine ** len(grid.edges)
     what = f"A {len(grid.edges)}D problem with {count:,} fine cells"
     needed = _bytes(grid, grid.refine, _WITH_SEGMENTS if has_segments else _WITH_RTOL)
@@ -37,7 +37,7 @@ def require_room_for_flow(comm: MPI.Intracomm, grid: Grid, has_segments: bool) -
 
 
 def require_room_for_bounds(comm: MPI.Intracomm, grid: Grid, refine: int) -> None:
-    """For both solves at some refinement. Collective."""
+    """Refuse a refinement at which the solve for either bound would not fit. Collective."""
     needed = max(_bytes(grid, refine, factors) for factors in (_WITH_RTOL, _LOWER_BOUND))
     _require(comm, needed, f"The lower bound at --refine {refine}", "Use more machines.")
 

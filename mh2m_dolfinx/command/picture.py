@@ -16,10 +16,15 @@ TITLE = "Darcy flow by mh2m"
 
 
 def draw(flow: Flow, solution: Solution, disagreement: Floats | None, path: Path) -> None:
-    """In 3D this shows the middle slice that holds the direction of the flow. Collective.
+    """Draw the permeability and the pressure. Collective.
+
+    In 3D this shows the middle slice that holds the direction of the flow.
 
     Args:
-        disagreement: Between the two bounds, for each of this rank's data cells.
+        flow: The problem.
+        solution: Its conforming solution.
+        disagreement: The gap between the two bounds in each of this rank's data cells, if known.
+        path: The picture's file, which rank 0 writes.
     """
     grid = flow.grid
     comm = flow.comm
@@ -29,10 +34,10 @@ def draw(flow: Flow, solution: Solution, disagreement: Floats | None, path: Path
     if len(grid.edges) == 3:
         across = 1 if grid.along == 2 else 2
         present = np.unique(np.concatenate(comm.allgather(np.unique(grid.cells[:, across]))))
-        level = present[len(present) // 2]
+        middle = present[len(present) // 2]
         axes = [0, 3 - across]
-        shown = grid.cells[:, across] == level
-        title = f", {grid.names[across]} index {level + 1}"
+        shown = grid.cells[:, across] == middle
+        title = f", {grid.names[across]} index {middle + 1}"
     cells = np.concatenate(comm.allgather(grid.cells[shown]))
     permeability = np.concatenate(comm.allgather(grid.permeability[shown, grid.along]))
     centres = [

@@ -30,7 +30,14 @@ def plain_warnings() -> Iterator[None]:
 
 
 def as_text(report: dict[str, Any], options: Namespace, written: list[str], seconds: float) -> str:
-    """For the JSON object, the names of the files written, and the time with the bounds."""
+    """The report as a table for the terminal.
+
+    Args:
+        report: The figures, as ``--json`` prints them.
+        options: The command line.
+        written: The names of the files that were written.
+        seconds: The time of all solves, including those for the bounds.
+    """
     grid = f"{' x '.join(map(str, report['shape']))} cells, flow along {options.direction}"
     if (refine := report.get("refine", options.refine)) > 1:
         grid += f", each cut {refine} times an axis"

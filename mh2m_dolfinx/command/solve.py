@@ -32,11 +32,11 @@ COMM = MPI.COMM_WORLD
 
 @dataclass
 class Result:
-    """Of one refinement. The solution and what follows it are kept only to be written.
+    """The outcome at one refinement. The fields from ``solved`` on are kept only to be written.
 
     Attributes:
-        figures: Its keys of the JSON object.
-        seconds: Of the multiscale solves, with those of the bounds.
+        figures: Its entries of the JSON report.
+        seconds: The time of the multiscale solves, including those for the bounds.
         failure: Why there is no lower bound, if one was wanted, or no narrower range.
         is_too_hard: Whether the failure is the solver's, and so may be due to the contrast.
         clipping: How the medium was changed to be solved, if it was.
@@ -54,7 +54,7 @@ class Result:
 
 
 def solve(grid: Grid, options: Namespace) -> Result:
-    """The medium as it is, or clipped if that fails. Collective."""
+    """Solve on the medium as it is, or on a clipped one if that fails. Collective."""
     try:
         result = _solve(grid, options)
     except (ConvergenceError, InputError):
@@ -131,7 +131,7 @@ def _add_lower_bound(flow: Flow, kept: Solution | None, rtol: float, result: Res
 def _with_conforming_cells(
     grid: Grid, options: Namespace, rtol: float, result: Result
 ) -> tuple[Flow, MultiscaleProblem, Solution]:
-    """Fills in the figures."""
+    """Solve on bilinear or trilinear cells, and fill in the figures of ``result``."""
     if options.compare:
         _compile_reference(len(grid.edges))
     watch = _Stopwatch()
@@ -177,7 +177,7 @@ def _compile_reference(dim: int) -> None:
 
 
 class _Stopwatch:
-    """It stands still while the package compiles. Collective."""
+    """A stopwatch that stands still while the package compiles. Collective."""
 
     def __init__(self) -> None:
         COMM.barrier()

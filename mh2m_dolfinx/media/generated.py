@@ -7,7 +7,13 @@ from mh2m_dolfinx.media.medium import Medium
 
 
 def channelised(size: int = 120, contrast: float = 1e3, seed: int = 3) -> Medium:
-    """Winding channels along y, in a log-normal background."""
+    """A unit square with winding channels along y, in a log-normal background.
+
+    Args:
+        size: The number of cells along each side.
+        contrast: The typical ratio of the channels' permeability to the background's.
+        seed: The seed of the random numbers.
+    """
     random = np.random.default_rng(seed)
     noise = gaussian_filter(random.standard_normal((size, size)), 1.0)
     permeability = np.exp(1.2 * noise / noise.std())

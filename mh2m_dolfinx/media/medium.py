@@ -28,8 +28,8 @@ class Medium:
     Args:
         permeability: An array of shape ``(3, nx, ny, nz)``, or an isotropic one of shape
             ``(nx, ny)`` or ``(nx, ny, nz)``. Masked entries count as zero.
-        spacing: One width for all cells, or an entry for each axis, which is a width or an
-            array of widths. A grid of one layer may leave out the z entry.
+        spacing: One width for all cells, or an entry for each axis, which is a width or an array of
+            widths. A grid of one layer may leave out the z entry.
 
     Attributes:
         permeability: Kx, Ky and Kz, of shape ``(3, nx, ny, nz)``; zero in inactive cells.
@@ -38,6 +38,15 @@ class Medium:
     Raises:
         InputError: A shape does not fit, a permeability is negative or not finite, or a width
             is not positive.
+
+    Example:
+        >>> import numpy as np
+        >>> from mh2m_dolfinx.darcy import Medium
+        >>> medium = Medium(np.ones((4, 3, 2)), spacing=(20, 10, [1, 2]))
+        >>> medium.shape, medium.permeability.shape
+        ((4, 3, 2), (3, 4, 3, 2))
+        >>> medium.layer(2).spacing[2].tolist()
+        [2.0]
     """
 
     permeability: FloatArray
@@ -57,7 +66,11 @@ class Medium:
         return nx, ny, nz
 
     def layer(self, n: int) -> "Medium":
-        """Return layer ``n``, counted from 1, as a medium one cell thick."""
+        """Return one layer, as a medium one cell thick.
+
+        Args:
+            n: The layer's index along z, counted from 1.
+        """
         nz = self.shape[2]
         if not isinstance(n, int | np.integer) or not 1 <= n <= nz:
             raise InputError(f"Layer {n} is out of range. Choose a layer from 1 to {nz}.")
@@ -84,11 +97,15 @@ class FlowRegion:
 
 
 def flow_region(medium: Medium, axis: int) -> FlowRegion:
-    """Find the cells that join the two ends of ``axis`` (0, 1 or 2).
+    """Find the cells that join the two ends of an axis.
 
     A cell is permeable when any of its components is positive. The component across a grid
     one cell thick does not count, unless the flow is along it. Zero components of permeable
     cells are raised to 1e-9 of the cell's largest, with a warning, to keep the problem elliptic.
+
+    Args:
+        medium: The medium.
+        axis: The direction of the flow: 0, 1 or 2.
     """
     if not isinstance(axis, int | np.integer) or axis not in (0, 1, 2):
         raise InputError(f"The axis must be 0, 1 or 2, not {axis!r}.")
@@ -115,7 +132,11 @@ def flow_region(medium: Medium, axis: int) -> FlowRegion:
 
 
 def first_cell(mask: NDArray[np.bool_]) -> tuple[tuple[int, ...], str]:
-    """Return the index of the first true cell in file order (x fastest), and its 1-based name."""
+    """Return the index of the first true cell in file order (x fastest), and its 1-based name.
+
+    Args:
+        mask: A flag for each cell, of shape ``(nx, ny, nz)``. At least one is true.
+    """
     flat = np.argmax(mask.ravel(order="F"))
     index = tuple(int(i) for i in np.unravel_index(flat, mask.shape, order="F"))
     return index, f"cell ({', '.join(str(i + 1) for i in index)})"

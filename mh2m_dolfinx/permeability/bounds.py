@@ -3,6 +3,9 @@
 At a unit pressure drop, the flow rate is the least energy of any conforming pressure (Dirichlet's
 principle). It is also at least the rate of the mixed method (Thomson's principle), which is the
 least energy with the conservative element. All functions here are collective.
+
+For the two principles, see Doyle and Snell, Random Walks and Electric Networks (1984). For the
+equivalence with the mixed method, see Arbogast and Chen, Math. Comp. 64 (1995).
 """
 
 import math
@@ -33,7 +36,7 @@ _CELLS_AT_ONCE = 2**13
 
 @dataclass(frozen=True)
 class Range:
-    """It holds the true effective permeability."""
+    """An interval that holds the true effective permeability."""
 
     lower: float = 0.0
     upper: float = math.inf
@@ -57,18 +60,33 @@ class Range:
 
 
 def _margin(grid: Grid) -> float:
-    """Also for the widths: as differences of coordinates, thin cells far out lose digits."""
+    """The relative round-off that a bound must allow for.
+
+    It covers the sums, and the widths: as differences of coordinates, those of thin cells far from
+    the origin lose digits.
+    """
     remoteness = sum((edges[1:] / np.diff(edges)).max() for edges in grid.edges)
     return _MARGIN + float(np.finfo(np.float64).eps * remoteness) * grid.refine
 
 
 def least_gap(grid: Grid) -> float:
-    """What round-off adds to the gap of this grid's range, and of any finer one's."""
+    """What round-off adds to the gap of this grid's range, and of any finer one's.
+
+    Args:
+        grid: The grid, at its current refinement.
+    """
     return 2 * _margin(grid)
 
 
 def upper_bound(flow: Flow, solution: Solution) -> Range:
-    """From a solution with ``rtol``. Its energy exceeds the least by its squared error."""
+    """An upper bound on the effective permeability, by Dirichlet's principle.
+
+    It holds for an inexact solution too, whose energy exceeds the least by its squared error.
+
+    Args:
+        flow: The problem.
+        solution: A conforming pressure, from ``flow.problem()`` solved with ``rtol``.
+    """
     grid = flow.grid
     if grid.capped is None:
         upper = max(_permeabilities(flow, solution))
@@ -81,9 +99,14 @@ def upper_bound(flow: Flow, solution: Solution) -> Range:
 
 
 def lower_bound(flow: Flow, conservative: Solution) -> Range:
-    """The same excess is taken off here.
+    """A lower bound on the effective permeability, by Thomson's principle.
 
-    With the error e ≤ b |u| for the fine solution u, the energy is |u|² + e² ≤ (1 + b²) |u|².
+    An inexact solution has too much energy, so the excess is taken off. With the error e ≤ b |u|
+    for the fine solution u, the energy is |u|² + e² ≤ (1 + b²) |u|².
+
+    Args:
+        flow: The problem.
+        conservative: The solution of ``flow.conservative_problem()``, with an error bound b.
     """
     margin = _margin(flow.grid)
     if flow.grid.raised is not None:
@@ -94,7 +117,7 @@ def lower_bound(flow: Flow, conservative: Solution) -> Range:
 
 
 def _permeabilities(flow: Flow, solution: Solution) -> tuple[float, float]:
-    """From the matrices, and from the integral of K |grad u|².
+    """The effective permeability in two ways: from the matrices, and from ∫ K |grad u|².
 
     The matrices lose digits in long cells, where large entries cancel. The integral is a sum of
     squares, but sees the rounding of the nodal values where K is huge.
@@ -111,8 +134,8 @@ def _dissipation(flow: Flow, u: NodalField) -> float:
     for axis, squared_slopes in enumerate(_squared_slopes(u.element.basix_element)):
         by_batch = u.partition.from_parents(flow.grid.conductances(axis))
         for batch, conductances in zip(u.partition.batches, by_batch, strict=True):
-            for rows, part in batch.split(1 + _CELLS_AT_ONCE // batch.submesh.num_cells):
-                values = u.by_cell(part).reshape(-1, u.element.dim)
+            for rows, chunk in batch.split(1 + _CELLS_AT_ONCE // batch.submesh.num_cells):
+                values = u.by_cell(chunk).reshape(-1, u.element.dim)
                 total += float(conductances[rows].ravel() @ squared_slopes(values))
     return flow.comm.allreduce(total)
 
@@ -132,7 +155,13 @@ def _squared_slopes(
 def disagreement(flow: Flow, pressure: Solution, conservative: Solution) -> Floats:
     """For each of this rank's data cells, the integral of |σ + K grad u|² / K. Collective.
 
-    By the identity of Prager and Synge, these add up to the difference of the two flow rates.
+    These add up to the difference of the two flow rates, by the identity of Prager and Synge,
+    Quart. Appl. Math. 5 (1947).
+
+    Args:
+        flow: The problem.
+        pressure: The conforming solution u.
+        conservative: The solution with the conservative element, whose velocity is σ.
     """
     sigma = conservative.conservative_velocity
     miss = sigma + ufl.elem_mult(flow.k, ufl.grad(pressure.to_function()))
@@ -144,7 +173,16 @@ def disagreement(flow: Flow, pressure: Solution, conservative: Solution) -> Floa
 
 
 def face_flows(flow: Flow, conservative: Solution) -> dict[str, Floats]:
-    """On rank 0, the flow rate through each face of the data grid, and its edges. Collective."""
+    """On rank 0, the flow rate through each face of the data grid, and its edges. Collective.
+
+    Args:
+        flow: The problem.
+        conservative: The solution of ``flow.conservative_problem()``.
+
+    Returns:
+        For each axis, such as x: ``flow_x``, shaped like the grid with one more entry along that
+        axis, and the coordinates ``edges_x``. On other ranks the flows are empty.
+    """
     grid = flow.grid
     dim = len(grid.edges)
     outflows = flow.outflows(conservative).reshape(len(grid.cells), *(grid.refine,) * dim, 2 * dim)

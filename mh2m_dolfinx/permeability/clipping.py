@@ -26,15 +26,19 @@ from mh2m_dolfinx.support.parallel.collective import any_rank, shared_errors
 _RATIOS = (1e8, 1e6, 1e4)
 # Neighbouring values that lie this far apart belong to different scales.
 _LEAST_JUMP = 1e6
-# In all components of a cell, this much more likely marks a hole than its very opposite.
+# A cell with this much in all components is more likely a no-data code than a perfect conductor.
 _NO_DATA = 0.999e30
 
 
 def clipped_grids(comm: MPI.Intracomm, grid: Grid) -> Iterator[Grid]:
-    """Ever milder versions of the grid, if it has two scales.
+    """Yield versions of a grid with ever less contrast, if its values have two scales.
 
     The high values are capped, unless they join the inlet to the outlet. The low ones are then
     raised instead.
+
+    Args:
+        comm: The ranks.
+        grid: This rank's share of the cells.
     """
     parts = comm.gather((grid.cells, grid.permeability))
     scales = None
@@ -79,8 +83,8 @@ def _scales(grid: Grid, cells: Ints, permeability: Floats) -> tuple[float, bool]
     vertices = np.ravel_multi_index(tuple(cells.T), shape)[:, None]
     vertices = vertices + np.ravel_multi_index(tuple(corners), shape)
     nodes, groups = _groups(_links(vertices, permeability >= least_high))
-    levels = np.unravel_index(nodes, shape)[grid.along]
-    through = np.intersect1d(groups[levels == 0], groups[levels == grid.shape[grid.along]])
+    planes = np.unravel_index(nodes, shape)[grid.along]
+    through = np.intersect1d(groups[planes == 0], groups[planes == grid.shape[grid.along]])
     return least_high, bool(through.size)
 
 
@@ -115,7 +119,7 @@ def levelled_pressure(flow: Flow, solution: Solution) -> Floats:
         ends[bc.dof_indices()[0]] = value
     own = np.unique(links)
     parts = comm.gather((names[links], names[own], u[own], ends[own]))
-    levels = None
+    flattened = None
     with shared_errors(comm):
         if parts is not None:
             links, named, values, fixed = map(np.concatenate, zip(*parts, strict=True))
@@ -124,8 +128,8 @@ def levelled_pressure(flow: Flow, solution: Solution) -> Floats:
             means = np.bincount(members, values) / np.bincount(members)
             # No group holds both ends, or it would not have been capped.
             means[members[~np.isnan(fixed)]] = fixed[~np.isnan(fixed)]
-            levels = nodes, means[groups]
-    nodes, values = comm.bcast(levels)
+            flattened = nodes, means[groups]
+    nodes, values = comm.bcast(flattened)
     is_linked = np.isin(names, nodes)
     u[is_linked] = values[np.searchsorted(nodes, names[is_linked])]
     return u[dofs]
@@ -137,6 +141,8 @@ def rate_without_raised(flow: Flow, conservative: Solution) -> float:
     A balanced flow is a sum of paths. Those that cross a raised component carry no more than the
     flow through those faces, so dropping them changes no face's flow by more than that. What is
     left bounds the rate by Thomson's principle.
+
+    For the decomposition into paths, see Ford and Fulkerson, Flows in Networks (1962).
     """
     grid = flow.grid
     assert grid.raised is not None

@@ -15,7 +15,15 @@ from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 
 def fine_mesh(comm: MPI.Intracomm, grid: Grid) -> tuple[mesh.Mesh, Ints]:
-    """The refined cells, and the grid level of each vertex along the flow."""
+    """Build the mesh of a grid's refined cells. Collective.
+
+    Args:
+        comm: The ranks.
+        grid: This rank's share of the cells.
+
+    Returns:
+        The mesh, and the index of each local vertex along the axis of the flow.
+    """
     dim = len(grid.edges)
     refine = grid.refine
     cell_type = basix.CellType.quadrilateral if dim == 2 else basix.CellType.hexahedron
@@ -34,11 +42,11 @@ def fine_mesh(comm: MPI.Intracomm, grid: Grid) -> tuple[mesh.Mesh, Ints]:
     corners = origins[:, None] + np.asarray(basix.geometry(cell_type)).astype(int)
     picks = np.ravel_multi_index(tuple(np.moveaxis(corners, -1, 0)), (refine + 1,) * dim)
     cells = np.take(vertices.local[0], picks, axis=1).reshape(-1, 2**dim)
-    levels = np.unravel_index(vertices.keys.astype(np.int64), shape)
+    planes = np.unravel_index(vertices.keys.astype(np.int64), shape)
     x = np.column_stack(
-        [_refined(edges, refine)[at] for edges, at in zip(grid.edges, levels, strict=True)]
+        [_refined(edges, refine)[at] for edges, at in zip(grid.edges, planes, strict=True)]
     )
-    return build_mesh(comm, cell_type, cells, x, vertices), levels[grid.along]
+    return build_mesh(comm, cell_type, cells, x, vertices), planes[grid.along]
 
 
 def _refined(edges: Floats, refine: int) -> Floats:
@@ -48,7 +56,7 @@ def _refined(edges: Floats, refine: int) -> Floats:
 
 
 def conservative_space(domain: mesh.Mesh, grid: Grid) -> fem.FunctionSpace:
-    """On the mesh of :func:`fine_mesh`. Collective.
+    """The space of the conservative element on the mesh of :func:`fine_mesh`. Collective.
 
     ``fem.functionspace`` would first find all facets, which takes a tenth of the solve's time and
     memory. Here a dof's name is its place on a grid of half cells.

@@ -25,7 +25,12 @@ from mh2m_dolfinx.support.system.timing import step
 
 
 def has_direct_reference(dim: int, num_dofs: int) -> bool:
-    """Whether plain DOLFINx can afford a direct solver."""
+    """Whether plain DOLFINx can afford a direct solver.
+
+    Args:
+        dim: The dimension of the problem.
+        num_dofs: The number of its fine unknowns.
+    """
     return dim == 2 or num_dofs < 50_000
 
 
@@ -33,7 +38,8 @@ class Flow:
     """The problem on bilinear or trilinear cells, as a DOLFINx script would pose it. Collective.
 
     Args:
-        grid: This rank's part of the cells.
+        comm: The ranks.
+        grid: This rank's share of the cells.
     """
 
     def __init__(self, comm: MPI.Intracomm, grid: Grid):
@@ -42,15 +48,15 @@ class Flow:
         dim = len(grid.edges)
         self._per_cell = grid.refine**dim
         with step("fine mesh"):
-            self.mesh, levels = fine_mesh(comm, grid)
+            self.mesh, planes = fine_mesh(comm, grid)
             self.V = fem.functionspace(self.mesh, ("Lagrange", 1))
             k = fem.Function(fem.functionspace(self.mesh, ("DG", 0, (dim,))))
             values = grid.by_fine_cell(grid.permeability)
             k.x.array.reshape(-1, dim)[k.function_space.dofmap.list[:, 0]] = values
-            dofs = np.empty(len(levels), np.int32)
+            dofs = np.empty(len(planes), np.int32)
             dofs[self.mesh.geometry.dofmaps[0]] = self.V.dofmap.list
             ends = (0, grid.shape[grid.along] * grid.refine)
-            inlet, outlet = (np.sort(dofs[levels == level]) for level in ends)
+            inlet, outlet = (np.sort(dofs[planes == index]) for index in ends)
         self.bcs = [fem.dirichletbc(1.0, inlet, self.V), fem.dirichletbc(0.0, outlet, self.V)]
         fixed = comm.allreduce(sum(bc.dof_indices()[1] for bc in self.bcs))
         self.num_dofs: int = self.V.dofmap.index_map.size_global - fixed
@@ -64,7 +70,12 @@ class Flow:
         return ufl.inner(flux, ufl.grad(ufl.TestFunction(V))) * ufl.dx(degree=2)
 
     def problem(self, L: ufl.Form | None = None, **options: Any) -> MultiscaleProblem:
-        """The multiscale problem, with the grid's blocks as coarse elements."""
+        """The multiscale problem, with the grid's blocks as coarse elements.
+
+        Args:
+            L: The linear form. By default there is no source.
+            **options: Further arguments of :class:`MultiscaleProblem`, such as ``trace``.
+        """
         grid = self.grid
         labels = self._boxes(grid.edge) if grid.edge else grid.by_fine_cell(grid.blocks)
         L = ufl.Form([]) if L is None else L
@@ -84,7 +95,7 @@ class Flow:
         return labels.ravel()
 
     def conservative_problem(self) -> MultiscaleProblem:
-        """The same with the mixed method."""
+        """The multiscale problem with the conservative element, which is the mixed method."""
         grid = self.grid
         V = conservative_space(self.mesh, grid)
         bcs = [
@@ -98,12 +109,16 @@ class Flow:
         """Of values by fine cell and facet, those on the inlet (0) or on the outlet (1)."""
         grid = self.grid
         values = values.reshape(len(grid.cells), *(grid.refine,) * len(grid.edges), values.shape[1])
-        level = side * (grid.shape[grid.along] - 1)
-        layer = values[grid.cells[:, grid.along] == level].take(-side, axis=1 + grid.along)
+        index = side * (grid.shape[grid.along] - 1)
+        layer = values[grid.cells[:, grid.along] == index].take(-side, axis=1 + grid.along)
         return layer[..., self.facets_across(grid.along)[side]].ravel()
 
     def outflows(self, conservative: Solution) -> Floats:
-        """The mixed method's balanced flows, by fine cell and facet."""
+        """The mixed method's balanced flow rates out of each fine cell: ``(cell, facet)``.
+
+        Args:
+            conservative: The solution of :meth:`conservative_problem`.
+        """
         width = 2 * len(self.grid.edges)
         partition = state_of(conservative).skeleton.partition
         return partition.to_fine_cells(outflows_of(conservative), width)
@@ -114,7 +129,11 @@ class Flow:
         return int(centres.argmin()), int(centres.argmax())
 
     def reference(self, options: dict[str, Any] | None = None) -> fem.Function:
-        """The solution of plain DOLFINx: direct if that is affordable, else CG with GAMG."""
+        """The solution of plain DOLFINx: direct if that is affordable, else CG with GAMG.
+
+        Args:
+            options: PETSc options to use in place of that choice.
+        """
         if options is None and has_direct_reference(len(self.grid.edges), self.num_dofs):
             options = direct_options(self.comm)
         elif options is None:
@@ -139,7 +158,11 @@ class Flow:
         return u
 
     def effective_permeability(self, pressure: Solution | fem.Function) -> float:
-        """At a unit pressure drop, the flow rate is the energy."""
+        """The effective permeability from a pressure's energy, which equals its flow rate.
+
+        Args:
+            pressure: A multiscale solution, or the result of :meth:`reference`.
+        """
         if not isinstance(pressure, Solution):
             rate = self.comm.allreduce(
                 fem.assemble_scalar(fem.form(self.a(pressure, pressure))).real

@@ -33,8 +33,8 @@ class Grid:
         blocks: The coarse element of each of them.
         walls: The number of faces that each has on holes.
         edge: If not zero, the coarse elements are boxes of this many fine cells an axis instead.
-        capped: Where ``permeability`` is below the medium's, if this part was clipped so.
-        raised: Likewise where it is above.
+        capped: Where ``permeability`` is below the medium's, if the grid was clipped from above.
+        raised: Where ``permeability`` is above the medium's, if the grid was clipped from below.
     """
 
     names: str
@@ -56,7 +56,7 @@ class Grid:
         return tuple(len(edges) - 1 for edges in self.edges)
 
     def by_fine_cell[T: np.generic](self, values: npt.NDArray[T]) -> npt.NDArray[T]:
-        """From a row for each data cell."""
+        """Repeat each data cell's row of ``values`` for each of its fine cells."""
         return np.repeat(values, self.refine ** len(self.edges), axis=0)
 
     def conductance_factors(self, axis: int) -> Floats:
@@ -68,11 +68,19 @@ class Grid:
         return factors
 
     def conductances(self, axis: int) -> Floats:
-        """K volume / h² of each fine cell."""
+        """K volume / h² of each fine cell.
+
+        Args:
+            axis: The axis along which K and the width h are taken.
+        """
         return self.by_fine_cell(self.permeability[:, axis] * self.conductance_factors(axis))
 
     def parts(self, count: int) -> list["Grid"]:
-        """Shares of whole blocks, with about equally many cells."""
+        """Split the grid into shares of whole blocks, with about equally many cells.
+
+        Args:
+            count: The number of shares, usually one for each rank.
+        """
         starts = np.append(np.flatnonzero(np.diff(self.blocks, prepend=-1)), len(self.blocks))
         cuts = starts[np.searchsorted(starts, np.arange(count + 1) * len(self.blocks) / count)]
         by_cell = ("cells", "permeability", "blocks", "walls")
@@ -89,9 +97,13 @@ def flow_grid(
     block: Sequence[int] | None,
     has_segments: bool = False,
 ) -> Grid:
-    """The part of a medium that carries flow. An axis with one cell is left out.
+    """The cells of a medium that carry flow, in blocks. An axis with one cell is left out.
 
     Args:
+        medium: The whole medium.
+        direction: The axis of the flow: "x", "y" or "z".
+        refine: The number of fine cells along each edge of a data cell.
+        block: The number of data cells along each axis of a coarse element; ``None`` for a default.
         has_segments: Whether the trace is a polynomial one, whose accuracy needs smaller blocks.
     """
     axes = [axis for axis in range(3) if medium.shape[axis] > 1]

@@ -38,13 +38,24 @@ def read_permeability(
 
     Args:
         path: The file.
-        shape: The numbers of cells, ``(nx, ny)`` or ``(nx, ny, nz)``. Needed when the file
-            does not give them; checked against the file when it does.
-        spacing: The cell widths, ``(dx, dy)`` or ``(dx, dy, dz)``. They replace those of the
-            file. The default is 20 x 10 x 2 for SPE10, and otherwise 1.
+        shape: The numbers of cells, ``(nx, ny)`` or ``(nx, ny, nz)``. Needed when the file does not
+            give them; checked against the file when it does.
+        spacing: The cell widths, ``(dx, dy)`` or ``(dx, dy, dz)``. They replace those of the file.
+            The default is 20 x 10 x 2 for SPE10, and otherwise 1.
+
+    Returns:
+        The medium, with the permeabilities and the cell widths in the units of the file.
 
     Raises:
         InputError: The file is missing, invalid, ambiguous, unsupported or too large.
+
+    Example:
+        >>> import numpy as np
+        >>> from mh2m_dolfinx.darcy import read_permeability
+        >>> np.save("rock.npy", np.array([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]]))
+        >>> medium = read_permeability("rock.npy", spacing=(20, 10))
+        >>> medium.shape, float(medium.permeability[0, 2, 1, 0])
+        ((3, 2, 1), 6.0)
     """
     file = Path(path)
     cells = None if shape is None else _checked_shape(shape)

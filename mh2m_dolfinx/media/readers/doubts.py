@@ -35,7 +35,11 @@ def warn_of_logarithms(names: Iterable[str]) -> None:
 
 
 def undeclared_no_data(medium: Medium) -> str | None:
-    """Describe the values that look like a no-data code such as 1e30, if there are any."""
+    """Describe the values that look like a no-data code such as 1e30, if there are any.
+
+    Args:
+        medium: The medium as it was read.
+    """
     values = medium.permeability
     if values.max() < _HUGE:
         return None
