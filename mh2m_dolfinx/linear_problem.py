@@ -69,6 +69,21 @@ class LinearProblem(FixedAttributes):
 
     Raises:
         InputError: The method cannot take this problem. The message says what can.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mh2m_dolfinx import LinearProblem
+        >>> domain = mesh.create_unit_square(MPI.COMM_WORLD, 16, 16)
+        >>> V = fem.functionspace(domain, ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = fem.Constant(domain, 1.0) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        >>> L = fem.Constant(domain, 1.0) * v * ufl.dx
+        >>> bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+        >>> problem = LinearProblem(a, L, bcs=[bc], petsc_options_prefix="example_")
+        >>> print(problem.solve().x.array.max().round(2))  # u = x - x²/2
+        0.5
     """
 
     _fixed_names = (

@@ -30,11 +30,7 @@ class Preconditioner(FixedAttributes):
 
     It solves inside each coarse element, and applies the two-level method of ``rtol`` once on the
     skeleton. It is the identity on the Dirichlet dofs. Whenever PETSc sets it up, it takes the
-    present data of ``a``, and redoes what they have changed. All is collective::
-
-        pc = problem.solver.getPC()
-        pc.setType("python")
-        pc.setPythonContext(Preconditioner(a, bcs=bcs))
+    present data of ``a``, and redoes what they have changed. All is collective.
 
     Args:
         a: A symmetric, positive form on the fine mesh, such as the diffusion part of a Jacobian.
@@ -44,6 +40,29 @@ class Preconditioner(FixedAttributes):
 
     Raises:
         InputError: The form or a condition cannot be used.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from dolfinx.fem.petsc import LinearProblem
+        >>> from mh2m_dolfinx import Preconditioner
+        >>> domain = mesh.create_unit_square(MPI.COMM_WORLD, 16, 16)
+        >>> V = fem.functionspace(domain, ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = fem.Constant(domain, 1.0) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        >>> L = fem.Constant(domain, 1.0) * v * ufl.dx
+        >>> bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+        >>> problem = LinearProblem(
+        ...     a + u.dx(0) * v * ufl.dx,
+        ...     L,
+        ...     bcs=[bc],
+        ...     petsc_options_prefix="example_",
+        ...     petsc_options={"ksp_type": "gmres", "ksp_rtol": 1e-8, "pc_type": "python"},
+        ... )
+        >>> problem.solver.getPC().setPythonContext(Preconditioner(a, bcs=[bc]))
+        >>> print(problem.solve().x.array.max().round(2))  # 1/e at x = 1
+        0.37
     """
 
     _fixed_names = "a _a bcs submeshes"
@@ -87,7 +106,11 @@ class Preconditioner(FixedAttributes):
         self._solver = solver
 
     def setUp(self, pc: PETSc.PC) -> None:
-        """Follow the changes of the form's data and of the mesh."""
+        """Follow the changes of the form's data and of the mesh.
+
+        Args:
+            pc: The PETSc preconditioner that calls this.
+        """
         operator, matrix = pc.getOperators()
         rows = matrix.getLocalSize()[0]
         partition = self._engine.weak_form.partition
@@ -141,7 +164,13 @@ class Preconditioner(FixedAttributes):
             )
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = M⁻¹x."""
+        """y = M⁻¹x.
+
+        Args:
+            pc: The PETSc preconditioner that calls this.
+            x: A residual.
+            y: Where the result goes.
+        """
         with step("preconditioner"):
             y.array[:] = self._applied(x.array_r)
 

@@ -94,7 +94,13 @@ class SolverCache:
     def condensed(
         self, local: LocalSolver, form: LocalForm, points: PointLoads | None = None
     ) -> Condensed:
-        """A load with today's data. Only its elements that have changed are condensed again."""
+        """A load with today's data. Only its elements that have changed are condensed again.
+
+        Args:
+            local: The local problems, from :meth:`local_solver`.
+            form: The linear form.
+            points: Point sources to add to it.
+        """
         skeleton = local.skeleton
         loads = self._entries[skeleton, type(local)].loads
         a, condensed = loads.get(form, (local.a, None))

@@ -64,7 +64,13 @@ class Engine:
     def solve_many(
         self, route: Route, sources: Sequence[ufl.Form], tolerance: Tolerance | None = None
     ) -> Iterator[Outcome]:
-        """The same for several linear forms in place of L, in blocks."""
+        """Solve for several linear forms in place of L, in blocks.
+
+        Args:
+            route: How to find the trace.
+            sources: The linear forms.
+            tolerance: For ``tolerance_route``.
+        """
         with step("forms"):
             forms = [self.weak_form.compile_load(source) for source in sources]
         points = self.weak_form.point_loads()
@@ -95,7 +101,11 @@ class Engine:
             yield outcome
 
     def solver(self, route: Route) -> GlobalSolver:
-        """A route's global solver for today's a."""
+        """The global solver for today's a.
+
+        Args:
+            route: The route whose solver it is.
+        """
         local = self._local_solver(route)
         with step("local problems"):
             local.factor()

@@ -22,7 +22,10 @@ class FixedSpaceSolver(GlobalSolver[CoarseProblem]):
     """One solve in the coarse space, which therefore sets the accuracy.
 
     Args:
-        has_bubbles: As in :class:`SolveState`.
+        schur: The global operator S.
+        grounding: What ties down its null space.
+        coarse: The system in the coarse space.
+        has_bubbles: Whether u includes each element's local solution for the source.
     """
 
     def __init__(

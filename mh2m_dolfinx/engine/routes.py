@@ -42,7 +42,12 @@ class Route:
         return self._build_space()
 
     def set_up(self, schur: SchurComplement, earlier: Earlier | None) -> GlobalSolver:
-        """The solver for an operator S, which may reuse this route's last coarse problem."""
+        """The global solver for one form a.
+
+        Args:
+            schur: The global operator S.
+            earlier: This route's last coarse problem, whose work may be reused.
+        """
         with step("null space"):
             grounding = Grounding(schur)
         coarse = self.space.coarse_problem(schur, grounding, earlier)
@@ -50,7 +55,12 @@ class Route:
 
 
 def tolerance_route(weak_form: WeakForm, options: SolverOptions) -> Route:
-    """The route of ``solve(rtol=...)``, for a problem and the user's options."""
+    """The route of ``solve(rtol=...)``.
+
+    Args:
+        weak_form: The problem.
+        options: The user's PETSc options.
+    """
     return Route(
         lambda: SpectralSpace(weak_form.fine_skeleton, options),
         partial(ToleranceSolver, options=options),

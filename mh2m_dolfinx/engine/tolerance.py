@@ -39,6 +39,9 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
     """Deflated CG for the conforming problem on all fine cells.
 
     Args:
+        schur: The global operator S.
+        grounding: What ties down its null space.
+        coarse: The spectral coarse level.
         options: The user's, of which only ``ksp_max_it`` counts here.
     """
 
@@ -58,6 +61,9 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
     def precondition(self, load: Load) -> list[Floats]:
         """An approximate solution for zero Dirichlet values, linear and symmetric in the load.
 
+        Args:
+            load: The right-hand side on the fine cells.
+
         Returns:
             The fine values by batch, of shape ``(element, dof)``.
         """
@@ -69,11 +75,20 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
         return values
 
     def iteration(self, load: Floats, start: Floats) -> Iteration:
-        """An iteration for S x = load that has taken no step yet."""
+        """An iteration for S x = load that has taken no step yet.
+
+        Args:
+            load: On the owned dofs of the skeleton.
+            start: A trace with the Dirichlet values.
+        """
         return Iteration(self.preconditioner, load, start, self._max_steps)
 
     def deflation(self, load: Floats) -> Floats:
-        """The coarse trace that leaves this load no work on the coarse space, to round-off."""
+        """The coarse trace that leaves this load no work on the coarse space, to round-off.
+
+        Args:
+            load: On the owned dofs of the skeleton.
+        """
         preconditioner = self.preconditioner
         load = self.grounding.balanced(preconditioner.free * load)
         trace = preconditioner.coarse.correction(load)
@@ -81,7 +96,12 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
         return trace + preconditioner.coarse.correction(rest)
 
     def roundoff(self, state: SolveState, negligible: float) -> float:
-        """The absolute error that round-off adds to an iterate's."""
+        """The absolute error that round-off adds to an iterate's.
+
+        Args:
+            state: The iterate.
+            negligible: An error that need not be estimated sharply.
+        """
         return roundoff.total_roundoff(state, self.preconditioner.coarse.is_spoilt, negligible)
 
     def solve(

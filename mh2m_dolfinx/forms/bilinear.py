@@ -1,7 +1,7 @@
 """The form a, split into the part that vanishes on constants and the rest.
 
 In floating point, a weak mass term is lost when it is added to a stiff diffusion term. Yet it
-alone decides the level of the solution. So the split is made in UFL, and each part is integrated
+alone decides the offset of the solution. So the split is made in UFL, and each part is integrated
 by itself.
 """
 
@@ -28,7 +28,12 @@ class BilinearSnapshot:
     reaction: FormSnapshot | None
 
     def row_sums(self, batch: Batch, layout: DofLayout) -> Floats | None:
-        """r = K 1, of shape ``(element, node)``. By symmetry, r_j = a(φ_j, 1)."""
+        """r = K 1, of shape ``(element, node)``. By symmetry, r_j = a(φ_j, 1).
+
+        Args:
+            batch: Some elements of one batch.
+            layout: Their dofs.
+        """
         if self.reaction is None:
             return None
         return self.reaction.assemble(
@@ -37,7 +42,12 @@ class BilinearSnapshot:
 
 
 def bilinear_snapshot(a: LocalForm, earlier: BilinearSnapshot | None = None) -> BilinearSnapshot:
-    """The form a with today's data: ``earlier`` itself, if that has them. Collective."""
+    """The form a with today's data. Collective.
+
+    Args:
+        a: The compiled form.
+        earlier: An earlier result, which is returned itself if it has today's data.
+    """
     whole = a.snapshot() if earlier is None else earlier.whole.renewed()
     if earlier is not None and whole is earlier.whole:
         return earlier

@@ -53,6 +53,14 @@ def is_zero(form: Any) -> bool:
 
 
 def check_form(form: Any, name: str, rank: int, partition: Partition) -> None:
+    """Refuse a form that the local problems cannot take.
+
+    Args:
+        form: What the user gave.
+        name: What to call it in a message.
+        rank: The number of arguments that it must have.
+        partition: The coarse elements.
+    """
     if is_zero(form):
         return
     if not isinstance(form, ufl.Form):

@@ -80,7 +80,13 @@ class Load:
     points: PointLoads | None = None
 
     def vectors(self, batch: Batch, layout: DofLayout, terms: Terms = ALL_TERMS) -> Floats:
-        """The vector F of each element. Point sources count as cell terms."""
+        """The vector F of each element, ``(element, node)``. Point sources count as cell terms.
+
+        Args:
+            batch: Some elements of one batch.
+            layout: Their dofs.
+            terms: The integrals to take.
+        """
         F = self.data.assemble(batch, layout.dofmap, layout.size, terms)
         if (points := self.points) is not None and terms.cells:
             rows, here = self._points_in(batch, points)
@@ -93,7 +99,11 @@ class Load:
         return (1,) in self.data.form.orders
 
     def source_sums(self, element: Element) -> Floats:
-        """Σ F and Σ |F| without those terms, for each of this rank's elements: ``(2, element)``."""
+        """Σ F and Σ |F| without those terms, for each of this rank's elements: ``(2, element)``.
+
+        Args:
+            element: The finite element of v.
+        """
         partition = self.data.form.partition
         sources = Load(self.data.with_orders(0), self.points)
         sums = np.zeros((2, partition.size))
@@ -104,7 +114,12 @@ class Load:
         return sums
 
     def cell_vectors(self, batch: Batch, size: int) -> Floats:
-        """Each cell's share of the cell terms, of shape ``(element, cell, size)``."""
+        """Each cell's share of the cell terms, of shape ``(element, cell, size)``.
+
+        Args:
+            batch: Some elements of one batch.
+            size: The number of dofs in a cell.
+        """
         F = self.data.cell_tensors(batch, size, CELL_TERMS)
         if (points := self.points) is not None:
             rows, here = self._points_in(batch, points)

@@ -59,6 +59,11 @@ class _Integral:
 class LocalForm:
     """The kernels of a form, and where each one runs. Collective.
 
+    Args:
+        form: A form that ``check_form`` has passed.
+        partition: The coarse elements.
+        compiler: The user's options for compiling.
+
     Attributes:
         ufl: The form as it was given.
         orders: Those of its terms, as in ``splitting.py``.
@@ -132,7 +137,12 @@ class LocalForm:
 
 
 class FormSnapshot:
-    """A form with its data copied, so that later changes do not reach it. Collective."""
+    """A form with its data copied, so that later changes do not reach it. Collective.
+
+    Args:
+        form: The compiled form. Its constants are copied here.
+        copies: A copy of each of its coefficients.
+    """
 
     def __init__(self, form: LocalForm, copies: list[Any]):
         self.form = form
@@ -145,7 +155,11 @@ class FormSnapshot:
                 raise NotSupportedError(_DIFFERENT_RANKS)
 
     def with_orders(self, *orders: int | None) -> "FormSnapshot":
-        """Only the terms that have these orders, one for each argument. ``None`` allows both."""
+        """Only the terms that have some orders.
+
+        Args:
+            orders: One for each argument. ``None`` allows both.
+        """
         if (switches := self.form.switches) is None:
             return self
         factors = [[order != 1, order != 0] for order in orders]
@@ -164,7 +178,11 @@ class FormSnapshot:
         return FormSnapshot(self.form, [old.renewed() if stale else old for old, stale in pairs])
 
     def differences(self, other: "FormSnapshot") -> Bools:
-        """For each of this rank's elements, whether another copy of the form has other data."""
+        """For each of this rank's elements, whether another copy of the form has other data.
+
+        Args:
+            other: A snapshot of the same form.
+        """
         pairs = zip(self._copies, other._copies, strict=True)
         found = [mine.differences(theirs) for mine, theirs in pairs if mine is not theirs]
         for constant, value in self._values.items():
@@ -177,7 +195,12 @@ class FormSnapshot:
         return differs
 
     def struct(self, batch: Batch, terms: Terms = ALL_TERMS) -> Struct:
-        """The ``Form`` of ``native.h``, for some elements."""
+        """The ``Form`` of ``native.h``, for some elements.
+
+        Args:
+            batch: Some elements of one batch.
+            terms: The integrals to take.
+        """
         submesh = batch.submesh
         packed = [values.pack(batch) for values in self._copies] or [np.empty((0, 0, 0))]
         coefficients = packed[0] if len(packed) == 1 else np.concatenate(packed, axis=2)
@@ -211,9 +234,13 @@ class FormSnapshot:
     def assemble(
         self, batch: Batch, positions: Ints, size: int, terms: Terms = ALL_TERMS, num_rows: int = 1
     ) -> Floats:
-        """For each element, the sum of its cells' tensors, each at its row of ``positions``.
+        """For each element, the sum of its cells' tensors, of shape ``(element, size)``.
 
         Args:
+            batch: Some elements of one batch.
+            positions: Where each entry of each cell's tensor goes: ``(cell, entry)``.
+            size: The number of positions.
+            terms: The integrals to take.
             num_rows: Each tensor has this many rows, which are summed first.
         """
         out = np.zeros((len(batch), size))
@@ -229,7 +256,13 @@ class FormSnapshot:
         return out
 
     def cell_tensors(self, batch: Batch, size: int, terms: Terms) -> Floats:
-        """The flat tensor of each cell, shaped ``(element, cell, size)``."""
+        """The flat tensor of each cell, shaped ``(element, cell, size)``.
+
+        Args:
+            batch: Some elements of one batch.
+            size: The number of entries of a tensor.
+            terms: The integrals to take.
+        """
         positions = np.arange(batch.submesh.num_cells * size).reshape(-1, size)
         flat = self.assemble(batch, positions, positions.size, terms)
         return flat.reshape(len(batch), -1, size)

@@ -8,12 +8,20 @@ _LONGEST = 200
 
 
 def advection_terms(a: ufl.Form) -> list[str]:
-    """The cell terms that differentiate only one of u and v."""
+    """The cell terms that differentiate only one of u and v.
+
+    Args:
+        a: A bilinear form.
+    """
     return [text for text, orders in _terms(a) if len(orders) == 1]
 
 
 def reaction_terms(a: ufl.Form) -> list[str]:
-    """The cell terms that differentiate neither."""
+    """The cell terms that differentiate neither.
+
+    Args:
+        a: A bilinear form.
+    """
     return [text for text, orders in _terms(a) if not orders]
 
 

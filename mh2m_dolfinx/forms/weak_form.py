@@ -22,6 +22,14 @@ from mh2m_dolfinx.support.system.timing import step
 class WeakForm:
     """The forms and the conditions on the submeshes. All methods are collective.
 
+    Args:
+        a: The bilinear form.
+        L: The linear form.
+        bcs: The Dirichlet conditions.
+        submeshes: The coarse elements.
+        point_sources: Pairs of a point and a rate.
+        compiler: The user's options for compiling.
+
     Attributes:
         ufl_a: The bilinear form as the user wrote it.
         V: Its function space.
@@ -54,16 +62,28 @@ class WeakForm:
             self._sources = PointSources(self.partition, self.element, point_sources)
 
     def compile(self, form: ufl.Form) -> LocalForm:
-        """Any form on the mesh."""
+        """Compile any form on the mesh.
+
+        Args:
+            form: It is not checked.
+        """
         return LocalForm(form, self.partition, self._compiler)
 
     def compile_load(self, L: ufl.Form) -> LocalForm:
-        """A linear form that goes with a."""
+        """Check and compile a load.
+
+        Args:
+            L: A linear form that goes with a.
+        """
         check_load(L, self.V, self.partition)
         return self.compile(L)
 
     def point_loads(self, sources: Sequence[PointSource] | None = None) -> PointLoads | None:
-        """Those of the given point sources, or else of the problem's own, at today's rates."""
+        """The loads of the point sources at today's rates.
+
+        Args:
+            sources: In place of the problem's own.
+        """
         if not any_rank(self.partition.comm, sources is not None):
             return self._sources.snapshot()
         return PointSources(self.partition, self.element, sources).snapshot()  # type: ignore[arg-type]

@@ -49,6 +49,10 @@ class Compiler:
         """The result of ``fem.compile_form`` for a form of this signature. Collective.
 
         Rank 0 goes first. The others then find the form in the cache, unless they have their own.
+
+        Args:
+            comm: That of the mesh.
+            form: A form that is not zero.
         """
         compiled = None
         for is_my_turn in (comm.rank == 0, comm.rank > 0):

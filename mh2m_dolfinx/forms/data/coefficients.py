@@ -34,7 +34,11 @@ class FieldCopy:
         return self._arrays[batch.number][batch.rows]
 
     def differences(self, other: Self) -> list[Bools]:
-        """By batch, the elements on which another copy has other values."""
+        """By batch, the elements on which another copy has other values.
+
+        Args:
+            other: A copy of the same coefficient.
+        """
         pairs = zip(self._arrays, other._arrays, strict=True)
         return [(mine != theirs).any(axis=(1, 2)) for mine, theirs in pairs]
 

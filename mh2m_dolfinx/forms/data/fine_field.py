@@ -56,6 +56,23 @@ class FineField(ufl.Coefficient, FixedAttributes):
             - a number.
         degree: The degree in each fine cell. By default it is a solution's own, 0 for an array,
             and 1 otherwise.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mh2m_dolfinx import FineField, MultiscaleProblem, subdivide
+        >>> coarse = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> submeshes = subdivide(coarse, 4)
+        >>> A = FineField(submeshes, [[1.0], [3.0], [1.0], [3.0]])  # four layers along x
+        >>> V = fem.functionspace(coarse, ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = A * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        >>> L = fem.Constant(coarse, 1.0) * v * ufl.dx
+        >>> bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+        >>> solution = MultiscaleProblem(a, L, bcs=[bc], submeshes=submeshes).solve(rtol=1e-6)
+        >>> print(solution.eval([[1.0, 0.5]]).round(1))  # the integral of (1 - x) / A is 3/8
+        [0.4]
     """
 
     _fixed_names = "submeshes values value x degree"
@@ -200,7 +217,13 @@ def arrays_of(field: FineField) -> list[Floats]:
 
 
 def field_with_dofs(submeshes: Submeshes, degree: int, arrays: list[Floats]) -> FineField:
-    """A scalar field of a degree on some submeshes, with arrays as from :func:`arrays_of`."""
+    """A scalar field with given dofs.
+
+    Args:
+        submeshes: Where it lives.
+        degree: Its degree in each fine cell.
+        arrays: As from :func:`arrays_of`.
+    """
     field = FineField(submeshes, 0.0, degree=degree)
     field._take(arrays)
     return field
