@@ -8,8 +8,9 @@ RUN := bash scripts/run.sh
 demo:
 	@$(RUN) mh2m demo
 
+# The tests start many interpreters, which should not each compile the package.
 test:
-	@OPENBLAS_NUM_THREADS=1 $(RUN) --extra test python3 -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+	@PYTHONDONTWRITEBYTECODE= $(RUN) --extra test python3 -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint:
 	@$(RUN) --extra lint sh -ec 'python3 -m ruff check .; python3 -m ruff format --check .; python3 -m mypy'

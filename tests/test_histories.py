@@ -18,7 +18,7 @@ from mh2m_dolfinx import (
     subdivide,
 )
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.usefixtures("threads")]
 
 
 class Study:

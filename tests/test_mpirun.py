@@ -11,6 +11,10 @@ import numpy as np
 import pytest
 
 TESTS = Path(__file__).parent
+# More shares spread better over the workers, but each must start three ranks and collect the tests.
+SHARES = 3
+
+pytestmark = pytest.mark.long
 
 
 def mpirun(ranks, *command, limit=120, folder=None):
@@ -37,9 +41,10 @@ def mpirun(ranks, *command, limit=120, folder=None):
     return subprocess.CompletedProcess(full, run.returncode, out, err)
 
 
-def test_marked_tests_pass_on_three_ranks():
+@pytest.mark.parametrize("share", [f"{number + 1}/{SHARES}" for number in range(SHARES)])
+def test_marked_tests_pass_on_three_ranks(share):
     options = ["-q", "-x", "-m", "parallel", "-p", "no:cacheprovider", "--tb=short"]
-    run = mpirun(3, "-m", "pytest", TESTS, *options, limit=550)
+    run = mpirun(3, "-m", "pytest", TESTS, *options, f"--share={share}", limit=400)
     assert run.returncode == 0, run.stdout[-6000:] + run.stderr[-2000:]
 
 

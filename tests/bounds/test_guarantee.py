@@ -11,6 +11,8 @@ from mh2m_dolfinx import ConvergenceError, FineField, MultiscaleProblem, subdivi
 from mh2m_dolfinx.bounds.gauss_radau import GaussRadau
 from mh2m_dolfinx.krylov import two_level
 
+pytestmark = pytest.mark.usefixtures("threads")
+
 # Each pair of a cell type and a degree costs four compiled forms.
 GRIDS = [grid for grid in sweep_cases.GRIDS if grid[1] == 1 or grid[:2] == ("triangle", 2)]
 

@@ -14,6 +14,7 @@ from mh2m_dolfinx import (
 @pytest.mark.parametrize("drive", ["pressure", "source", "wells"])
 @pytest.mark.parametrize("jagged", [False, True])
 @pytest.mark.parallel
+@pytest.mark.usefixtures("threads")
 def test_adapted_trace_beats_a_larger_polynomial_one(jagged, drive):
     case = Case(drive=drive, jagged=jagged)
     adapted, polynomial = (case.problem(trace=t) for t in (Trace.adapted(modes=3), Trace(1, 4)))

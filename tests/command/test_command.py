@@ -45,6 +45,7 @@ def test_spe10_reference_table(darcy, spe10, layer, segments, dofs, flow_error, 
 
 
 @pytest.mark.parametrize("direction", "xyz")
+@pytest.mark.usefixtures("threads")
 def test_spe9_agrees_with_dolfinx(darcy, direction):
     report = darcy(data_file("spe9/SPE9.DATA"), "--compare", "--direction", direction)
     assert report["shape"] == [24, 25, 15]

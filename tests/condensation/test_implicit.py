@@ -31,6 +31,7 @@ from mh2m_dolfinx.global_system.options import SolverOptions, direct_options
 @pytest.mark.parallel
 @pytest.mark.parametrize("keep", [True, False])
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
+@pytest.mark.usefixtures("threads")
 def test_products_energies_and_projections(cell, keep):
     domain = unit_mesh(cell, 18 if cell == "triangle" else 2)
     dim = domain.topology.dim
