@@ -95,6 +95,11 @@ def linear_problem(turns, folder):
             subprocess.run(command, env=os.environ | ONE_THREAD, check=True)
 
 
+def handed_over(turns, folder):
+    command = [sys.executable, HERE / "handed_over.py", str(turns)]
+    subprocess.run(command, env=os.environ | ONE_THREAD, check=True)
+
+
 def preconditioner(turns, folder):
     command = [sys.executable, HERE / "preconditioned.py", str(turns)]
     subprocess.run(command, env=os.environ | ONE_THREAD, check=True)
@@ -168,7 +173,7 @@ def start_up(turns, folder):
 GROUPS = {
     group.__name__: group
     for group in (
-        *(linear_problem, preconditioner, questions, questions_3d),
+        *(linear_problem, handed_over, preconditioner, questions, questions_3d),
         *(bounds, scaling, pymhm, huge, start_up),
     )
 }

@@ -77,7 +77,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    importlib.import_module(f"{__name__}.support.system.environment")
+    importlib.import_module(f"{__name__}.support.system.environment").check_build_for(name)
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 

@@ -1,74 +1,66 @@
-"""DOLFINx's ``LinearProblem``, solved by MH²M."""
+"""DOLFINx's ``LinearProblem``, solved by MH²M where that can, and else by DOLFINx."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
+import logging
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from mpi4py import MPI
-
-import numpy as np
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
+from dolfinx.fem import petsc
 
-from mh2m_dolfinx.engine.engine import Engine
-from mh2m_dolfinx.engine.global_solver import Tolerance
-from mh2m_dolfinx.errors import (
-    InputError,
-    NotPositiveError,
-    NotSupportedError,
-    NotSymmetricError,
-    fraction,
-)
+from mh2m_dolfinx.drop_in.fine_system import FineSystem
+from mh2m_dolfinx.drop_in.obstacles import Screen, check_outline, with_way_forward
+from mh2m_dolfinx.drop_in.own_solver import OwnSolver
+from mh2m_dolfinx.drop_in.wrong_input import check_members, check_solve
+from mh2m_dolfinx.errors import InputError, NotSupportedError, fraction
+from mh2m_dolfinx.forms.checks import warn_of_integers
 from mh2m_dolfinx.forms.compilation.compiler import Compiler
-from mh2m_dolfinx.forms.terms import advection_terms, reaction_terms
-from mh2m_dolfinx.forms.weak_form import WeakForm
+from mh2m_dolfinx.forms.compilation.integer_arithmetic import with_real_literals
 from mh2m_dolfinx.global_system.options import SolverOptions
-from mh2m_dolfinx.global_system.state import SolveState
-from mh2m_dolfinx.results.spaces import ResultSpaces
-from mh2m_dolfinx.skeleton.conditions.given import Condition, check_function
-from mh2m_dolfinx.solution import Solution, checked_solution
-from mh2m_dolfinx.submeshes.agglomerated.of_space import submeshes_for
-from mh2m_dolfinx.submeshes.submeshes import Submeshes, partition_of
+from mh2m_dolfinx.skeleton.conditions.given import FineBC
+from mh2m_dolfinx.solution import Solution
+from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.attributes import FixedAttributeError, FixedAttributes
-from mh2m_dolfinx.support.memo import Memo, Same
 from mh2m_dolfinx.support.parallel.collective import any_rank, require, shared_errors
 
-# A high contrast puts 1e-9 out of reach of double precision, for a direct solver too.
-_DEFAULT = Tolerance(1e-9, holds_for_change=False, required=1e-5, nodal=1e-5)
-_PLAIN = "dolfinx.fem.petsc.LinearProblem"
+_LOGGER = logging.getLogger("mh2m_dolfinx")
+# The members that DOLFINx's constructor builds, and that are built here only when they are read.
+_LAZY = ("_a", "_L", "_preconditioner", "_A", "_P_mat", "_b")
 
 
-class LinearProblem(FixedAttributes):
-    """In place of ``dolfinx.fem.petsc.LinearProblem``, for a symmetric positive scalar problem.
+class LinearProblem(FixedAttributes, petsc.LinearProblem):
+    """``dolfinx.fem.petsc.LinearProblem``, with MH²M for symmetric, definite, scalar problems.
 
-    It takes that class's arguments, and chooses the coarse elements itself. Each solve reads the
-    present data, redoes only what has changed, and starts from the last one. All is collective.
+    It chooses the coarse elements itself. Each solve reads the present data, redoes only what has
+    changed, and starts from the last one. Whatever MH²M cannot take is handed over to DOLFINx,
+    unless ``rtol`` or ``submeshes`` is given. All methods are collective, as is the first reading
+    of ``a``, ``L``, ``A`` or ``b``.
 
     Args:
-        a: A bilinear form with ``dx`` and ``ds`` terms.
-        L: A linear form.
+        a: The bilinear form, or anything else that DOLFINx takes for it.
+        L: The linear form, likewise.
+        petsc_options_prefix: The prefix in PETSc's options database.
         bcs: Dirichlet conditions.
         u: The function that :meth:`solve` fills. By default, a new one.
-        petsc_options_prefix: The prefix in PETSc's options database.
-        petsc_options: Only those that start with ``coarse_`` are used, as by
-            :class:`MultiscaleProblem`. The others describe a solver for the fine matrix.
-        P: Not used, as there is no fine matrix.
-        kind: Not used either.
+        P: The form of DOLFINx's preconditioner.
+        kind: The type of DOLFINx's matrices.
+        petsc_options: For DOLFINx's solver. MH²M uses only those that start with ``coarse_``, as
+            :class:`MultiscaleProblem` does.
         form_compiler_options: Options for FFCx.
         jit_options: Options for compiling the forms.
-        entity_maps: Must be empty, as all data must lie on one mesh.
+        entity_maps: For forms with data on other meshes.
         rtol: The guaranteed relative energy error, which from the second solve on also holds for
             the change. By default it is 1e-9, or as near as round-off allows, and at most 1e-5.
         submeshes: From :func:`agglomerate`, in place of those that are chosen by rule.
 
     Attributes:
-        solution: The :class:`Solution` of the last solve, or ``None``.
+        solution: The :class:`Solution` of the last solve, or ``None`` if DOLFINx did it.
+        fallback_reason: Why DOLFINx did the last solve, or ``None``.
         bcs: The conditions. A script may change them between solves, as it may ``rtol``.
 
     Raises:
-        InputError: The method cannot take this problem. The message says what can.
+        InputError: The input is wrong, or MH²M cannot take a problem that may not be handed over.
 
     Example:
         >>> from mpi4py import MPI
@@ -87,21 +79,30 @@ class LinearProblem(FixedAttributes):
     """
 
     _fixed_names = (
-        "A _A b _b x _x solver _solver P P_mat _P_mat preconditioner _preconditioner kind "
-        "petsc_options petsc_options_prefix form_compiler_options jit_options entity_maps submeshes"
+        "A b x solver P P_mat preconditioner kind petsc_options petsc_options_prefix "
+        "form_compiler_options jit_options entity_maps submeshes"
     )
     _how_to_change = "Build a new problem. Only a, L, bcs and rtol can be replaced."
 
+    solution: Solution | None = None
+    fallback_reason: str | None = None
+    # The names with two underscores cannot clash with those of a script's subclass.
+    __rtol: float | None = None
+    __has_logged = False
+    # Without a system, DOLFINx's constructor has built all members, because of this obstacle.
+    __system: FineSystem | None = None
+    __obstacle = "A subclass has left out the constructor."
+
     def __init__(
         self,
-        a: ufl.Form,
-        L: ufl.Form,
+        a: Any,
+        L: Any,
         *,
         petsc_options_prefix: str | None = None,
-        bcs: Sequence[Condition] | None = None,
-        u: fem.Function | None = None,
-        P: ufl.Form | None = None,
-        kind: str | None = None,
+        bcs: Sequence[Any] | None = None,
+        u: Any = None,
+        P: Any = None,
+        kind: Any = None,
         petsc_options: dict[str, Any] | None = None,
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
@@ -109,173 +110,199 @@ class LinearProblem(FixedAttributes):
         rtol: float | None = None,
         submeshes: Submeshes | None = None,
     ):
-        self.rtol = rtol
-        self._ufl_a = a
-        self._ufl_L = L
-        self._compiled: Memo[fem.Form] = Memo(2)
-        self._compiler_options = {
-            "form_compiler_options": form_compiler_options,
+        if rtol is not None:
+            self.rtol = rtol
+        a, L, P = _repaired(a, "a"), _repaired(L, "L"), _repaired(P, "P")
+        bcs = _as_list(bcs)
+        options = SolverOptions.given(petsc_options, petsc_options_prefix)
+        self.__form_options: dict[str, Any] = {
+            "form_compiler_options": dict(form_compiler_options or {}),
             "jit_options": jit_options,
+            "entity_maps": entity_maps,
         }
-        self._options = SolverOptions.given(petsc_options, petsc_options_prefix).only_coarse()
-        self._prefix = petsc_options_prefix
-        self.bcs = [] if bcs is None else bcs
-        self.solution: Solution | None = None
-        self._given_submeshes = submeshes
         try:
-            if entity_maps:
-                raise NotSupportedError(
-                    "entity_maps joins several meshes. All data must lie on one."
-                )
-            self._submeshes = submeshes_for(a, submeshes)
-            self._pose()
+            V = check_outline(a, L)
+            compiler = Compiler(dict(form_compiler_options or {}), dict(jit_options or {}))
+            self.__own = OwnSolver(submeshes, options.only_coarse(), compiler, entity_maps)
+            if rtol is not None or submeshes is not None:
+                self.__own.pose(a, L, bcs)
         except NotSupportedError as error:
-            raise _with_way_forward(error, a) from None
-        V = a.arguments()[1].ufl_function_space()
-        with shared_errors(V.mesh.comm):
-            if u is not None:
-                check_function(u, V, "u")
-        self._u = fem.Function(V) if u is None else u
+            has_fine_bcs = any(isinstance(bc, FineBC) for bc in bcs)
+            if rtol is not None or submeshes is not None or has_fine_bcs:
+                raise with_way_forward(error, a) from None
+            self.__obstacle = str(error)
+        else:
+            self.bcs = bcs
+            self._u = fem.Function(V) if u is None else u
+            check_members(a, L, self._u, bcs)
+            forms = {"a": a, "L": L, "preconditioner": P}
+            self.__system = FineSystem(forms, options.of_trace_system(), kind, self.__form_options)
+            self.__screen = Screen(a)
+            self._x = self.__system.x
+            self._solver = self.__system.solver
+            return
+        super().__init__(
+            a,
+            L,
+            petsc_options_prefix=options.prefix,
+            bcs=bcs,
+            u=u,
+            P=P,
+            kind=kind,
+            petsc_options=petsc_options,
+            **self.__form_options,
+        )
 
-    def _pose(self) -> None:
-        compiler = Compiler(*(dict(given or {}) for given in self._compiler_options.values()))
-        forms = (self._ufl_a, self._ufl_L)
-        weak_form = WeakForm(*forms, self._padded_bcs(), self._submeshes, (), compiler)
-        self._engine = Engine(weak_form, self._options)
-        self._spaces = ResultSpaces(weak_form.partition)
-        self._posed = self._ingredients()
-        self._start: SolveState | None = None
-
-    def _padded_bcs(self) -> Any:
-        """DOLFINx lets a rank leave out a condition in which it has no dofs."""
-        bcs = self.bcs or []
-        if not isinstance(bcs, Sequence):
-            return bcs
-        V = self._ufl_a.arguments()[1].ufl_function_space()
-        missing = V.mesh.comm.allreduce(len(bcs), MPI.MAX) - len(bcs)
-        if not any_rank(V.mesh.comm, missing):
-            return bcs
-        return [*bcs, *[fem.dirichletbc(fem.Function(V), np.empty(0, np.int32))] * missing]
-
-    def _ingredients(self) -> list[Any]:
-        return [self._ufl_a, self._ufl_L, self._submeshes, *(self.bcs or [])]
-
-    def solve(self) -> fem.Function:
-        """Solve, and return :attr:`u` with its ghosts up to date.
+    def solve(self) -> Any:
+        """Solve, and return :attr:`u` with its ghosts up to date. An error leaves it as it was.
 
         Raises:
-            InputError: The coefficient or the data cannot be used.
-            ConvergenceError: The tolerance was not reached. :attr:`u` is left as it was.
+            InputError: The data cannot be used.
+            ConvergenceError: A given ``rtol`` was not reached, or round-off spoils the solution.
         """
         try:
-            self._follow_changes()
-            comm = self._submeshes.mesh.comm
-            require(comm, self.rtol == comm.bcast(self.rtol), "Give the same rtol on every rank.")
-            tolerance = replace(_DEFAULT, start=self._start)
-            if self.rtol is not None:
-                tolerance = Tolerance(self.rtol, self._start)
-            outcome = self._engine.solve(self._engine.tolerance_route, tolerance)
-            solution = self.solution = checked_solution(self._engine, self._spaces, outcome)
-            self._start = outcome.state
+            solution = self.__solve_by_mh2m()
         except NotSupportedError as error:
-            raise _with_way_forward(error, self._ufl_a) from None
-        self.solver.setIterationNumber(solution.iterations)
-        self.solver.setResidualNorm(solution.error_bound or 0.0)
-        self.solver.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
-        solution.to_function(self._u)
-        self.x.array[:] = self._u.x.array[: self.x.getLocalSize()]
-        self.x.ghostUpdate()
-        return self._u
+            if self.__has_promised():
+                a = None if self.__system is None else self.__system.forms["a"]
+                raise with_way_forward(error, a) from None
+            reason = re.split(r"(?<=\.) (?=[A-Z])", str(error))[0]
+        else:
+            self.__announce(solution, None)
+            return self.u
+        self.__announce(None, reason)
+        self.__solve_by_dolfinx()
+        return self.u
 
-    def _follow_changes(self) -> None:
-        """A script may move the mesh, or replace a form or a condition, on any one rank."""
-        partition = partition_of(self._submeshes)
-        if self._given_submeshes is None and partition.has_moved():
-            self._submeshes = submeshes_for(self._ufl_a, None)
-        is_new = list(map(id, self._ingredients())) != list(map(id, self._posed))
-        if any_rank(partition.comm, is_new):
-            with shared_errors(partition.comm):
-                for argument in self._ufl_a.arguments():
-                    check_function(self._u, argument.ufl_function_space(), "u")
-            self._pose()
+    def __has_promised(self) -> bool:
+        has_submeshes = self.__system is not None and self.__own.has_given_submeshes
+        return self.__rtol is not None or has_submeshes
+
+    def __solve_by_mh2m(self) -> Solution:
+        if (system := self.__system) is None:
+            raise NotSupportedError(self.__obstacle)
+        a, L = system.forms["a"], system.forms["L"]
+        u: Any = self.u
+        comm = system.comm
+        with shared_errors(comm):
+            bcs = list(_as_list(self.bcs))
+        require(comm, self.__rtol == comm.bcast(self.__rtol), "Give the same rtol on every rank.")
+        system.begin_solve(bcs)
+        if replaced := self.__replaced_member():
+            raise NotSupportedError(f"The script has replaced the problem's {replaced}.")
+        check_members(a, L, u, bcs)
+
+        if self.__has_promised():
+            solution = self.__own.solve(a, L, bcs, self.__rtol)
+        else:
+            solution = self.__attempt(system)
+        system.skip_solve()
+        solution.to_function(u)
+        system.take_solution(u, solution)
+        return solution
+
+    def __attempt(self, system: FineSystem) -> Solution:
+        """Solve by MH²M, unless the script relies on PETSc or an attempt would be in vain."""
+        if any_rank(system.comm, system.solver.is_watched()):
+            raise NotSupportedError("The script watches the iterations of problem.solver.")
+        if system.null_space() is not None:
+            raise NotSupportedError("The script has set a null space.")
+        self.__screen.check(lambda: system.assembled("A"))
+        try:
+            solution = self.__own.solve(system.forms["a"], system.forms["L"], system.bcs, None)
+        except NotSupportedError as error:
+            self.__screen.note_failure(error, system.assembled("A"))
+            raise
+        self.__screen.note_success()
+        return solution
+
+    def __replaced_member(self) -> str | None:
+        """The first member that is no longer ours, and on which DOLFINx's solution would depend."""
+        assert self.__system is not None
+        for name in _LAZY:
+            is_overridden = getattr(type(self), name[1:]) is not getattr(LinearProblem, name[1:])
+            if name in vars(self) or is_overridden:
+                return name[1:]
+        if self.solver is not self.__system.solver or self.x is not self.__system.x:
+            return "solver"
+        if self.solver.has_other_operator(self.__system.built.get("A")):
+            return "operator"
+        return None
+
+    def __solve_by_dolfinx(self) -> None:
+        functions = self.u if isinstance(self.u, Sequence) else [self.u]
+        before = [function.x.array.copy() for function in functions]
+        if self.__system is None or self.__replaced_member():
+            super().solve()
+            b = self.b
+        else:
+            b = self.__system.solve(functions[0])
+        try:
+            check_solve(self.solver, b, self.x, bool(self.bcs))
+        except InputError:
+            for function, values in zip(functions, before, strict=True):
+                function.x.array[:] = values
+            raise
+
+    def __announce(self, solution: Solution | None, reason: str | None) -> None:
+        # A subclass that was written for DOLFINx may have a solution of its own under this name.
+        if isinstance(self.solution, Solution | None):
+            vars(self)["solution"] = solution
+        self.fallback_reason = reason
+        if reason is not None and not self.__has_logged:
+            _LOGGER.info("DOLFINx solves this problem. %s", reason)
+            self.__has_logged = True
 
     @property
     def rtol(self) -> float | None:
         """The tolerance of the next solve, or ``None`` for the default."""
-        return self._rtol
+        return self.__rtol
 
     @rtol.setter
     def rtol(self, rtol: float | None) -> None:
-        self._rtol = None if rtol is None else fraction(rtol, "rtol")
-
-    @property
-    def u(self) -> fem.Function:
-        """The function that :meth:`solve` fills."""
-        return self._u
-
-    @cached_property
-    def x(self) -> PETSc.Vec:
-        """The solution as a PETSc vector, which shares no memory with :attr:`u`."""
-        return self._u.x.petsc_vec.duplicate()
-
-    @property
-    def a(self) -> fem.Form:
-        """The bilinear form, compiled by DOLFINx. A UFL form can be assigned in its place."""
-        return self._compile(self._ufl_a)
-
-    @a.setter
-    def a(self, a: ufl.Form) -> None:
-        self._ufl_a = _uncompiled(a, "a", 2)
-
-    @property
-    def L(self) -> fem.Form:
-        """The linear form, compiled by DOLFINx. A UFL form can be assigned in its place."""
-        return self._compile(self._ufl_L)
-
-    @L.setter
-    def L(self, L: ufl.Form) -> None:
-        self._ufl_L = _uncompiled(L, "L", 1)
-
-    # DOLFINx has no setters, so scripts assign to these.
-    _a = a
-    _L = L
-
-    def _compile(self, form: ufl.Form) -> fem.Form:
-        options: dict[str, Any] = self._compiler_options
-        return self._compiled.get(Same(form), lambda: fem.form(form, **options))
-
-    @cached_property
-    def solver(self) -> PETSc.KSP:
-        """A ``KSP`` that only reports the iterations, the reason and, as its norm, the bound."""
-        ksp = PETSc.KSP().create(PETSc.COMM_SELF)
-        ksp.setOptionsPrefix(self._prefix)
-        return ksp
+        self.__rtol = None if rtol is None else fraction(rtol, "rtol")
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("A", "b", "P_mat", "preconditioner"):
-            raise AttributeError(
-                f"This LinearProblem assembles no fine matrix or vector, so it has no {name}. Use "
-                "dolfinx.fem.petsc.assemble_matrix(problem.a, problem.bcs) or assemble_vector."
-            )
-        raise AttributeError(f"'LinearProblem' object has no attribute {name!r}")
+        if name not in _LAZY or (system := self.__system) is None:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        if not system.has_solved:
+            system.bcs = _as_list(self.bcs)
+        return system.member(name[1:])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """DOLFINx has no setters for the forms, so scripts assign to ``_a`` and ``_L``."""
+        form_name = name.removeprefix("_")
+        is_ours = type(self) is LinearProblem
+        if form_name not in ("a", "L"):
+            super().__setattr__(name, value)
+        elif isinstance(value, ufl.BaseForm) and self.__system is not None:
+            vars(self).pop(f"_{form_name}", None)
+            self.__system.replace(form_name, _repaired(value, name))
+        elif isinstance(value, ufl.BaseForm) and is_ours:
+            vars(self)[f"_{form_name}"] = fem.form(_repaired(value, name), **self.__form_options)
+        elif isinstance(value, fem.Form | Sequence) or not is_ours:
+            vars(self)[f"_{form_name}"] = value
+        else:
+            raise FixedAttributeError(f"{name} takes only a form, not {value!r}.")
+
+    def __del__(self) -> None:
+        if self.__system is not None:
+            self.__system.destroy()
+        elif vars(self).keys() >= {"_solver", "_A", "_b", "_x", "_P_mat"}:
+            super().__del__()
 
 
-def _uncompiled(form: Any, name: str, rank: int) -> Any:
-    if not isinstance(form, ufl.BaseForm) or len(form.arguments()) not in (rank, 0):
-        kind = ("linear", "bilinear")[rank - 1]
-        raise FixedAttributeError(f"{name} takes only a {kind} UFL form. Leave out fem.form.")
-    return form
+def _as_list(bcs: Any) -> list[Any]:
+    """The script's own list if it is one, as it may add to that later."""
+    if not isinstance(bcs, Iterable | None):
+        raise InputError("bcs must be a list, also when it holds one condition.")
+    return bcs if isinstance(bcs, list) else list(bcs or [])
 
 
-def _with_way_forward(error: InputError, a: Any) -> InputError:
-    """Add to a refusal which term is the cause, and what can solve the problem."""
-    if isinstance(error, NotSymmetricError) and (terms := advection_terms(a)):
-        advice = (
-            f"The term {terms[0]} differentiates only one of u and v. Use {_PLAIN} with GMRES, "
-            "and give it mh2m_dolfinx.Preconditioner for the other terms."
-        )
-    elif isinstance(error, NotPositiveError) and (terms := reaction_terms(a)):
-        advice = f"Check the sign of the term {terms[0]}. If it is meant, use {_PLAIN}."
-    else:
-        advice = f"Otherwise, use {_PLAIN} for this problem."
-    return type(error)(f"{error} {advice}")
+def _repaired(forms: Any, name: str) -> Any:
+    """The same forms, but with real numbers wherever FFCx would go wrong with whole ones."""
+    if isinstance(forms, list | tuple):
+        return [_repaired(form, name) for form in forms]
+    if isinstance(forms, ufl.Form) and warn_of_integers(forms, name):
+        return with_real_literals(forms)
+    return forms

@@ -11,7 +11,6 @@ from mh2m_dolfinx.engine.engine import Engine
 from mh2m_dolfinx.engine.tolerance import ToleranceSolver
 from mh2m_dolfinx.errors import InputError, NotPositiveError, NotSymmetricError, warn
 from mh2m_dolfinx.forms.compilation.compiler import Compiler
-from mh2m_dolfinx.forms.loads import NodalLoad
 from mh2m_dolfinx.forms.weak_form import WeakForm
 from mh2m_dolfinx.global_system.ksp import applies_once
 from mh2m_dolfinx.global_system.options import SolverOptions
@@ -24,13 +23,21 @@ from mh2m_dolfinx.support.attributes import FixedAttributes
 from mh2m_dolfinx.support.parallel.collective import any_rank, require
 from mh2m_dolfinx.support.system.timing import step
 
+# With the form's own matrix, the ratios stay near 1, and a solve takes some tens of iterations.
+_MOST_MISMATCH = 3.0
+_MANY_ITERATIONS = 100
+_ADVICE = (
+    "Give it the form of that matrix. It cannot follow constraints such as those of dolfinx_mpc."
+)
+
 
 class Preconditioner(FixedAttributes):
     """A fixed, linear, symmetric and positive approximation to the inverse of a's matrix.
 
     It solves inside each coarse element, and applies the two-level method of ``rtol`` once on the
     skeleton. It is the identity on the Dirichlet dofs. Whenever PETSc sets it up, it takes the
-    present data of ``a``, and redoes what they have changed. All is collective.
+    present data of ``a``, and redoes what they have changed. It warns if the matrix is far from
+    that of ``a``. All methods are collective.
 
     Args:
         a: A symmetric, positive form on the fine mesh, such as the diffusion part of a Jacobian.
@@ -78,15 +85,16 @@ class Preconditioner(FixedAttributes):
         self._form = a
         self._bcs = bcs
         self._given_submeshes = submeshes
+        self._has_called_slow = False
         self._pose(submeshes_for(a, submeshes))
         # PETSc would wrap a refusal in an error of its own.
         self._renew()
 
     def _pose(self, submeshes: Submeshes) -> None:
         self._solver: ToleranceSolver | None = None
+        self._has_compared = False
         weak_form = WeakForm(self._form, ufl.Form([]), self._bcs, submeshes, (), Compiler())
         self._engine = Engine(weak_form, SolverOptions())
-        self._no_source = weak_form.L.snapshot()
         self._nodes = NodeDofs(weak_form.partition, weak_form.V)
         # A dof's load is shared equally by its nodes. A fixed one has none.
         self._shares = 1 / self._nodes.counts()
@@ -125,6 +133,55 @@ class Preconditioner(FixedAttributes):
         if operator.assembled:
             self._follow_conditions(operator, matrix)
         self._renew()
+        # No form has a Schur complement for its matrix.
+        is_plain = operator.assembled and operator.getType() != PETSc.Mat.Type.SCHURCOMPLEMENT
+        if is_plain and not self._has_compared:
+            self._has_compared = True
+            self._compare(operator)
+
+    def _compare(self, matrix: PETSc.Mat) -> None:
+        """Warn if a matrix A is far from the form's own, K.
+
+        As M is close to K, z = M⁻¹r has  zᵀK z ≈ zᵀr,  so zᵀA z should be about as large. The first
+        load r is random. Each next one is A z, which brings out where A is the stiffer.
+        """
+        comm = matrix.comm.tompi4py()
+        z, product = matrix.createVecs()
+        is_free = self._shares > 0
+        load = is_free * np.random.default_rng(comm.rank).standard_normal(len(is_free))
+        # A pure Neumann problem needs a balanced load.
+        total, count = comm.allreduce(np.array([load.sum(), is_free.sum()]))
+        load -= is_free * total / max(count, 1)
+        ratios = []
+        for _ in range(3):
+            z.array[:] = self._applied(load)
+            matrix.mult(z, product)
+            if (work := comm.allreduce(z.array_r @ load)) > 0:
+                ratios.append(abs(z.dot(product)) / work)
+            load = is_free * product.array_r
+        z.destroy()
+        product.destroy()
+        if far := [r for r in ratios if not 1 / _MOST_MISMATCH < r < _MOST_MISMATCH]:
+            warn(
+                "The matrix is not that of the Preconditioner's form: some function has "
+                f"{far[-1]:.2g} times the energy in it, so the solver may be slow. {_ADVICE}"
+            )
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
+        """Describe the method and its sizes, as for ``ksp_view``.
+
+        Args:
+            pc: The PETSc preconditioner that calls this.
+            viewer: Where to print. By default, the standard output.
+        """
+        partition = self._engine.weak_form.partition
+        sizes = np.array([partition.size, len(self._shares), len(self._fixed)])
+        elements, dofs, fixed = partition.comm.allreduce(sizes)
+        coarse = "none" if self._solver is None else self._solver.coarse.system.size
+        viewer = viewer or PETSc.Viewer.STDOUT(pc.comm)
+        viewer.printfASCII("  MH2M: exact local solves, and two levels on the skeleton\n")
+        viewer.printfASCII(f"  coarse elements: {elements}, coarse dofs: {coarse}\n")
+        viewer.printfASCII(f"  fine dofs: {dofs}, of which fixed: {fixed}\n")
 
     def _follow_conditions(self, operator: PETSc.Mat, matrix: PETSc.Mat) -> None:
         """Fix exactly the dofs that the operator fixes. The preconditioning matrix is a hint.
@@ -154,7 +211,13 @@ class Preconditioner(FixedAttributes):
             )
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Warn likewise if an outermost Krylov method has stopped without a test."""
+        """Warn if the Krylov method was slow, or if an outermost one has stopped untested."""
+        if (steps := ksp.getIterationNumber()) > _MANY_ITERATIONS and not self._has_called_slow:
+            self._has_called_slow = True
+            warn(
+                f"The Krylov method has taken {steps} iterations, which is a sign that the matrix "
+                f"is far from that of the Preconditioner's form. {_ADVICE}"
+            )
         is_inner = any(part in (ksp.getOptionsPrefix() or "") for part in ("fieldsplit_", "mg_"))
         is_untested = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ITS
         if is_untested and not applies_once(ksp) and not is_inner:
@@ -184,8 +247,8 @@ class Preconditioner(FixedAttributes):
         # A Krylov method must see a residual that is not finite, and stop by itself.
         if not np.isfinite(solver.schur.total(np.abs(load))):
             return np.full(len(load), np.nan)
-        given = self._nodes.to_nodes(self._shares * load)
-        result = self._nodes.to_dofs(solver.precondition(NodalLoad(self._no_source, given=given)))
+        given = self._engine.weak_form.given_load(self._nodes.to_nodes(self._shares * load))
+        result = self._nodes.to_dofs(solver.precondition(given))
         result[self._fixed] = load[self._fixed] / self._diagonal
         return result
 

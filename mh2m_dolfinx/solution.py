@@ -126,6 +126,7 @@ class Solution(FixedAttributes, HasField):
 
     @cached_property
     def _fitted_fluxes(self) -> list[fluxes.FittedFlux]:
+        self._state.condensed.load.require_facets_apart("The flux")
         state = self._state.whole()
         return [fluxes.fit_flux(state, coupling) for coupling in state.skeleton.couplings]
 

@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem, graph, mesh
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.io.gmsh import model_to_mesh
+from scipy.sparse import csr_array
 from scipy.spatial import Voronoi
 
 from mh2m_dolfinx import conservative_element
@@ -102,9 +103,9 @@ def midpoints(domain):
 
 def dense(matrix):
     """The whole of a small PETSc matrix, on every rank."""
-    rows = range(*matrix.getOwnershipRange())
-    local = matrix.getValues(rows, range(matrix.getSize()[1])) if len(rows) else None
-    return np.vstack([part for part in COMM.allgather(local) if part is not None])
+    starts, columns, values = matrix.getValuesCSR()
+    local = csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
+    return np.vstack(COMM.allgather(local.toarray()))
 
 
 def affine(x):

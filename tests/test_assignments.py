@@ -46,8 +46,6 @@ def test_what_would_be_ignored_is_refused():
         for name in names.split():
             with pytest.raises(AttributeError):
                 setattr(item, name, None)
-    with pytest.raises(InputError, match=r"Leave out fem\.form"):
-        cases[0][0]._L = fem.form(L)
 
 
 def test_a_linear_problem_obeys_new_forms_and_a_new_tolerance():
@@ -98,7 +96,8 @@ def test_ranks_that_disagree_get_an_error_and_no_hang():
     by_rank = fem.Constant(domain, float(COMM.rank)) * v * ufl.dx
     calls = [
         problem.solve,
-        lambda: LinearProblem(a, L, bcs=[fine_bc] if is_first else posed["bcs"]),
+        lambda: LinearProblem(a, L, bcs=[fine_bc] if is_first else posed["bcs"]).solve(),
+        lambda: LinearProblem(a, float(is_first) * v * ufl.dx(domain)),
         lambda: LinearProblem(a, float(is_first) * v * ufl.dx(domain), **posed),
         lambda: MultiscaleProblem(a, by_rank, **posed).solve(rtol=0.1),
         lambda: MultiscaleProblem(a, (2.0 + COMM.rank) * v * ufl.dx, **posed),

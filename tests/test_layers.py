@@ -10,8 +10,8 @@ PACKAGE = ROOT / "mh2m_dolfinx"
 # Each imports only from itself and from those before it.
 LAYERS = (
     "errors support meshes elements submeshes skeleton forms cholesky condensation global_system "
-    "coarse bounds krylov engine estimates results solution problem linear_problem preconditioner "
-    "baselines media darcy permeability command cli __main__ __init__"
+    "coarse bounds krylov engine estimates results solution problem drop_in linear_problem "
+    "preconditioner baselines media darcy permeability command cli __main__ __init__"
 ).split()
 
 

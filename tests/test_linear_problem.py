@@ -119,7 +119,7 @@ def test_a_caught_refusal_frees_the_callers_objects_at_once():
     windy = a + u.dx(0) * v * ufl.dx
     _, negative, _ = forms(domain, A=ufl.conditional(x[0] + x[1] < 0.1, -1.0, 1.0))
     calls = [
-        lambda: LinearProblem(windy, L, bcs=bcs).solve(),
+        lambda: LinearProblem(windy, L, bcs=bcs, rtol=0.1).solve(),
         lambda: LinearProblem(a, ufl.sqrt(x[0] + x[1] - 0.1) * v * ufl.dx, bcs=bcs).solve(),
         lambda: LinearProblem(a, L, bcs=bcs, rtol=1e-15).solve(),
         lambda: LinearProblem(a, L).solve(),
@@ -159,8 +159,6 @@ def test_projections_changed_conditions_and_a_chosen_tolerance():
     problem.bcs.append(dirichlet(V, facets=side(domain, 1, 0)))
     problem.solve()
     assert problem.solution.error(plain_solve(a, L, problem.bcs)) <= 0.05
-    with pytest.raises(AttributeError, match="assemble_matrix"):
-        _ = problem.A
 
 
 def test_refusals_name_the_term_and_the_way_forward():
@@ -180,7 +178,7 @@ def test_refusals_name_the_term_and_the_way_forward():
     ]
     for form, options, message in cases:
         with pytest.raises(InputError, match=message):
-            LinearProblem(form, L, bcs=[dirichlet(V)], **options).solve()
+            LinearProblem(form, L, bcs=[dirichlet(V)], rtol=0.1, **options).solve()
 
 
 @pytest.mark.parametrize("is_grid", [True, False])

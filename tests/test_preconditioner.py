@@ -1,11 +1,13 @@
 """The preconditioner, under PETSc's own solvers."""
 
+import warnings
+
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
-from helpers import dirichlet, forms, largest, plain_solve, side, unit_mesh
+from helpers import COMM, dirichlet, forms, largest, plain_solve, side, unit_mesh
 from petsc4py import PETSc
 from problems import interpolated, medium
 
@@ -216,3 +218,32 @@ def test_the_operator_decides_which_dofs_are_fixed_and_not_the_preconditioning_m
         ksp.solve(b, x)
         assert ksp.getIterationNumber() < 40
         assert (x - expected).norm() < 1e-8 * x.norm()
+
+
+@pytest.mark.filterwarnings("ignore:The Krylov method has taken")
+def test_it_says_when_the_matrix_is_not_its_forms_and_describes_itself(shared_folder):
+    domain = unit_mesh("triangle", 48)
+    stripes = interpolated(domain, ("DG", 0), lambda x: 1 + 999 * (np.sin(40 * x[0]) > 0))
+    V, a, L = forms(domain, A=stripes)
+    bcs = [dirichlet(V)]
+
+    def solve_with(form):
+        options = {"ksp_type": "cg", "pc_type": "python"}
+        problem = petsc.LinearProblem(
+            a, L, bcs=bcs, petsc_options=options, petsc_options_prefix="other_"
+        )
+        problem.solver.getPC().setPythonContext(Preconditioner(form, bcs=bcs))
+        problem.solve()
+        return problem
+
+    with pytest.warns(UserWarning, match="not that of the Preconditioner's form"):
+        solve_with(forms(domain)[1])
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        problem = solve_with(a)
+    viewer = PETSc.Viewer().createASCII(str(shared_folder / "view.txt"), comm=COMM)
+    problem.solver.view(viewer)
+    viewer.destroy()
+    COMM.barrier()
+    assert (
+        f"fine dofs: {49**2}, of which fixed: {4 * 48}" in (shared_folder / "view.txt").read_text()
+    )

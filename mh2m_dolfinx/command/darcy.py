@@ -27,9 +27,11 @@ from mh2m_dolfinx.permeability import bounds
 from mh2m_dolfinx.permeability.grid import Grid, flow_grid
 from mh2m_dolfinx.support.parallel.collective import shared_errors
 from mh2m_dolfinx.support.parallel.output import check_writable
-from mh2m_dolfinx.support.system import environment  # noqa: F401
+from mh2m_dolfinx.support.system.environment import check_build_for
 from mh2m_dolfinx.support.system.form_cache import usable_form_cache
 from mh2m_dolfinx.support.system.memory import release_free_memory
+
+check_build_for("mh2m")
 
 
 def run(options: Namespace) -> None:

@@ -21,7 +21,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from mh2m_dolfinx.condensation.tile import Inspection, Tile
-from mh2m_dolfinx.errors import InputError, NotSupportedError
+from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.forms.loads import Load
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints
 from mh2m_dolfinx.support.native.bindings import contiguous
@@ -137,7 +137,7 @@ class Factors(ABC):
             is_singular=is_singular,
         )
         if is_singular.any():
-            raise NotSupportedError(
+            raise InputError(
                 f"The local problem of {tile.batch.describe(int(is_singular.argmax()))} is "
                 "singular to round-off. Keep the contrast of A within one element below about 1e12."
             )

@@ -13,9 +13,11 @@ from mh2m_dolfinx.condensation.condensed import Condensed
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.forms.loads import Load
 from mh2m_dolfinx.forms.weak_form import WeakForm
+from mh2m_dolfinx.global_system.grounding import FloatingComponentsError
+from mh2m_dolfinx.skeleton.skeleton import Skeleton
 
 # Quadrature leaves a small imbalance in data that balance exactly.
-_IMBALANCE = 1e-4
+IMBALANCE = 1e-4
 # The operations that give no negative result for positive operands.
 _POSITIVE = (classes.Sum, classes.Product, classes.Conditional, classes.Conj)
 
@@ -33,11 +35,37 @@ def require_balance(weak_form: WeakForm, condensed: Condensed) -> None:
     size = whole_size
     if load.has_gradient_terms:
         total, size = comm.allreduce(load.source_sums(weak_form.element).sum(axis=1))
-    if abs(total) <= _IMBALANCE * size + 64 * np.finfo(float).eps * whole_size:
+    if abs(total) <= IMBALANCE * size + 64 * np.finfo(float).eps * whole_size:
         return
     if abs(total) <= _roundoff(weak_form, load):
         return
-    raise InputError(
+    raise unbalanced(total)
+
+
+def require_balanced_components(
+    error: FloatingComponentsError, skeleton: Skeleton, load: Load
+) -> None:
+    """Raise if the sources of a floating component do not balance, as no solver can help then.
+
+    Args:
+        error: The refusal of a mesh with such components. It was raised on all ranks.
+        skeleton: That of the problem.
+        load: Its right-hand side.
+    """
+    components = skeleton.null_space.components
+    sums = load.source_sums(skeleton.element)[:, skeleton.elements]
+    total, size = (components.sum_over_elements([own]) for own in sums)
+    if components.number_of(error.is_floating & (np.abs(total) > IMBALANCE * size)):
+        raise InputError(str(error)) from None
+
+
+def unbalanced(total: complex) -> InputError:
+    """The error for a pure Neumann problem whose sources do not balance.
+
+    Args:
+        total: Their sum.
+    """
+    return InputError(
         "This pure Neumann problem has no solution: the sources and the boundary fluxes add "
         f"up to {total:.6g}, where they must balance. Subtract the mean from the source, or "
         "add a Dirichlet condition."

@@ -9,12 +9,13 @@ import ufl
 
 from mh2m_dolfinx.condensation.condensed import Condensed
 from mh2m_dolfinx.condensation.local_solver import BLOCK_SIZE, LocalSolver
-from mh2m_dolfinx.engine.balance import require_balance
+from mh2m_dolfinx.engine.balance import require_balance, require_balanced_components
 from mh2m_dolfinx.engine.cache import SolverCache
 from mh2m_dolfinx.engine.global_solver import GlobalSolver, Outcome, Tolerance
 from mh2m_dolfinx.engine.routes import Route, tolerance_route
-from mh2m_dolfinx.forms.loads import Load, PointSource
+from mh2m_dolfinx.forms.loads import GivenVectors, Load, PointSource
 from mh2m_dolfinx.forms.weak_form import WeakForm
+from mh2m_dolfinx.global_system.grounding import FloatingComponentsError
 from mh2m_dolfinx.global_system.options import SolverOptions
 from mh2m_dolfinx.global_system.state import SolveState
 from mh2m_dolfinx.support.system.timing import step
@@ -45,6 +46,7 @@ class Engine:
         route: Route,
         tolerance: Tolerance | None = None,
         point_sources: Sequence[PointSource] | None = None,
+        given: GivenVectors | None = None,
     ) -> Outcome:
         """Solve with today's data.
 
@@ -52,12 +54,16 @@ class Engine:
             route: How to find the trace.
             tolerance: For ``tolerance_route``.
             point_sources: In place of the problem's own.
+            given: A load to add to L.
         """
         points = self.weak_form.point_loads(point_sources)
         local = self._local_solver(route)
         with step("local problems"):
             # Factor the elements on which a is new, which gives S. Then condense the load to g.
-            load = self._cache.condensed(local, self.weak_form.L, points)
+            if given is None:
+                load = self._cache.condensed(local, self.weak_form.L, points)
+            else:
+                (load,) = local.condense([Load(self.weak_form.L.snapshot(), points, given)])
         (outcome,) = self._solve(route, local, [load], tolerance)
         return outcome
 
@@ -88,7 +94,12 @@ class Engine:
         tolerance: Tolerance | None,
     ) -> Iterator[Outcome]:
         # Assemble the coarse problem if it is new, and set up its solver.
-        solver = self._cache.global_solver(route, local)
+        try:
+            solver = self._cache.global_solver(route, local)
+        except FloatingComponentsError as error:
+            for load in loads:
+                require_balanced_components(error, local.skeleton, load.load)
+            raise
         is_floating = solver.grounding.is_floating
         if is_floating:
             for load in loads:

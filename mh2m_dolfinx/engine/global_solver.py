@@ -41,6 +41,7 @@ class Outcome:
         iterations: Those of the Krylov method.
         error_bound: On the relative energy error, if a tolerance was given.
         failure: Why the result must not be used, if so.
+        is_beyond_precision: Whether the cause is round-off that any solver would have.
     """
 
     state: SolveState
@@ -48,6 +49,7 @@ class Outcome:
     iterations: int
     error_bound: float | None = None
     failure: str | None = None
+    is_beyond_precision: bool = False
 
 
 class GlobalSolver[P: CoarseProblem](ABC):

@@ -178,7 +178,7 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
         bound = roundoff.relative(error, state.norm() - error)
         is_cut_short = steps >= self._max_steps
         rtol = tolerance.required or tolerance.rtol
-        failure = _failure(state, iteration, noise, bound, rtol, is_cut_short)
+        failure, is_beyond_precision = _failure(state, iteration, noise, bound, rtol, is_cut_short)
         if not failure and is_cut_short and iteration.error > max(by_change, noise):
             failure = (
                 f"rtol={tolerance.rtol:g} was not reached for the change from start, after "
@@ -193,7 +193,8 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
                 failure = None
             elif not failure and iteration.error > tolerance.nodal * state.nodal_scale:
                 warn(_SOFT_CELLS)
-        return Outcome(state, self.coarse.system.size, steps, bound, failure)
+        size = self.coarse.system.size
+        return Outcome(state, size, steps, bound, failure, is_beyond_precision)
 
 
 def _flatness(state: SolveState) -> float:
@@ -208,23 +209,23 @@ def _failure(
     bound: float,
     rtol: float,
     is_cut_short: bool,
-) -> str | None:
-    """Why rtol was not reached, if so. Collective."""
+) -> tuple[str | None, bool]:
+    """Why rtol was not reached, if so; and whether double precision is to blame. Collective."""
     if roundoff.is_spoilt_by_penalty(state, rtol):
-        return roundoff.SPOILT_BY_PENALTY
+        return roundoff.SPOILT_BY_PENALTY, False
     reached = bound
     if bound <= rtol and iteration.error > noise:
         reached = roundoff.relative(iteration.error, state.diffusion_norm() - iteration.error)
     if reached <= rtol:
-        return roundoff.LOST_FLUXES if roundoff.has_lost_fluxes(state) else None
+        return (roundoff.LOST_FLUXES, True) if roundoff.has_lost_fluxes(state) else (None, False)
     noise_share = roundoff.relative(noise, state.norm())
     if not noise_share <= max(rtol / 2, 1e-9):
         advice = " Or ask for a larger rtol." if noise_share < 0.1 else ""
-        return roundoff.beyond_precision(state, noise_share) + advice
+        return roundoff.beyond_precision(state, noise_share) + advice, True
     if iteration.is_disproved:
-        return DISPROVED
+        return DISPROVED, False
     size = f"is at most {reached:.3g}" if reached < np.inf else "may be as large as the solution"
     return (
         f"rtol={rtol:g} was not reached: after {iteration.steps} iterations the relative energy "
         f"error {size}. {_MORE_STEPS if is_cut_short else _STALLED}"
-    )
+    ), False

@@ -20,18 +20,29 @@ def trial_space(a: Any, partition: Partition) -> fem.FunctionSpace:
     check_form(a, "a", 2, partition)
     if is_zero(a):
         raise InputError("a is zero. It must hold a term such as inner(A * grad(u), grad(v)) * dx.")
+    V = scalar_space(a)
+    if element_of(V).conserves_mass and not partition.is_conforming:
+        raise NotSupportedError(
+            "conservative_element needs submeshes that match. Use subdivide() or agglomerate()."
+        )
+    if element_of(V).conserves_mass:
+        refuse_distorted_cells(partition.mesh)
+    return V
+
+
+def scalar_space(a: ufl.Form) -> fem.FunctionSpace:
+    """The space of both arguments, which must have an element that the method knows.
+
+    Args:
+        a: A bilinear form.
+    """
     test, trial = (argument.ufl_function_space() for argument in a.arguments())
     element = trial.ufl_element()
     if element.reference_value_shape or element.is_mixed:
         raise NotSupportedError(
             "The forms are vector-valued or mixed. The unknown must be a scalar."
         )
-    if element_of(trial).conserves_mass:
-        if not partition.is_conforming:
-            raise NotSupportedError(
-                "conservative_element needs submeshes that match. Use subdivide() or agglomerate()."
-            )
-        refuse_distorted_cells(partition.mesh)
+    element_of(trial)
     if test.ufl_element() != element:
         raise NotSymmetricError(
             "a is not symmetric: its test and trial spaces differ. Use one space."
@@ -70,30 +81,60 @@ def check_form(form: Any, name: str, rank: int, partition: Partition) -> None:
     if len(form.arguments()) != rank:
         kind = ("a functional", "linear", "bilinear")[rank]
         raise InputError(f"{name} must be {kind}, but it has {len(form.arguments())} arguments.")
+    check_integrals(form, name)
+    if meshes_of(form) != {partition.mesh.ufl_domain()}:
+        raise NotSupportedError(
+            f"{name} uses another mesh than the one passed to {partition.maker}(). Write the "
+            "forms on that mesh, and put finer data, or a Solution, in a FineField."
+        )
+    if not all(isinstance(constant, fem.Constant) for constant in form.constants()):
+        raise InputError(f"{name} has a ufl.Constant, which has no value. Use fem.Constant.")
+    warn_of_integers(form, name)
+
+
+def meshes_of(form: ufl.Form) -> set[ufl.Mesh]:
+    """The meshes of a form's integrals, arguments and coefficients.
+
+    Args:
+        form: Any form.
+    """
+    terminals = [*form.arguments(), *form.coefficients()]
+    return {*form.ufl_domains(), *(t.ufl_function_space().ufl_domain() for t in terminals)}
+
+
+def check_integrals(form: ufl.Form, name: str) -> None:
+    """Refuse the measures and the types of number that the local problems cannot take.
+
+    Args:
+        form: Any form.
+        name: What to call it in a message.
+    """
     for integral in form.integrals():
         if (kind := integral.integral_type()) not in ("cell", "exterior_facet"):
             raise NotSupportedError(
                 f"{name} has an integral over {_MEASURES.get(kind, kind)}. Local problems take dx "
                 "and ds only. Wells go in point_sources."
             )
-    terminals = [*form.arguments(), *form.coefficients()]
-    domains = {*form.ufl_domains(), *(t.ufl_function_space().ufl_domain() for t in terminals)}
-    if domains != {partition.mesh.ufl_domain()}:
-        raise NotSupportedError(
-            f"{name} uses another mesh than the one passed to {partition.maker}(). Write the "
-            "forms on that mesh, and put finer data, or a Solution, in a FineField."
-        )
     data = [*form.constants(), *form.coefficients()]
     types = {np.dtype(getattr(item, "dtype", np.float64)) for item in data}
     if types - {np.dtype(np.float64)} or ufl.algorithms.extract_type(
         form, ufl.classes.ComplexValue
     ):
         raise NotSupportedError(f"{name} is complex or in single precision. Use real float64 data.")
-    if not all(isinstance(constant, fem.Constant) for constant in form.constants()):
-        raise InputError(f"{name} has a ufl.Constant, which has no value. Use fem.Constant.")
-    if is_miscomputed(form):
-        warn(
-            f"{name} computes with whole numbers, as from ufl.conditional(c, 1, 3). They are taken "
-            "as real numbers here, but plain DOLFINx would round the result or let it overflow. "
-            "Write 3.0 in place of 3."
-        )
+
+
+def warn_of_integers(form: ufl.Form, name: str) -> bool:
+    """Warn if plain DOLFINx would get a form wrong by computing with integers, and say whether.
+
+    Args:
+        form: Any form.
+        name: What to call it in the warning.
+    """
+    if not is_miscomputed(form):
+        return False
+    warn(
+        f"{name} computes with whole numbers, as from ufl.conditional(c, 1, 3). They are taken "
+        "as real numbers here, but plain DOLFINx would round the result or let it overflow. "
+        "Write 3.0 in place of 3."
+    )
+    return True

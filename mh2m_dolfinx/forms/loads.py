@@ -1,7 +1,7 @@
 """The right-hand side on the submeshes: a linear form and point sources."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import numpy.typing as npt
@@ -73,14 +73,30 @@ class PointLoads:
 
 
 @dataclass(frozen=True)
+class GivenVectors:
+    """A load that is given by its vectors F, by batch as ``(element, node)``, and not by a form.
+
+    Attributes:
+        whole: All terms.
+        sources: Those that do not differentiate v. They are ``whole`` itself if none does.
+        has_facet_terms: Whether some term is an integral over ``ds``.
+    """
+
+    whole: list[Floats]
+    sources: list[Floats]
+    has_facet_terms: bool = False
+
+
+@dataclass(frozen=True)
 class Load:
-    """The right-hand side at the time of one solve."""
+    """The right-hand side at the time of one solve: the sum of its three attributes."""
 
     data: FormSnapshot
     points: PointLoads | None = None
+    given: GivenVectors | None = None
 
     def vectors(self, batch: Batch, layout: DofLayout, terms: Terms = ALL_TERMS) -> Floats:
-        """The vector F of each element, ``(element, node)``. Point sources count as cell terms.
+        """The vector F of each element, ``(element, node)``. All but ``data`` count as cell terms.
 
         Args:
             batch: Some elements of one batch.
@@ -91,12 +107,27 @@ class Load:
         if (points := self.points) is not None and terms.cells:
             rows, here = self._points_in(batch, points)
             np.add.at(F, (rows[:, None], points.nodes[here]), points.amounts[here])
+        if self.given is not None and terms.cells:
+            F += self.given.whole[batch.number][batch.rows]
         return F
+
+    def require_facets_apart(self, result: str) -> None:
+        """Refuse a result that must tell the ``ds`` terms from the others, if it cannot.
+
+        Args:
+            result: Its name, for the message.
+        """
+        if self.given is not None and self.given.has_facet_terms:
+            raise InputError(
+                f"{result} is not known, as DOLFINx has assembled the ds terms of L. Interpolate "
+                "their data into a Lagrange or a DG space on the same mesh."
+            )
 
     @property
     def has_gradient_terms(self) -> bool:
         """Whether some term differentiates v, as gravity does. It adds only round-off to L(1)."""
-        return (1,) in self.data.form.orders
+        is_given = self.given is not None and self.given.sources is not self.given.whole
+        return is_given or (1,) in self.data.form.orders
 
     def source_sums(self, element: Element) -> Floats:
         """Σ F and Σ |F| without those terms, for each of this rank's elements: ``(2, element)``.
@@ -105,7 +136,8 @@ class Load:
             element: The finite element of v.
         """
         partition = self.data.form.partition
-        sources = Load(self.data.with_orders(0), self.points)
+        given = self.given and replace(self.given, whole=self.given.sources)
+        sources = Load(self.data.with_orders(0), self.points, given)
         sums = np.zeros((2, partition.size))
         for batch in partition.batches:
             for _, part in batch.split(1 + CELLS_PER_TILE // batch.submesh.num_cells):
@@ -128,13 +160,3 @@ class Load:
 
     def _points_in(self, batch: Batch, points: PointLoads) -> tuple[Ints, ...]:
         return np.nonzero(self.data.form.partition.local_indices(batch)[:, None] == points.elements)
-
-
-@dataclass(frozen=True)
-class NodalLoad(Load):
-    """A load that is given by its vectors F, by batch, and not by its form."""
-
-    given: list[Floats] = field(default_factory=list)
-
-    def vectors(self, batch: Batch, layout: DofLayout, terms: Terms = ALL_TERMS) -> Floats:
-        return self.given[batch.number][batch.rows]

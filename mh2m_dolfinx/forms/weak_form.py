@@ -9,12 +9,13 @@ from mh2m_dolfinx.elements.kinds import element_of
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.forms.checks import check_load, trial_space
 from mh2m_dolfinx.forms.compilation.compiler import Compiler
-from mh2m_dolfinx.forms.loads import PointLoads, PointSource, PointSources
-from mh2m_dolfinx.forms.local_form import LocalForm
+from mh2m_dolfinx.forms.loads import GivenVectors, Load, PointLoads, PointSource, PointSources
+from mh2m_dolfinx.forms.local_form import FormSnapshot, LocalForm
 from mh2m_dolfinx.skeleton.conditions.given import Condition
 from mh2m_dolfinx.skeleton.polynomial.faces import faces_of
 from mh2m_dolfinx.skeleton.skeleton import Skeleton, fine_skeleton
 from mh2m_dolfinx.submeshes.submeshes import Submeshes, partition_of
+from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.parallel.collective import any_rank, load_library
 from mh2m_dolfinx.support.system.timing import step
 
@@ -87,6 +88,18 @@ class WeakForm:
         if not any_rank(self.partition.comm, sources is not None):
             return self._sources.snapshot()
         return PointSources(self.partition, self.element, sources).snapshot()  # type: ignore[arg-type]
+
+    def given_load(self, vectors: list[Floats]) -> Load:
+        """A load that has no form.
+
+        Args:
+            vectors: Its vectors F, by batch as ``(element, node)``.
+        """
+        return Load(self._no_source, given=GivenVectors(vectors, vectors))
+
+    @cached_property
+    def _no_source(self) -> FormSnapshot:
+        return self.compile(ufl.Form([])).snapshot()
 
     @cached_property
     def unit_source(self) -> LocalForm:

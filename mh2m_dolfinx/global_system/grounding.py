@@ -33,6 +33,19 @@ from mh2m_dolfinx.support.parallel.collective import any_rank
 _WEAK = 1e-10
 
 
+class FloatingComponentsError(NotSupportedError):
+    """The mesh has several connected components, and nothing ties down some of them.
+
+    Args:
+        message: What to do about it.
+        is_floating: Which they are.
+    """
+
+    def __init__(self, message: str, is_floating: Bools):
+        super().__init__(message)
+        self.is_floating = is_floating
+
+
 @dataclass(frozen=True)
 class FluctuationProblem:
     """The global problem S x = load for x = ρ - offset.
@@ -98,11 +111,13 @@ class Grounding:
                 "a is not positive definite: constants have negative energy. Reaction and Robin "
                 "coefficients must not be negative."
             )
-        floating = components.number_of((~self._fixed & ~self._held).any(axis=1))
-        if floating and components.count > 1:
-            raise NotSupportedError(
+        is_floating = (~self._fixed & ~self._held).any(axis=1)
+        if (floating := components.number_of(is_floating)) and components.count > 1:
+            raise FloatingComponentsError(
                 f"The mesh has {components.count} separate parts, and {floating} of them have "
-                "neither a Dirichlet condition nor a reaction term. Add one, or remove those parts."
+                "neither a Dirichlet condition nor a reaction term. Add one, or remove those "
+                "parts.",
+                is_floating,
             )
 
     def _shifts(self) -> list[Floats]:

@@ -39,6 +39,7 @@ def boundary_flow(state: SolveState, gauge: Gauge) -> float:
         state: The solution.
         gauge: The facets, and the share of each fixed dof's reaction that counts.
     """
+    state.condensed.load.require_facets_apart("The flow")
     comm = state.schur.comm
     inflow = cancelled = 0.0
     for part in gauge.chosen:

@@ -22,7 +22,7 @@ from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.condensation.tile import Tile
 from mh2m_dolfinx.engine.engine import Engine
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.forms.loads import Load, NodalLoad
+from mh2m_dolfinx.forms.loads import Load
 from mh2m_dolfinx.forms.local_form import CELL_TERMS, CELLS_PER_TILE
 from mh2m_dolfinx.global_system.state import SolveState
 from mh2m_dolfinx.meshes.reference_cells import facets_of
@@ -96,7 +96,7 @@ def balanced_outflows(engine: Engine, state: SolveState) -> list[Floats]:
                 r.at_nodes(b.submesh.layout(element))
                 for r, b in zip(residuals, batches, strict=True)
             ]
-            load = NodalLoad(state.condensed.load.data, given=given)
+            load = engine.weak_form.given_load(given)
             condensed, solver = engine.posed_on(engine.tolerance_route, state, load)
             trace = solver.deflation(solver.schur.index.sum([condensed.vectors]))
             correction = SolveState(solver.schur, condensed, state.dirichlet, 0 * trace, trace)
@@ -129,6 +129,11 @@ def _check(state: SolveState) -> None:
         raise InputError(
             "Lagrange elements do not conserve mass in each cell. Write the same forms on "
             "fem.functionspace(mesh, conservative_element(mesh)), and solve again."
+        )
+    if state.condensed.load.given is not None:
+        raise InputError(
+            "The source of each cell is not known, as DOLFINx has assembled a part of L. Write L "
+            "with dx and ds, and with its data in Lagrange or DG spaces on the same mesh."
         )
     is_inner = ~skeleton.free & ~skeleton.globs.exterior
     require(

@@ -145,7 +145,7 @@ def checked(bc: Any, V: fem.FunctionSpace) -> CheckedCondition:
     comm = V.mesh.comm
     if not isinstance(bc, FineBC):
         with shared_errors(comm):
-            _check_dolfinx_condition(bc, V)
+            check_dolfinx_condition(bc, V)
         return CheckedCondition(bc.dof_indices()[0], nodal=bc)
     if not bc._names_facets:
         with shared_errors(comm):
@@ -172,8 +172,27 @@ def checked(bc: Any, V: fem.FunctionSpace) -> CheckedCondition:
                 # DOLFINx takes constant values only for dofs that are values at points.
                 return CheckedCondition(dofs, facets, function=lambda x: float(value))
             nodal = fem.dirichletbc(value, dofs, V)
-        _check_dolfinx_condition(nodal, V)
+        check_dolfinx_condition(nodal, V)
     return CheckedCondition(dofs, facets, nodal=nodal)
+
+
+def as_dirichletbc(bc: Condition, V: fem.FunctionSpace) -> fem.DirichletBC:
+    """A condition as DOLFINx can apply it, with today's values. Collective.
+
+    Args:
+        bc: One of the user's conditions.
+        V: The forms' space, on the fine mesh.
+    """
+    if not isinstance(bc, FineBC):
+        return bc
+    condition = checked(bc, V)
+    if condition.nodal is not None:
+        return condition.nodal
+    cells = np.flatnonzero(np.isin(V.dofmap.list, condition.dofs).any(axis=1)).astype(np.int32)
+    g = fem.Function(V)
+    with shared_errors(V.mesh.comm):
+        g.interpolate(lambda x: np.resize(condition.at(x.T), x.shape[1]), cells)
+    return fem.dirichletbc(g, condition.dofs)
 
 
 def _function_condition(g: fem.Function, dofs: Ints, V: fem.FunctionSpace) -> fem.DirichletBC:
@@ -202,7 +221,13 @@ def _in_range(indices: Ints, count: int, what: str, where: str) -> Ints:
     return np.unique(np.asarray(indices)).astype(np.int32)
 
 
-def _check_dolfinx_condition(bc: Any, V: fem.FunctionSpace) -> None:
+def check_dolfinx_condition(bc: Any, V: fem.FunctionSpace) -> None:
+    """Refuse anything but a real ``fem.dirichletbc`` on the forms' space.
+
+    Args:
+        bc: What the user passed.
+        V: The space of the trial function.
+    """
     if not isinstance(bc, fem.DirichletBC):
         raise InputError(f"bcs must hold fem.dirichletbc or FineBC, not {type(bc).__name__}.")
     if not isinstance(bc._cpp_object, cpp.fem.DirichletBC_float64):

@@ -1,5 +1,6 @@
 """The coarse elements of a problem that is posed on the fine mesh."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import ufl
@@ -11,6 +12,24 @@ from mh2m_dolfinx.submeshes.agglomerated.labels import default_labels
 from mh2m_dolfinx.submeshes.submeshes import Submeshes, partition_of
 
 
+def fine_space(a: Any) -> fem.FunctionSpace:
+    """The space of the trial function.
+
+    Args:
+        a: What the user passed as the bilinear form. It is checked here.
+    """
+    if isinstance(a, Sequence):
+        raise NotSupportedError("a is a list of forms. The unknown must be one scalar field.")
+    if not isinstance(a, ufl.Form):
+        raise NotSupportedError("a is compiled, or is no UFL form. Leave out fem.form.")
+    if len(a.arguments()) != 2:
+        raise InputError("a must be bilinear, with a trial and a test function.")
+    V = a.arguments()[1].ufl_function_space()
+    if not isinstance(V, fem.FunctionSpace):
+        raise NotSupportedError("The space of a must come from fem.functionspace.")
+    return V
+
+
 def submeshes_for(a: Any, given: Submeshes | None) -> Submeshes:
     """The coarse elements for a form on the fine mesh: the user's, or default ones. Collective.
 
@@ -18,16 +37,8 @@ def submeshes_for(a: Any, given: Submeshes | None) -> Submeshes:
         a: What the user passed as the bilinear form. It is checked here.
         given: What the user passed as ``submeshes``, or ``None``.
     """
-    if isinstance(a, list | tuple):
-        raise NotSupportedError("a is a list of forms. The unknown must be one scalar field.")
-    if not isinstance(a, ufl.Form):
-        raise NotSupportedError("a must be a bilinear UFL form. Leave out fem.form.")
-    if len(a.arguments()) != 2:
-        raise InputError("a must be bilinear, with a trial and a test function.")
+    V = fine_space(a)
     if given is None:
-        V = a.arguments()[1].ufl_function_space()
-        if not isinstance(V, fem.FunctionSpace):
-            raise NotSupportedError("The space of a must come from fem.functionspace.")
         return agglomerate(V.mesh, default_labels(V))
     if not isinstance(given, Submeshes) or not isinstance(partition_of(given), Agglomeration):
         raise InputError(

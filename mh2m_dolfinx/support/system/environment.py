@@ -1,4 +1,4 @@
-"""Refuses, on import, a DOLFINx or a PETSc that the package would misuse."""
+"""Refusing a DOLFINx or a PETSc that the package would misuse."""
 
 # The PyPI build of DOLFINx finds its MPI library only after this import.
 from mpi4py import MPI  # noqa: F401
@@ -25,4 +25,11 @@ def check_environment(dolfinx_version: str, scalar_type: type) -> None:
         )
 
 
-check_environment(dolfinx.__version__, PETSc.ScalarType)
+def check_build_for(name: str) -> None:
+    """Raise an ``ImportError`` if need be. Only ``LinearProblem`` works with any build of PETSc.
+
+    Args:
+        name: What is being imported.
+    """
+    scalar_type = np.float64 if name == "LinearProblem" else PETSc.ScalarType
+    check_environment(dolfinx.__version__, scalar_type)

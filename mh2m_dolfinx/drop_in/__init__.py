@@ -1,0 +1,1 @@
+"""What lets ``LinearProblem`` run every script that DOLFINx's class runs."""
