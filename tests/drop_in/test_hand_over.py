@@ -1,6 +1,7 @@
 """What is handed over to DOLFINx, what is refused, and what the problem says about it."""
 
 import logging
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,9 +13,12 @@ from petsc4py import PETSc
 from plain_scripts import CG, LU, arguments, poisson, posed, solved, tags
 from problems import boxes, interpolated
 
+import mh2m_dolfinx
 from mh2m_dolfinx import FineBC, InputError, LinearProblem
+from mh2m_dolfinx.drop_in import obstacles
 from mh2m_dolfinx.drop_in.own_solver import OwnSolver
 from mh2m_dolfinx.forms.compilation.compiler import Compiler
+from mh2m_dolfinx.support.system import environment
 
 pytestmark = pytest.mark.parallel
 
@@ -217,3 +221,15 @@ def test_a_subclass_keeps_its_own_solution():
     _, _, _, a, L, bcs = poisson()
     problem = solved(Wrapped, a, L, bcs)
     assert problem.solution is problem.u
+
+
+def test_another_build_of_petsc_imports_this_class_alone_and_hands_over(monkeypatch):
+    """Only the package sees the other type here, so DOLFINx can still solve."""
+    for module in (environment, obstacles):
+        monkeypatch.setattr(module, "PETSc", SimpleNamespace(ScalarType=np.complex128))
+    with pytest.raises(ImportError, match="real double"):
+        _ = mh2m_dolfinx.MultiscaleProblem
+    _, _, _, a, L, bcs = poisson()
+    problem = solved(mh2m_dolfinx.LinearProblem, a, L, bcs)
+    assert problem.fallback_reason == "PETSc is built for complex128, not float64."
+    assert largest(problem.u.x.array - plain_solve(a, L, bcs).x.array) < 1e-12
