@@ -1,9 +1,10 @@
 """DOLFINx's ``LinearProblem``, solved by MH²M where that can, and else by DOLFINx."""
 
+import itertools
 import logging
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import ufl
 from dolfinx import fem
@@ -13,7 +14,7 @@ from mh2m_dolfinx.drop_in.fine_system import FineSystem
 from mh2m_dolfinx.drop_in.obstacles import Screen, check_outline, with_way_forward
 from mh2m_dolfinx.drop_in.own_solver import OwnSolver
 from mh2m_dolfinx.drop_in.wrong_input import check_members, check_solve
-from mh2m_dolfinx.errors import InputError, NotSupportedError, fraction
+from mh2m_dolfinx.errors import ConvergenceError, InputError, NotSupportedError, fraction
 from mh2m_dolfinx.forms.checks import warn_of_integers
 from mh2m_dolfinx.forms.compilation.compiler import Compiler
 from mh2m_dolfinx.forms.compilation.integer_arithmetic import with_real_literals
@@ -25,6 +26,8 @@ from mh2m_dolfinx.support.attributes import FixedAttributeError, FixedAttributes
 from mh2m_dolfinx.support.parallel.collective import any_rank, require, shared_errors
 
 _LOGGER = logging.getLogger("mh2m_dolfinx")
+# Options stay in PETSc's database, so problems without a prefix must not share one.
+_PREFIXES = (f"linear_problem_{number}_" for number in itertools.count())
 # The members that DOLFINx's constructor builds, and that are built here only when they are read.
 _LAZY = ("_a", "_L", "_preconditioner", "_A", "_P_mat", "_b")
 
@@ -55,7 +58,6 @@ class LinearProblem(FixedAttributes, petsc.LinearProblem):
         submeshes: From :func:`agglomerate`, in place of those that are chosen by rule.
 
     Attributes:
-        solution: The :class:`Solution` of the last solve, or ``None`` if DOLFINx did it.
         fallback_reason: Why DOLFINx did the last solve, or ``None``.
         bcs: The conditions. A script may change them between solves, as it may ``rtol``.
 
@@ -84,9 +86,9 @@ class LinearProblem(FixedAttributes, petsc.LinearProblem):
     )
     _how_to_change = "Build a new problem. Only a, L, bcs and rtol can be replaced."
 
-    solution: Solution | None = None
     fallback_reason: str | None = None
     # The names with two underscores cannot clash with those of a script's subclass.
+    __solution: Solution | None = None
     __rtol: float | None = None
     __has_logged = False
     # Without a system, DOLFINx's constructor has built all members, because of this obstacle.
@@ -111,10 +113,11 @@ class LinearProblem(FixedAttributes, petsc.LinearProblem):
         submeshes: Submeshes | None = None,
     ):
         if rtol is not None:
-            self.rtol = rtol
+            self.__rtol = fraction(rtol, "rtol")
         a, L, P = _repaired(a, "a"), _repaired(L, "L"), _repaired(P, "P")
         bcs = _as_list(bcs)
         options = SolverOptions.given(petsc_options, petsc_options_prefix)
+        prefix = self._petsc_options_prefix = petsc_options_prefix or next(_PREFIXES)
         self.__form_options: dict[str, Any] = {
             "form_compiler_options": dict(form_compiler_options or {}),
             "jit_options": jit_options,
@@ -136,7 +139,7 @@ class LinearProblem(FixedAttributes, petsc.LinearProblem):
             self._u = fem.Function(V) if u is None else u
             check_members(a, L, self._u, bcs)
             forms = {"a": a, "L": L, "preconditioner": P}
-            self.__system = FineSystem(forms, options.of_trace_system(), kind, self.__form_options)
+            self.__system = FineSystem(forms, prefix, petsc_options, kind, self.__form_options)
             self.__screen = Screen(a)
             self._x = self.__system.x
             self._solver = self.__system.solver
@@ -144,7 +147,7 @@ class LinearProblem(FixedAttributes, petsc.LinearProblem):
         super().__init__(
             a,
             L,
-            petsc_options_prefix=options.prefix,
+            petsc_options_prefix=prefix,
             bcs=bcs,
             u=u,
             P=P,
@@ -161,16 +164,22 @@ class LinearProblem(FixedAttributes, petsc.LinearProblem):
             ConvergenceError: A given ``rtol`` was not reached, or round-off spoils the solution.
         """
         try:
-            solution = self.__solve_by_mh2m()
+            self.__announce(self.__solve_by_mh2m(), None)
+            return self.u
+        except ConvergenceError as error:
+            # Two solvers that agree are right, though round-off has spoilt the bound.
+            system, u = self.__system, cast(fem.Function, self.u)
+            if system is None or error.solution is None or self.__has_promised():
+                raise
+            if not system.confirms(error.solution, u):
+                raise
+            self.__announce(None, str(error))
+            return self.u
         except NotSupportedError as error:
             if self.__has_promised():
                 a = None if self.__system is None else self.__system.forms["a"]
                 raise with_way_forward(error, a) from None
-            reason = re.split(r"(?<=\.) (?=[A-Z])", str(error))[0]
-        else:
-            self.__announce(solution, None)
-            return self.u
-        self.__announce(None, reason)
+            self.__announce(None, str(error))
         self.__solve_by_dolfinx()
         return self.u
 
@@ -182,7 +191,7 @@ class LinearProblem(FixedAttributes, petsc.LinearProblem):
         if (system := self.__system) is None:
             raise NotSupportedError(self.__obstacle)
         a, L = system.forms["a"], system.forms["L"]
-        u: Any = self.u
+        u = cast(fem.Function, self.u)
         comm = system.comm
         with shared_errors(comm):
             bcs = list(_as_list(self.bcs))
@@ -244,23 +253,38 @@ class LinearProblem(FixedAttributes, petsc.LinearProblem):
                 function.x.array[:] = values
             raise
 
-    def __announce(self, solution: Solution | None, reason: str | None) -> None:
-        # A subclass that was written for DOLFINx may have a solution of its own under this name.
-        if isinstance(self.solution, Solution | None):
-            vars(self)["solution"] = solution
-        self.fallback_reason = reason
-        if reason is not None and not self.__has_logged:
-            _LOGGER.info("DOLFINx solves this problem. %s", reason)
+    def __announce(self, solution: Solution | None, obstacle: str | None) -> None:
+        self.__solution = solution
+        self.fallback_reason = obstacle and re.split(r"(?<=\.) (?=[A-Z])", obstacle)[0]
+        if obstacle and not self.__has_logged:
+            _LOGGER.info("DOLFINx solves this problem, because: %s", self.fallback_reason)
             self.__has_logged = True
+
+    # A subclass that was written for DOLFINx may use the next two names for things of its own.
+
+    @property
+    def solution(self) -> Solution | None:
+        """The :class:`Solution` of the last solve, or ``None`` if DOLFINx did it."""
+        return vars(self).get("solution", self.__solution)
+
+    @solution.setter
+    def solution(self, solution: Solution | None) -> None:
+        if type(self) is LinearProblem:
+            self.__solution = solution
+        else:
+            vars(self)["solution"] = solution
 
     @property
     def rtol(self) -> float | None:
-        """The tolerance of the next solve, or ``None`` for the default."""
-        return self.__rtol
+        """The tolerance of the next solve. A subclass can change only one that it has passed."""
+        return vars(self).get("rtol", self.__rtol)
 
     @rtol.setter
     def rtol(self, rtol: float | None) -> None:
-        self.__rtol = None if rtol is None else fraction(rtol, "rtol")
+        if type(self) is LinearProblem or self.__rtol is not None:
+            self.__rtol = None if rtol is None else fraction(rtol, "rtol")
+        else:
+            vars(self)["rtol"] = rtol
 
     def __getattr__(self, name: str) -> Any:
         if name not in _LAZY or (system := self.__system) is None:

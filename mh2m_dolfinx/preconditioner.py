@@ -23,11 +23,13 @@ from mh2m_dolfinx.support.attributes import FixedAttributes
 from mh2m_dolfinx.support.parallel.collective import any_rank, require
 from mh2m_dolfinx.support.system.timing import step
 
-# With the form's own matrix, the ratios stay near 1, and a solve takes some tens of iterations.
-_MOST_MISMATCH = 3.0
-_MANY_ITERATIONS = 100
-_ADVICE = (
-    "Give it the form of that matrix. It cannot follow constraints such as those of dolfinx_mpc."
+# With the form's own matrix, the energies nearly agree, and a solve takes up to about 25 steps.
+_GROSS_MISMATCH = 10.0
+_MISMATCH = 3.0
+_MANY_STEPS = 30
+_NOT_ITS_MATRIX = (
+    "The matrix is not that of the Preconditioner's form: {}. Put all its symmetric, positive "
+    "terms in the form. Strong advection, or constraints as of dolfinx_mpc, need another PC."
 )
 
 
@@ -85,7 +87,7 @@ class Preconditioner(FixedAttributes):
         self._form = a
         self._bcs = bcs
         self._given_submeshes = submeshes
-        self._has_called_slow = False
+        self._usual_steps = _MANY_STEPS
         self._pose(submeshes_for(a, submeshes))
         # PETSc would wrap a refusal in an error of its own.
         self._renew()
@@ -133,18 +135,20 @@ class Preconditioner(FixedAttributes):
         if operator.assembled:
             self._follow_conditions(operator, matrix)
         self._renew()
-        # No form has a Schur complement for its matrix.
-        is_plain = operator.assembled and operator.getType() != PETSc.Mat.Type.SCHURCOMPLEMENT
-        if is_plain and not self._has_compared:
+        if not self._has_compared:
             self._has_compared = True
-            self._compare(operator)
+            if (factor := self._mismatch(operator, 1)) > _GROSS_MISMATCH:
+                warn(_NOT_ITS_MATRIX.format(f"their energies differ by a factor of {factor:,.0f}"))
 
-    def _compare(self, matrix: PETSc.Mat) -> None:
-        """Warn if a matrix A is far from the form's own, K.
+    def _mismatch(self, matrix: PETSc.Mat, num_loads: int) -> float:
+        """The largest factor found between the energies of a matrix A and of the form's own, K.
 
-        As M is close to K, z = M⁻¹r has  zᵀK z ≈ zᵀr,  so zᵀA z should be about as large. The first
-        load r is random. Each next one is A z, which brings out where A is the stiffer.
+        As M is close to K, z = M⁻¹r has  zᵀK z ≈ zᵀr,  which is compared with zᵀA z. The first load
+        r is random. Each next one is A z, which brings out where A is the stiffer.
         """
+        # No form has a Schur complement for its matrix.
+        if not matrix.assembled or matrix.getType() == PETSc.Mat.Type.SCHURCOMPLEMENT:
+            return 1.0
         comm = matrix.comm.tompi4py()
         z, product = matrix.createVecs()
         is_free = self._shares > 0
@@ -152,20 +156,17 @@ class Preconditioner(FixedAttributes):
         # A pure Neumann problem needs a balanced load.
         total, count = comm.allreduce(np.array([load.sum(), is_free.sum()]))
         load -= is_free * total / max(count, 1)
-        ratios = []
-        for _ in range(3):
+        factor = 1.0
+        for _ in range(num_loads):
             z.array[:] = self._applied(load)
             matrix.mult(z, product)
-            if (work := comm.allreduce(z.array_r @ load)) > 0:
-                ratios.append(abs(z.dot(product)) / work)
+            energies = comm.allreduce(z.array_r @ load), abs(z.dot(product))
+            if min(energies) > 0:
+                factor = max(factor, max(energies) / min(energies))
             load = is_free * product.array_r
         z.destroy()
         product.destroy()
-        if far := [r for r in ratios if not 1 / _MOST_MISMATCH < r < _MOST_MISMATCH]:
-            warn(
-                "The matrix is not that of the Preconditioner's form: some function has "
-                f"{far[-1]:.2g} times the energy in it, so the solver may be slow. {_ADVICE}"
-            )
+        return factor
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         """Describe the method and its sizes, as for ``ksp_view``.
@@ -211,13 +212,12 @@ class Preconditioner(FixedAttributes):
             )
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Warn if the Krylov method was slow, or if an outermost one has stopped untested."""
-        if (steps := ksp.getIterationNumber()) > _MANY_ITERATIONS and not self._has_called_slow:
-            self._has_called_slow = True
-            warn(
-                f"The Krylov method has taken {steps} iterations, which is a sign that the matrix "
-                f"is far from that of the Preconditioner's form. {_ADVICE}"
-            )
+        """Warn if the matrix has made a solve slow, or if an outermost one has ended untested."""
+        if (steps := ksp.getIterationNumber()) > self._usual_steps:
+            # Look again only when things get much worse.
+            self._usual_steps = 2 * steps
+            if self._mismatch(pc.getOperators()[0], 3) > _MISMATCH:
+                warn(_NOT_ITS_MATRIX.format(f"a solve has taken {steps} iterations"))
         is_inner = any(part in (ksp.getOptionsPrefix() or "") for part in ("fieldsplit_", "mg_"))
         is_untested = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ITS
         if is_untested and not applies_once(ksp) and not is_inner:

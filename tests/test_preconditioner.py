@@ -220,7 +220,6 @@ def test_the_operator_decides_which_dofs_are_fixed_and_not_the_preconditioning_m
         assert (x - expected).norm() < 1e-8 * x.norm()
 
 
-@pytest.mark.filterwarnings("ignore:The Krylov method has taken")
 def test_it_says_when_the_matrix_is_not_its_forms_and_describes_itself(shared_folder):
     domain = unit_mesh("triangle", 48)
     stripes = interpolated(domain, ("DG", 0), lambda x: 1 + 999 * (np.sin(40 * x[0]) > 0))

@@ -1,8 +1,10 @@
 """DOLFINx's side of a ``LinearProblem``: forms, matrices and vectors, made on first use."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -14,11 +16,11 @@ from mh2m_dolfinx.drop_in.ksp import ProblemKSP
 from mh2m_dolfinx.drop_in.prefilled import as_prefilled
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.forms.data.fine_field import FineField
-from mh2m_dolfinx.global_system.options import SolverOptions
 from mh2m_dolfinx.skeleton.conditions.given import Condition, as_dirichletbc
 from mh2m_dolfinx.solution import Solution
 from mh2m_dolfinx.support.arrays import Floats
-from mh2m_dolfinx.support.parallel.collective import lasting
+from mh2m_dolfinx.support.parallel.collective import any_rank, lasting
+from mh2m_dolfinx.support.parallel.meeting import meeting_of
 
 # The form from which each matrix or vector is assembled.
 _FORM_OF = {"A": "a", "P_mat": "preconditioner", "b": "L"}
@@ -32,7 +34,8 @@ class FineSystem:
 
     Args:
         forms: The UFL forms ``a``, ``L`` and ``preconditioner``. The last may be ``None``.
-        options: Those of the KSP, with the prefix of all PETSc objects.
+        prefix: The prefix in PETSc's options database.
+        petsc_options: The options of the KSP.
         kind: The type of the matrices.
         form_options: The keyword arguments of ``fem.form``.
 
@@ -49,7 +52,8 @@ class FineSystem:
     def __init__(
         self,
         forms: dict[str, Any],
-        options: SolverOptions,
+        prefix: str,
+        petsc_options: dict[str, Any] | None,
         kind: Any,
         form_options: dict[str, Any],
     ):
@@ -57,7 +61,7 @@ class FineSystem:
         self.bcs: list[Condition] = []
         self.built: dict[str, Any] = {}
         self._V = forms["a"].arguments()[1].ufl_function_space()
-        self._prefix = options.prefix
+        self._prefix = prefix
         self._kind = kind
         self._form_options = form_options
         self._compiled: dict[str, Any] = {}
@@ -69,12 +73,13 @@ class FineSystem:
         # The garbage collector frees these two, which needs a communicator that outlives the mesh.
         self.comm = comm = lasting(self._V.mesh.comm)
         PETSc.garbage_cleanup(comm)
+        self._meeting = meeting_of(comm)
         dofs = self._V.dofmap.index_map
         ghosts = dofs.ghosts.astype(PETSc.IntType)
         self.x = PETSc.Vec().createGhost(ghosts, (dofs.size_local, dofs.size_global), comm=comm)
-        self.x.setOptionsPrefix(f"{options.prefix}x_")
+        self.x.setOptionsPrefix(f"{prefix}x_")
         self.solver = ProblemKSP()
-        self.solver.prepare(self.x, options.prefix, options.options, self._attach_operators)
+        self.solver.prepare(self.x, prefix, petsc_options, self.member)
 
     def replace(self, name: str, form: Any) -> None:
         """Take another form.
@@ -100,17 +105,19 @@ class FineSystem:
         if self.forms[_FORM_OF[name]] is None:
             return None
         if name not in self._read:
+            self._meeting.wait(
+                f"The problem's {name} is assembled when it is first read. "
+                "So read it once on all ranks, outside any test of the rank."
+            )
             self.assembled(name)
             self._read.add(name)
         return self.built[name]
 
-    def _attach_operators(self) -> None:
-        self.member("A")
-
     def _form(self, name: str) -> Any:
         if name not in self._compiled:
             form = self.forms[name]
-            if form is not None and any(isinstance(c, FineField) for c in form.coefficients()):
+            coefficients = form.coefficients() if isinstance(form, ufl.Form) else ()
+            if any(isinstance(coefficient, FineField) for coefficient in coefficients):
                 raise InputError(f"DOLFINx cannot assemble {name}, as it has a FineField.")
             if name == "L" and not form.arguments():
                 form = ufl.ZeroBaseForm((ufl.TestFunction(self._V),))
@@ -163,10 +170,29 @@ class FineSystem:
             u: The function to fill.
         """
         self.assembled("A")
-        self.solver.solve(self.assembled("b"), self.x)
+        self.solver.solve_for_problem(self.assembled("b"), self.x)
         self.x.ghostUpdate()
         petsc.assign(self.x, u)
         return self.built["b"]
+
+    def confirms(self, solution: Solution, u: fem.Function) -> bool:
+        """Whether DOLFINx finds the same values as a solution that has no error bound.
+
+        Args:
+            solution: The best that MH²M has reached.
+            u: Gets DOLFINx's values if so.
+        """
+        theirs = fem.Function(self._V)
+        theirs.x.array[:] = np.nan
+        with suppress(PETSc.Error):
+            self.solve(theirs)
+        ours = solution.to_function().x.array
+        largest = self.comm.allreduce(np.abs(ours).max(initial=0), MPI.MAX)
+        agree = not any_rank(self.comm, not (abs(theirs.x.array - ours) <= 1e-5 * largest).all())
+        if agree:
+            u.x.array[:] = theirs.x.array
+        petsc.assign(u, self.x)
+        return agree
 
     def assembled(self, name: str) -> Any:
         """A matrix or a vector, with the data of the last solve.
@@ -211,12 +237,13 @@ class FineSystem:
         self._current.add(name)
 
     def _data(self) -> list[Floats]:
-        """The arrays of all functions and constants in the forms and in the conditions."""
+        """The coordinates, and the values of all functions and constants that assembly reads."""
         forms = [form for form in self.forms.values() if isinstance(form, ufl.Form)]
         items = {item for form in forms for item in (*form.coefficients(), *form.constants())}
         values = [bc.g for bc in self.bcs if isinstance(bc, fem.DirichletBC)]
         values += [item for item in items if not isinstance(item, FineField)]
-        return [item.x.array if hasattr(item, "x") else np.asarray(item.value) for item in values]
+        arrays = [item.x.array if hasattr(item, "x") else item.value for item in values]
+        return [self._V.mesh.geometry.x, *arrays]
 
     @contextmanager
     def _saved_data(self) -> Iterator[None]:

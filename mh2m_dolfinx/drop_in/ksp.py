@@ -10,17 +10,43 @@ from petsc4py import PETSc
 from mh2m_dolfinx.solution import Solution
 
 _ASKS_FOR_OUTPUT = ("ksp_monitor", "ksp_view", "ksp_converged_reason")
+# The methods of a KSP and of its PC that need the fine matrix, and those that look back at a solve.
+_USE_OPERATORS = frozenset(
+    "getOperators setUp solve solveTranspose matSolve matSolveTranspose "
+    "apply applyTranspose matApply".split()
+)
+_USE_LAST_SOLVE = frozenset(
+    "getRhs getSolution buildSolution buildResidual computeEigenvalues "
+    "computeExtremeSingularValues getFactorMatrix getASMSubKSP getBJacobiSubKSP "
+    "getMGLevels getMGCoarseSolve getMGSmoother".split()
+)
+
+
+class _ProblemPC(PETSc.PC):
+    """The PC of a :class:`ProblemKSP`."""
+
+    ksp: "weakref.ref[ProblemKSP] | None" = None
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in _USE_OPERATORS or name in _USE_LAST_SOLVE:
+            if self.ksp is not None and (ksp := self.ksp()) is not None:
+                ksp.catch_up(name)
+        return super().__getattribute__(name)
 
 
 class ProblemKSP(PETSc.KSP):
     """The KSP that DOLFINx would make, which also reports the solves of MH²M.
 
     It must exist at once, since scripts set it up, and read it on one rank alone. So it has an
-    empty operator until it needs the fine matrix.
+    empty operator, and does DOLFINx's work only when a script calls a method that needs it.
     """
 
     def prepare(
-        self, x: PETSc.Vec, prefix: str, options: dict[str, Any], attach: Callable[[], Any]
+        self,
+        x: PETSc.Vec,
+        prefix: str,
+        options: dict[str, Any] | None,
+        member: Callable[[str], Any],
     ) -> None:
         """Create the solver. Collective.
 
@@ -28,35 +54,38 @@ class ProblemKSP(PETSc.KSP):
             x: A vector of the right layout.
             prefix: The prefix in PETSc's options database.
             options: The user's ``petsc_options``.
-            attach: A bound method that assembles the operators, and calls :meth:`take`.
+            member: A bound method that gives ``"A"`` or ``"b"``. For A, it calls :meth:`take`.
         """
         self.create(x.comm)
+        self._pc = _ProblemPC().create(x.comm)
+        self._pc.ksp = weakref.ref(self)
+        self.setPC(self._pc)
         self._empty = PETSc.Mat().create(x.comm)
         self._empty.setSizes((x.sizes, x.sizes))
         self._empty.setType(PETSc.Mat.Type.AIJ)
         self.setOperators(self._empty)
         self.setOptionsPrefix(prefix)
-        self._attach = weakref.WeakMethod(attach)
+        self._member = weakref.WeakMethod(member)
         self._report: str | None = "It has not solved yet."
-        self._waiting_options = options
-        self._is_verbose = any(key.lstrip("-").startswith(_ASKS_FOR_OUTPUT) for key in options)
-        self._is_verbose |= any(map(PETSc.Options(prefix).hasName, _ASKS_FOR_OUTPUT))
+        self._is_behind = False
+
+        # DOLFINx leaves the options in the database too, where PETSc reads many only at set-up.
+        database = PETSc.Options(prefix)
+        for key, value in (options or {}).items():
+            database[key] = value
+        self._is_verbose = options is not None and any(
+            key.startswith(tuple(prefix + name for name in _ASKS_FOR_OUTPUT))
+            for key in PETSc.Options().getAll()
+        )
+        self._awaits_options = options is not None
         # MH²M does not need them, so an option that PETSc refuses is an error only in solve().
         with suppress(PETSc.Error):
             self._apply_options()
 
     def _apply_options(self) -> None:
-        if not self._waiting_options:
-            return
-        database = PETSc.Options(self.getOptionsPrefix())
-        try:
-            for key, value in self._waiting_options.items():
-                database[key] = value
+        if self._awaits_options:
             self.setFromOptions()
-        finally:
-            for key in self._waiting_options:
-                del database[key]
-        self._waiting_options = {}
+        self._awaits_options = False
 
     def take(self, A: PETSc.Mat, P: PETSc.Mat | None) -> None:
         """Put the fine matrices in the place of the empty one, unless the script has set its own.
@@ -65,22 +94,33 @@ class ProblemKSP(PETSc.KSP):
             A: The operator.
             P: The matrix for the preconditioner, if there is one.
         """
-        if super().getOperators()[0] == self._empty:
+        if self.handle and PETSc.KSP.getOperators(self)[0] == self._empty:
             self.setOperators(A, P)
 
-    def _need_operators(self) -> None:
-        if super().getOperators()[0] == self._empty and (attach := self._attach()) is not None:
-            attach()
+    def __getattribute__(self, name: str) -> Any:
+        if name in _USE_OPERATORS or name in _USE_LAST_SOLVE:
+            self.catch_up(name)
+        return super().__getattribute__(name)
 
-    def getOperators(self) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """The fine matrices, which are assembled if need be."""
-        self._need_operators()
-        return super().getOperators()
+    def catch_up(self, name: str) -> None:
+        """Do the work of DOLFINx that a method relies on, if MH²M has spared it. Collective.
 
-    def setUp(self) -> None:
+        Args:
+            name: The method's name.
+        """
+        if not self.handle or (member := self._member()) is None:
+            return
+        if name in _USE_OPERATORS:
+            member("A")
+            self._apply_options()
+        elif self._is_behind:
+            self._solution = member("b").duplicate()
+            self.solve(member("b"), self._solution)
+
+    def getPC(self) -> PETSc.PC:
         """As in PETSc."""
-        self._need_operators()
-        super().setUp()
+        pc = super().getPC()
+        return self._pc if pc == self._pc else pc
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """As in PETSc, with the user's options and without MH²M.
@@ -89,10 +129,25 @@ class ProblemKSP(PETSc.KSP):
             b: The right-hand side.
             x: Where the solution goes.
         """
-        self._need_operators()
-        self._apply_options()
         self._report = None
+        self._is_behind = False
         super().solve(b, x)
+
+    def solve_for_problem(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """The same for ``problem.solve()``, which has assembled the matrix, but not for the script.
+
+        Args:
+            b: The right-hand side.
+            x: Where the solution goes.
+        """
+        self._apply_options()
+        ProblemKSP.solve(self, b, x)
+
+    def destroy(self) -> "ProblemKSP":
+        """As in PETSc. The factors go too."""
+        if "_pc" in vars(self):
+            self._pc.destroy()
+        return super().destroy()
 
     def has_other_operator(self, A: PETSc.Mat | None) -> bool:
         """Whether the script has set an operator of its own.
@@ -100,7 +155,7 @@ class ProblemKSP(PETSc.KSP):
         Args:
             A: The problem's matrix, if it exists.
         """
-        operator = super().getOperators()[0]
+        operator = PETSc.KSP.getOperators(self)[0]
         return operator != self._empty and operator != A
 
     def is_watched(self) -> bool:
@@ -115,6 +170,7 @@ class ProblemKSP(PETSc.KSP):
             solution: Its result.
         """
         bound = solution.error_bound or 0.0
+        self._is_behind = True
         self.setIterationNumber(solution.iterations)
         self.setResidualNorm(bound)
         self.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)

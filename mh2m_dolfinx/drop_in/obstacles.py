@@ -140,8 +140,8 @@ def with_way_forward(error: NotSupportedError, a: Any) -> NotSupportedError:
     advice = f"Without rtol, submeshes and FineBC, {_PLAIN} would solve this problem."
     if isinstance(error, NotSymmetricError) and (terms := advection_terms(a)):
         advice = (
-            f"The term {terms[0]} differentiates only one of u and v. Use {_PLAIN} with GMRES, "
-            "and give it mh2m_dolfinx.Preconditioner for the other terms."
+            f"The term {terms[0]} differentiates only one of u and v. {advice} Its GMRES can use "
+            "mh2m_dolfinx.Preconditioner for the other terms."
         )
     elif isinstance(error, NotPositiveError) and (terms := reaction_terms(a)):
         advice = f"Check the sign of the term {terms[0]}. {advice}"

@@ -110,7 +110,7 @@ class OwnSolver:
             # A coefficient with negative values can undo a minus sign.
             self._build(a, L, bcs, is_negated=False)
             outcome = self._outcome(rtol)
-        # What double precision cannot resolve, DOLFINx would get wrong without a word.
+        # What double precision cannot resolve, DOLFINx may get wrong without a word.
         may_hand_over = rtol is None and not self.has_given_submeshes
         if outcome.failure and may_hand_over and not outcome.is_beyond_precision:
             warn(f"DOLFINx solves this problem, with no error bound. MH²M says: {outcome.failure}")

@@ -26,13 +26,17 @@ def element_of(V: fem.FunctionSpace) -> Element:
     if given.element_family != basix.ElementFamily.P and given == ufl_element_on(given.cell_type):
         return _element(ConservativeElement, given.basix_element, 1)
     if given.element_family != basix.ElementFamily.P or given.discontinuous:
-        used = "a discontinuous space" if given.discontinuous else given
+        family = given.family_name if given.family_name != "custom" else "custom or enriched"
+        used = "a discontinuous space" if given.discontinuous else f"a {family} element"
         raise NotSupportedError(
             f'The forms use {used}. Use a continuous ("Lagrange", k) space, or '
             "conservative_element(mesh)."
         )
     if not given.basix_element.interpolation_is_identity:
-        raise NotSupportedError(f"The forms use {given}. Use the default variant of Lagrange.")
+        raise NotSupportedError(
+            f"The forms use the {given.basix_element.lagrange_variant.name} variant of Lagrange, "
+            "whose dofs are not values at points. Use the default variant of Lagrange."
+        )
     return _element(LagrangeElement, given.basix_element, given.block_size)
 
 

@@ -1,5 +1,7 @@
 """Scripts for plain DOLFINx. Each takes the class to use, and returns its problem after solving."""
 
+import itertools
+
 import numpy as np
 import ufl
 from basix.ufl import element, mixed_element
@@ -14,6 +16,7 @@ LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mump
 CG = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13}
 # By name: the script, and a part of the reason for the hand-over, or None if MH²M must solve.
 SCRIPTS = {}
+_NUMBERS = itertools.count()
 
 
 def script(reason=None):
@@ -25,7 +28,9 @@ def script(reason=None):
 
 
 def posed(Problem, a, L, bcs=None, options=LU, **more):
-    return Problem(a, L, bcs=bcs, petsc_options=options, petsc_options_prefix="script_", **more)
+    """Options stay in PETSc's database, so each problem gets a prefix of its own."""
+    prefix = f"script_{next(_NUMBERS)}_"
+    return Problem(a, L, bcs=bcs, petsc_options=options, petsc_options_prefix=prefix, **more)
 
 
 def solved(*arguments, **more):
@@ -347,4 +352,20 @@ def an_operator_of_its_own(Problem):
     other.assemble()
     problem.solver.setOperators(other)
     problem.solve()
+    return problem
+
+
+@script("not symmetric")
+def options_that_petsc_reads_late_and_a_compiled_preconditioner(Problem):
+    domain, u, v, a, L, bcs = poisson()
+    a += fem.Constant(domain, 5.0) * u.dx(0) * v * dx
+    options = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "lu"}
+    return solved(Problem, a, L, bcs, options, P=fem.form(a))
+
+
+@script()
+def a_mesh_that_moves_after_the_solve(Problem):
+    domain, _, _, a, L, bcs = poisson()
+    problem = solved(Problem, a, L, bcs)
+    domain.geometry.x[:, 0] *= 2
     return problem

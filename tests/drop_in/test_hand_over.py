@@ -18,6 +18,7 @@ from mh2m_dolfinx import FineBC, InputError, LinearProblem
 from mh2m_dolfinx.drop_in import obstacles
 from mh2m_dolfinx.drop_in.own_solver import OwnSolver
 from mh2m_dolfinx.forms.compilation.compiler import Compiler
+from mh2m_dolfinx.support.parallel import meeting
 from mh2m_dolfinx.support.system import environment
 
 pytestmark = pytest.mark.parallel
@@ -142,12 +143,13 @@ def test_a_solver_that_fails_is_not_silent():
 
 def test_options_that_petsc_refuses_matter_only_to_dolfinx():
     speed, problem = windy(0.0)
-    problem = solved(LinearProblem, *problem, {"pc_type": "no_such_type"})
+    a, L, bcs = problem
+    problem = LinearProblem(a, L, bcs=bcs, petsc_options={"pc_type": "no_such_type"})
+    problem.solve()
     assert problem.solution.error_bound < 1e-9
     speed.value = 1
     with pytest.raises(PETSc.Error):
         problem.solve()
-    assert not PETSc.Options().hasName("script_pc_type")
 
 
 def test_members_are_assembled_when_read_and_then_stay_current():
@@ -212,15 +214,18 @@ def test_a_load_that_dolfinx_assembles_keeps_the_flow_or_refuses_it():
         solution.flow(boundary_facets(domain))
 
 
-def test_a_subclass_keeps_its_own_solution():
+def test_a_subclass_keeps_its_own_solution_and_rtol():
     class Wrapped(LinearProblem):
         def __init__(self, a, L, **more):
             self.solution = fem.Function(L.arguments()[0].ufl_function_space())
             super().__init__(a, L, u=self.solution, **more)
+            self.rtol = 0.5
 
     _, _, _, a, L, bcs = poisson()
     problem = solved(Wrapped, a, L, bcs)
     assert problem.solution is problem.u
+    assert problem.rtol == 0.5
+    assert problem.solver.getResidualNorm() < 1e-9
 
 
 def test_another_build_of_petsc_imports_this_class_alone_and_hands_over(monkeypatch):
@@ -233,3 +238,46 @@ def test_another_build_of_petsc_imports_this_class_alone_and_hands_over(monkeypa
     problem = solved(mh2m_dolfinx.LinearProblem, a, L, bcs)
     assert problem.fallback_reason == "PETSc is built for complex128, not float64."
     assert largest(problem.u.x.array - plain_solve(a, L, bcs).x.array) < 1e-12
+
+
+def test_the_solver_catches_up_when_a_script_looks_inside():
+    _, _, _, a, L, bcs = poisson()
+
+    def after_a_solve(look):
+        problem = solved(LinearProblem, a, L, bcs)
+        y = problem.x.duplicate()
+        look(problem, y)
+        assert largest(y.array - problem.x.array) < 1e-8
+
+    after_a_solve(lambda problem, y: problem.solver.solveTranspose(problem.b, y))
+    after_a_solve(lambda problem, y: problem.solver.getPC().apply(problem.b, y))
+    after_a_solve(lambda problem, y: problem.solver.pc.getFactorMatrix().solve(problem.b, y))
+    after_a_solve(lambda problem, y: problem.solver.getSolution().copy(y))
+    problem = solved(LinearProblem, a, L, bcs)
+    for name in ("solver", "A", "b", "x"):
+        assert not getattr(problem, name).destroy().handle
+
+
+def test_an_answer_without_a_bound_stands_if_dolfinx_confirms_it():
+    domain = unit_mesh("triangle", 64)
+    k = interpolated(domain, ("DG", 0), lambda x: np.where(abs(x[0] - 0.5) < 0.125, 1e-30, 1))
+    V, a, L = forms(domain, A=k, f=0.0)
+    ends = boundary_facets(domain, lambda x: np.isclose(abs(x[0] - 0.5), 0.5))
+    problem = solved(LinearProblem, a, L, [dirichlet(V, lambda x: x[0], ends)])
+    exact = np.clip(4 * V.tabulate_dof_coordinates()[:, 0] - 1.5, 0, 1)
+    assert "contrast" in problem.fallback_reason
+    assert largest(problem.u.x.array - exact) < 1e-9
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="One rank waits for no other")
+def test_a_rank_that_reads_the_matrix_alone_is_told_why_it_waits(monkeypatch):
+    monkeypatch.setattr(meeting, "_PATIENCE", 0.0)
+    told = []
+    monkeypatch.setattr(meeting, "warn", lambda text: told.append(text) or COMM.barrier())
+    _, _, _, a, L, bcs = poisson()
+    problem = solved(LinearProblem, a, L, bcs)
+    if COMM.rank > 0:
+        monkeypatch.setattr(meeting, "_PATIENCE", np.inf)
+        COMM.barrier()
+    assert problem.A.getSize() == (13**2, 13**2)
+    assert COMM.rank > 0 or "on all ranks" in told[0]
