@@ -78,6 +78,7 @@ class ProblemKSP(PETSc.KSP):
             for key in PETSc.Options().getAll()
         )
         self._awaits_options = options is not None
+        self._option_names = list(options or {})
         # MH²M does not need them, so an option that PETSc refuses is an error only in solve().
         with suppress(PETSc.Error):
             self._apply_options()
@@ -178,6 +179,9 @@ class ProblemKSP(PETSc.KSP):
             f"{solution.iterations} iterations, {solution.num_global_dofs} coarse dofs, "
             f"relative energy error at most {bound:.3g}"
         )
+        # Unless they are read, PETSc warns at exit that they may be misspelt.
+        for name in self._option_names:
+            PETSc.Options(self.getOptionsPrefix()).hasName(name)
         for monitor, args, kwargs in self.getMonitor() or []:
             monitor(self, solution.iterations, bound, *args, **kwargs)
         if self._is_verbose:

@@ -22,6 +22,13 @@ class _PrefilledVec(PETSc.Vec):
 
     filled_values: Any = None
 
+    def copy(self, result: PETSc.Vec | None = None) -> PETSc.Vec:
+        """Scripts copy the new b to get another vector of zeros."""
+        copy = super().copy(result)
+        if result is None:
+            copy.filled_values = self.filled_values
+        return copy
+
 
 def as_prefilled(tensor: PETSc.Mat | PETSc.Vec) -> PETSc.Mat | PETSc.Vec:
     """A copy that DOLFINx's assemblers take for zero until the script changes it. Collective.
