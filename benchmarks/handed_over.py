@@ -52,6 +52,12 @@ def scalar(domain, A=1.0, more=lambda u, v: 0):
     return (inner(A * grad(u), grad(v)) + more(u, v)) * dx, v * dx, clamped(v)
 
 
+def negative_in_a_corner(domain):
+    k = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    k.interpolate(lambda x: np.where(x[0] + x[1] > 1.8, -0.1, 1.0))
+    return *scalar(domain, k), DIRECT
+
+
 CASES = {
     "Projection into DG": projection,
     "Elasticity": elasticity,
@@ -59,6 +65,7 @@ CASES = {
     "Advection": lambda domain: (*scalar(domain, more=lambda u, v: 5 * u.dx(0) * v), MULTIGRID),
     "Helmholtz": lambda domain: (*scalar(domain, more=lambda u, v: -90 * u * v), DIRECT),
     "Skew tensor": lambda domain: (*scalar(domain, ufl.as_matrix([[2, 1], [0, 1]])), DIRECT),
+    "Negative in a corner": negative_in_a_corner,
 }
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
+from ufl.corealg.traversal import unique_pre_traversal
 
 from mh2m_dolfinx.errors import NotPositiveError, NotSupportedError, NotSymmetricError
 from mh2m_dolfinx.forms.checks import check_integrals, meshes_of, scalar_space
@@ -61,7 +62,7 @@ class Screen:
         has_advection = bool(orders & {(0, 1), (1, 0)})
         has_opposed_reaction = any({((1, 1), s), ((0, 0), -s)} <= cell_terms for s in (1, -1))
         comm = a.arguments()[0].ufl_function_space().mesh.comm
-        self._is_wary = any_rank(comm, has_advection or has_opposed_reaction)
+        self._is_wary = any_rank(comm, has_advection or has_opposed_reaction or _has_skew(a))
         self._num_failures = 0
         self._last_failure = ""
         self._last_norm: float | None = None
@@ -96,6 +97,28 @@ class Screen:
         """Stop looking at the matrix."""
         self._is_wary = False
         self._num_failures = 0
+
+
+def _has_skew(a: ufl.Form) -> bool:
+    """Whether a has a tensor that is not symmetric, and no transpose, as R D Rᵀ has."""
+    nodes = [node for i in a.integrals() for node in unique_pre_traversal(i.integrand())]
+    if any(isinstance(node, ufl.classes.Transposed) for node in nodes):
+        return False
+    kinds = (ufl.classes.ListTensor, fem.Constant, fem.Function)
+    tensors = (n for n in nodes if isinstance(n, kinds) and n.ufl_shape in ((2, 2), (3, 3)))
+    return not all(map(_is_symmetric, tensors))
+
+
+def _is_symmetric(tensor: Any) -> bool:
+    dim = tensor.ufl_shape[0]
+    if isinstance(tensor, ufl.classes.ListTensor):
+        return all(bool(tensor[i, j] == tensor[j, i]) for i in range(dim) for j in range(i))
+    if isinstance(tensor, fem.Function) and tensor.function_space.dofmap.bs != dim**2:
+        return True
+    values = tensor.value if isinstance(tensor, fem.Constant) else tensor.x.array
+    # A sample of the cells will do, as a miss costs only time.
+    sample = values.reshape(-1, dim, dim)[:: 1 + values.size // 10_000]
+    return np.allclose(sample, sample.transpose(0, 2, 1), _SKEW, 0)
 
 
 def _check_matrix(A: PETSc.Mat) -> None:

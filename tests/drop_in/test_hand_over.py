@@ -8,7 +8,17 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
-from helpers import COMM, boundary_facets, dense, dirichlet, forms, largest, plain_solve, unit_mesh
+from helpers import (
+    COMM,
+    boundary_facets,
+    dense,
+    dirichlet,
+    forms,
+    largest,
+    plain_solve,
+    side,
+    unit_mesh,
+)
 from petsc4py import PETSc
 from plain_scripts import CG, LU, arguments, poisson, posed, solved, tags
 from problems import boxes, interpolated
@@ -50,6 +60,13 @@ def test_a_hand_over_that_the_forms_or_the_matrix_decide_compiles_nothing_of_our
     _, u, v = arguments(unit_mesh("triangle", 6), ("DG", 0))
     assert largest(solved(LinearProblem, u * v * ufl.dx, v * ufl.dx).u.x.array - 1) < 1e-12
     assert solved(LinearProblem, *windy(1.0)[1]).fallback_reason
+    domain = unit_mesh("triangle", 6)
+    skew = np.array([[2.0, 1.0], [0.0, 1.0]])
+    field = interpolated(domain, ("DG", 0, (2, 2)), lambda x: skew.reshape(4, 1) + 0 * x[0])
+    for A in (skew, field, ufl.as_matrix(skew.tolist())):
+        V, a, L = forms(domain, A=A)
+        bcs = [dirichlet(V, facets=side(domain, 0, 0))]
+        assert solved(LinearProblem, a, L, bcs).fallback_reason == "a is not symmetric."
 
 
 def test_vain_attempts_end(monkeypatch):
