@@ -16,6 +16,8 @@ from mh2m_dolfinx import (
     MultiscaleProblem,
     Preconditioner,
     Trace,
+    agglomerate,
+    box_labels,
 )
 from mh2m_dolfinx.baselines import MsFEMProblem
 from mh2m_dolfinx.darcy import Medium
@@ -89,7 +91,8 @@ def test_ranks_that_disagree_get_an_error_and_no_hang():
     V, a, L = forms(domain)
     v = a.arguments()[0]
     is_first = COMM.rank == 0
-    posed = {"bcs": [dirichlet(V)], "submeshes": boxes(domain)}
+    # With one coarse element, cells move to another rank.
+    posed = {"bcs": [dirichlet(V)], "submeshes": agglomerate(domain, box_labels(domain, 1))}
     fine_bc = FineBC(0.0, facets=side(domain, 0, 0))
     problem = LinearProblem(a, L, **posed)
     problem.rtol = 1e-9 if is_first else None

@@ -49,7 +49,8 @@ def check_solve(solver: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, has_conditions: b
         x: The result.
         has_conditions: Whether this rank has Dirichlet conditions.
     """
-    A = solver.getOperators()[0]
+    # Through the base class, so that this does not count as the script's reading of A.
+    A = PETSc.KSP.getOperators(solver)[0]
     size = b.norm(PETSc.NormType.NORM_1)
     if not np.isfinite(size):
         raise InputError("The right-hand side is not finite. Check L, a and the values in bcs.")

@@ -57,7 +57,11 @@ def check_load(L: Any, V: fem.FunctionSpace, partition: Partition) -> None:
 
 
 def is_zero(form: Any) -> bool:
-    """UFL simplifies ``0 * v * dx`` to a form without a test function."""
+    """UFL simplifies ``0 * v * dx`` to a form without a test function.
+
+    Args:
+        form: A form, or anything else.
+    """
     if not isinstance(form, ufl.Form):
         return isinstance(form, ufl.ZeroBaseForm)
     return all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals())

@@ -24,7 +24,11 @@ _VALUES_FOLLOWED = 8
 
 
 def with_real_literals(form: ufl.Form) -> ufl.Form:
-    """An equal form for which FFCx computes in floating point."""
+    """An equal form for which FFCx computes in floating point.
+
+    Args:
+        form: Any form.
+    """
     if not _may_have_integers(form):
         return form
     return map_integrands(lambda term: map_expr_dag(_as_real, term), expand_derivatives(form))

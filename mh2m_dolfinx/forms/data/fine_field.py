@@ -110,7 +110,11 @@ class FineField(ufl.Coefficient, FixedAttributes):
         return next(found for found in partition.comm.allgather(shape) if found is not None)
 
     def assign(self, values: FieldValues) -> None:
-        """Take new values of the same shape. The next solve uses them. Collective."""
+        """Take new values of the same shape. The next solve uses them. Collective.
+
+        Args:
+            values: As for the constructor.
+        """
         partition = self._partition
         _refuse_ufl(values)
         doubt = None
