@@ -98,8 +98,8 @@ class Preconditioner(FixedAttributes):
         weak_form = WeakForm(self._form, ufl.Form([]), self._bcs, submeshes, (), Compiler())
         self._engine = Engine(weak_form, SolverOptions())
         self._nodes = NodeDofs(weak_form.partition, weak_form.V)
-        # A dof's load is shared equally by its nodes. A fixed one has none.
-        self._shares = 1 / self._nodes.counts()
+        # A fixed dof passes no load to its nodes.
+        self._shares = self._nodes.shares()
         fixed = weak_form.conditions.dofs
         self._fixed = fixed[fixed < len(self._shares)]
         self._shares[self._fixed] = 0

@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from mh2m_dolfinx.drop_in.ksp import ProblemKSP
+from mh2m_dolfinx.drop_in.ksp import ProblemKSP, null_space_of
 from mh2m_dolfinx.drop_in.prefilled import as_prefilled
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.forms.data.fine_field import FineField
@@ -158,10 +158,7 @@ class FineSystem:
 
     def null_space(self) -> PETSc.NullSpace | None:
         """The one that the script has set on A, if any."""
-        if "A" not in self.built:
-            return None
-        spaces = (self.built["A"].getNullSpace(), self.built["A"].getTransposeNullSpace())
-        return next((space for space in spaces if space.handle), None)
+        return null_space_of(self.built["A"]) if "A" in self.built else None
 
     def solve(self, u: fem.Function) -> PETSc.Vec:
         """Solve as DOLFINx does, and return the right-hand side.

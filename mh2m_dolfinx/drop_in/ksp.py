@@ -22,6 +22,16 @@ _USE_LAST_SOLVE = frozenset(
 )
 
 
+def null_space_of(A: PETSc.Mat) -> PETSc.NullSpace | None:
+    """The null space that a script has set on a matrix or on its transpose, if any.
+
+    Args:
+        A: The matrix.
+    """
+    spaces = (A.getNullSpace(), A.getTransposeNullSpace())
+    return next((space for space in spaces if space.handle), None)
+
+
 class _ProblemPC(PETSc.PC):
     """The PC of a :class:`ProblemKSP`."""
 

@@ -6,9 +6,11 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from mh2m_dolfinx.drop_in.ksp import null_space_of
 from mh2m_dolfinx.engine.balance import IMBALANCE, unbalanced
 from mh2m_dolfinx.errors import InputError, warn
 from mh2m_dolfinx.forms.checks import is_zero
+from mh2m_dolfinx.global_system.ksp import reason_name
 from mh2m_dolfinx.skeleton.conditions.given import FineBC, check_dolfinx_condition, check_function
 from mh2m_dolfinx.submeshes.agglomerated.of_space import fine_space
 from mh2m_dolfinx.support.parallel.collective import any_rank, require, shared_errors
@@ -59,16 +61,15 @@ def check_solve(solver: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, has_conditions: b
     if (reason < 0 or not is_finite) and not np.isfinite(_column_sums(A, x).norm()):
         raise InputError("The matrix is not finite. Check the coefficients of a.")
 
-    has_null_space = A.getNullSpace().handle or A.getTransposeNullSpace().handle
-    if not has_null_space and not any_rank(b.comm.tompi4py(), has_conditions):
+    if null_space_of(A) is None and not any_rank(b.comm.tompi4py(), has_conditions):
         total = b.sum()
         if abs(total) > IMBALANCE * size and not _has_heavy_row(A) and _is_closed(A, x):
             raise unbalanced(total)
     if reason < 0 or not is_finite:
-        names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
+        cause = reason_name(reason) if reason < 0 else "a NaN"
         warn(
-            f"DOLFINx's solver has failed with {names[reason] if reason < 0 else 'a NaN'}, so u is "
-            "not the solution. Choose another solver in petsc_options."
+            f"DOLFINx's solver has failed with {cause}, so u is not the solution. "
+            "Choose another solver in petsc_options."
         )
 
 

@@ -13,7 +13,7 @@ from mh2m_dolfinx.condensation.condensed import Condensed
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.forms.loads import Load
 from mh2m_dolfinx.forms.weak_form import WeakForm
-from mh2m_dolfinx.global_system.grounding import FloatingComponentsError
+from mh2m_dolfinx.global_system.grounding import FloatingComponentsError, sources_by_component
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 
 # Quadrature leaves a small imbalance in data that balance exactly.
@@ -53,8 +53,7 @@ def require_balanced_components(
         load: Its right-hand side.
     """
     components = skeleton.null_space.components
-    sums = load.source_sums(skeleton.element)[:, skeleton.elements]
-    total, size = (components.sum_over_elements([own]) for own in sums)
+    total, size = sources_by_component(skeleton, load)
     if components.number_of(error.is_floating & (np.abs(total) > IMBALANCE * size)):
         raise InputError(str(error)) from None
 

@@ -71,7 +71,7 @@ class AssembledLoad:
             entity_maps=entity_maps,
         )
         self._nodes = NodeDofs(weak_form.partition, V)
-        self._shares = 1 / self._nodes.counts()
+        self._shares = self._nodes.shares()
 
     def vectors(self) -> GivenVectors:
         """The load with today's data. The elements around a dof share its entry equally."""

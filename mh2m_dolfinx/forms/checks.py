@@ -21,11 +21,11 @@ def trial_space(a: Any, partition: Partition) -> fem.FunctionSpace:
     if is_zero(a):
         raise InputError("a is zero. It must hold a term such as inner(A * grad(u), grad(v)) * dx.")
     V = scalar_space(a)
-    if element_of(V).conserves_mass and not partition.is_conforming:
-        raise NotSupportedError(
-            "conservative_element needs submeshes that match. Use subdivide() or agglomerate()."
-        )
     if element_of(V).conserves_mass:
+        if not partition.is_conforming:
+            raise NotSupportedError(
+                "conservative_element needs submeshes that match. Use subdivide() or agglomerate()."
+            )
         refuse_distorted_cells(partition.mesh)
     return V
 

@@ -23,7 +23,9 @@ import numpy.typing as npt
 from mh2m_dolfinx.condensation.condensed import Condensed
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.errors import NotPositiveError, NotSupportedError
+from mh2m_dolfinx.forms.loads import Load
 from mh2m_dolfinx.skeleton.polynomial.constraint import flux_too_poor
+from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.support.arrays import Bools, Floats, flatten, unflatten
 from mh2m_dolfinx.support.memo import Memo, Same
 from mh2m_dolfinx.support.native.gather import gather
@@ -44,6 +46,18 @@ class FloatingComponentsError(NotSupportedError):
     def __init__(self, message: str, is_floating: Bools):
         super().__init__(message)
         self.is_floating = is_floating
+
+
+def sources_by_component(skeleton: Skeleton, load: Load) -> Floats:
+    """Σ F and Σ |F| without the terms that differentiate v, as ``(2, component)``. Collective.
+
+    Args:
+        skeleton: It has the connected components.
+        load: The right-hand side.
+    """
+    by_element = load.source_sums(skeleton.element)[:, skeleton.elements]
+    components = skeleton.null_space.components
+    return np.array([components.sum_over_elements([sums]) for sums in by_element])
 
 
 @dataclass(frozen=True)
@@ -185,9 +199,7 @@ class Grounding:
         size = self._components.sum(np.abs(load))[:, None]
         # Over a tiny m, the round-off of gravity or of balanced sources would pass for an offset.
         if self.is_weakly_held and condensed.load.has_gradient_terms:
-            skeleton = self._schur.skeleton
-            sums = condensed.load.source_sums(skeleton.element)[:, skeleton.elements]
-            sources, size = (self._components.sum_over_elements([own])[:, None] for own in sums)
+            sources, size = sources_by_component(self._schur.skeleton, condensed.load)[..., None]
             total = np.where(self._weak, sources - absorbed, total)
         is_balanced = np.abs(sources) < 8 * np.finfo(float).eps * size
         total = np.where(self._weak & is_balanced, -absorbed, total)

@@ -34,6 +34,16 @@ def applies_once(ksp: PETSc.KSP) -> bool:
     return ksp.getType() in ("preonly", "none")
 
 
+def reason_name(reason: int) -> str:
+    """PETSc's name for why a KSP has stopped, such as ``DIVERGED_MAX_IT``.
+
+    Args:
+        reason: From ``getConvergedReason``.
+    """
+    names = {value: name for name, value in vars(_REASONS).items()}
+    return names.get(reason, str(reason))
+
+
 class AdjustableKSP(PETSc.KSP):
     """A KSP that notes whether its holder has set anything on it, or has taken its PC."""
 
@@ -184,9 +194,8 @@ class ConfiguredKSP:
         reason = ksp.getConvergedReason()
         iterations = ksp.getIterationNumber()
         if reason < 0:
-            names = {value: name for name, value in vars(_REASONS).items()}
             raise ConvergenceError(
-                f"The global solver did not converge ({names.get(reason, reason)} after "
+                f"The global solver did not converge ({reason_name(reason)} after "
                 f"{iterations} iterations). In petsc_options, raise ksp_max_it, or use a direct "
                 "solver: {'ksp_type': 'preonly', 'pc_type': 'lu'}."
             )

@@ -79,7 +79,7 @@ class NodeDofs:
         flat[self._foreign] = self._lookup.fetch(owned)
         return unflatten(flat, self._shapes)
 
-    def counts(self) -> Floats:
-        """How many nodes each owned dof has."""
+    def shares(self) -> Floats:
+        """By owned dof, the share of its load that each of its nodes gets. They are equal."""
         here = np.bincount(self._dofs, minlength=self._size + 1)[:-1]
-        return here + np.bincount(self._lookup.asked, minlength=self._size).astype(float)
+        return 1 / (here + np.bincount(self._lookup.asked, minlength=self._size))
