@@ -1,4 +1,4 @@
-"""Save Gmsh's mesh of the unit square or cube. Usage: gmsh_cells.py DIM SIZE FILE.npz"""
+"""Save Gmsh's mesh of the unit square or cube. Usage: gmsh_cells.py DIM SIZE FILE.npz [spheres]"""
 
 import sys
 
@@ -7,11 +7,27 @@ import numpy as np
 from mh2m_dolfinx.meshes.gmsh_session import scratch_model
 
 
-def unit_box(dim, size):
+RADIUS = 0.08
+
+
+def sphere_centres(count=100):
+    """Random ones, for spheres that touch neither each other nor the sides. They fill 21 %."""
+    random = np.random.default_rng(0)
+    centres = np.empty((0, 3))
+    while len(centres) < count:
+        centre = random.uniform(1.1 * RADIUS, 1 - 1.1 * RADIUS, 3)
+        if np.linalg.norm(centres - centre, axis=1).min(initial=1) > 2.1 * RADIUS:
+            centres = np.vstack([centres, centre])
+    return centres
+
+
+def unit_box(dim, size, has_spheres):
     """The nodes (nodes, dim) and the simplices (cells, dim + 1)."""
     with scratch_model({"Mesh.MeshSizeMin": size, "Mesh.MeshSizeMax": size}) as gmsh:
         shapes = gmsh.model.occ
         shapes.addRectangle(0, 0, 0, 1, 1) if dim == 2 else shapes.addBox(0, 0, 0, 1, 1, 1)
+        if has_spheres:
+            shapes.fragment([(3, 1)], [(3, shapes.addSphere(*c, RADIUS)) for c in sphere_centres()])
         shapes.synchronize()
         gmsh.model.mesh.generate(dim)
         tags, x, _ = gmsh.model.mesh.getNodes()
@@ -20,6 +36,6 @@ def unit_box(dim, size):
 
 
 if __name__ == "__main__":
-    dim, size, path = sys.argv[1:]
-    x, cells = unit_box(int(dim), float(size))
+    dim, size, path, *spheres = sys.argv[1:]
+    x, cells = unit_box(int(dim), float(size), bool(spheres))
     np.savez(path, x=x, cells=cells)

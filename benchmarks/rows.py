@@ -49,16 +49,18 @@ class Row:
     needs_spe10: bool = field(default=False, kw_only=True)
 
 
-def gmsh_mesh(dim, size):
+def gmsh_mesh(dim, size, *spheres):
     """The unit square or cube. Gmsh takes longer than any solver, so the cells are kept."""
-    path = CACHE / f"gmsh_{dim}_{size}.npz"
+    path = CACHE / f"gmsh_{dim}_{size}{''.join(spheres)}.npz"
     if COMM.rank == 0:
         # Both sides of a row get here at once.
         with turn(path.with_suffix(".lock")) as was_cut:
             if was_cut or not path.exists():
                 # A process of its own keeps Gmsh out of the peak memory.
                 script = Path(__file__).with_name("gmsh_cells.py")
-                subprocess.run([sys.executable, script, str(dim), str(size), path], check=True)
+                subprocess.run(
+                    [sys.executable, script, str(dim), str(size), path, *spheres], check=True
+                )
     COMM.barrier()
     with np.load(path) as stored:
         x, cells = (stored[name][: None if COMM.rank == 0 else 0] for name in ("x", "cells"))

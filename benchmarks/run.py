@@ -100,6 +100,11 @@ def handed_over(turns, folder):
     subprocess.run(command, env=os.environ | ONE_THREAD, check=True)
 
 
+def elasticity(turns, folder):
+    command = [sys.executable, HERE / "elastic.py", str(min(turns, 3))]
+    subprocess.run(command, env=os.environ | ONE_THREAD, check=True)
+
+
 def preconditioner(turns, folder):
     command = [sys.executable, HERE / "preconditioned.py", str(turns)]
     subprocess.run(command, env=os.environ | ONE_THREAD, check=True)
@@ -173,7 +178,7 @@ def start_up(turns, folder):
 GROUPS = {
     group.__name__: group
     for group in (
-        *(linear_problem, handed_over, preconditioner, questions, questions_3d),
+        *(linear_problem, elasticity, handed_over, preconditioner, questions, questions_3d),
         *(bounds, scaling, pymhm, huge, start_up),
     )
 }

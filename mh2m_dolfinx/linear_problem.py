@@ -33,7 +33,7 @@ _LAZY = ("_a", "_L", "_preconditioner", "_A", "_P_mat", "_b")
 
 
 class LinearProblem(FixedAttributes, petsc.LinearProblem):
-    """``dolfinx.fem.petsc.LinearProblem``, with MH²M for symmetric, definite, scalar problems.
+    """``dolfinx.fem.petsc.LinearProblem``, with MH²M for symmetric, definite problems.
 
     It chooses the coarse elements itself. Each solve reads the present data, redoes only what has
     changed, and starts from the last one. Whatever MH²M cannot take is handed over to DOLFINx,

@@ -154,8 +154,9 @@ class Preconditioner(FixedAttributes):
         is_free = self._shares > 0
         load = is_free * np.random.default_rng(comm.rank).standard_normal(len(is_free))
         # A pure Neumann problem needs a balanced load.
-        total, count = comm.allreduce(np.array([load.sum(), is_free.sum()]))
-        load -= is_free * total / max(count, 1)
+        Z = is_free * self._motions()
+        gram, work = comm.allreduce(Z @ Z.T), comm.allreduce(Z @ load)
+        load -= np.linalg.lstsq(gram, work)[0] @ Z
         factor = 1.0
         for _ in range(num_loads):
             z.array[:] = self._applied(load)
@@ -167,6 +168,17 @@ class Preconditioner(FixedAttributes):
         z.destroy()
         product.destroy()
         return factor
+
+    def _motions(self) -> Floats:
+        """The motions without energy, of shape ``(k, owned dof)``."""
+        assert self._solver is not None
+        motions = self._solver.schur.local.a.motions
+        if not motions.has_rotations:
+            return motions.at(np.zeros((len(self._shares) // len(motions), 3)))
+        by_batch = [motions.on(batch) for batch in self._engine.weak_form.partition.batches]
+        return np.array(
+            [self._nodes.to_dofs([Z[:, m] for Z in by_batch]) for m in range(len(motions))]
+        )
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         """Describe the method and its sizes, as for ``ksp_view``.
@@ -198,7 +210,7 @@ class Preconditioner(FixedAttributes):
         is_fixed = diagonal != 0
         V = self._engine.weak_form.V
         if any_rank(V.mesh.comm, (is_fixed != was_fixed).any()):
-            self._bcs = [_condition(V, is_fixed)] if any_rank(V.mesh.comm, is_fixed.any()) else []
+            self._bcs = _conditions(V, is_fixed)
             self._pose(self._engine.weak_form.submeshes)
         self._diagonal = np.abs(diagonal[self._fixed])
 
@@ -275,9 +287,14 @@ def _lone_diagonal(matrix: PETSc.Mat, is_likely: Bools) -> Floats:
     return np.where(is_lone, first, 0.0)
 
 
-def _condition(V: fem.FunctionSpace, is_fixed: Bools) -> fem.DirichletBC:
-    """A Dirichlet condition on some owned dofs, and on their ghosts. Collective."""
+def _conditions(V: fem.FunctionSpace, is_fixed: Bools) -> list[Condition]:
+    """Dirichlet conditions on some owned dofs and on their ghosts, by component. Collective."""
     marks = fem.Function(V).x
     marks.array[: len(is_fixed)] = is_fixed
     marks.scatter_forward()
-    return fem.dirichletbc(0.0, np.flatnonzero(marks.array).astype(np.int32), V)
+    dofs = np.flatnonzero(marks.array).astype(np.int32)
+    block_size = V.dofmap.bs
+    parts = [
+        (dofs[dofs % block_size == i], V.sub(i) if block_size > 1 else V) for i in range(block_size)
+    ]
+    return [fem.dirichletbc(0.0, *part) for part in parts if any_rank(V.mesh.comm, len(part[0]))]

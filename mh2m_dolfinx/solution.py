@@ -10,6 +10,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, mesh
 
+from mh2m_dolfinx.elements.kinds import require_scalar
 from mh2m_dolfinx.engine.engine import Engine
 from mh2m_dolfinx.engine.global_solver import Outcome
 from mh2m_dolfinx.errors import ConvergenceError, InputError, whole_number
@@ -101,12 +102,16 @@ class Solution(FixedAttributes, HasField):
 
     @cached_property
     def flux(self) -> fem.Function:
-        """λ = A grad(u) . n, outward, on a facet mesh with each element's own boundary."""
+        """λ = A grad(u) . n, outward, on a facet mesh with each element's own boundary.
+
+        For a solid it is the traction.
+        """
         return functions.flux_function(self._state.skeleton, self._fitted_fluxes, self._spaces)
 
     @cached_property
     def velocity(self) -> fem.Function:
         """The mean Darcy velocity -A grad(u) of each fine cell, on the mesh of :attr:`u`."""
+        require_scalar(self._weak_form.element, "velocity", "UFL on to_function() for the stress")
         function = self._spaces.on_broken_mesh(("DG", 0, (self._partition.dim,)))
         state = self._state.whole()
         values = (fluxes.cell_terms(state, batch).velocity for batch in self._partition.batches)
@@ -118,6 +123,7 @@ class Solution(FixedAttributes, HasField):
 
         The forms must use :func:`conservative_element`. It lies on ``submeshes.fine_mesh``.
         """
+        require_scalar(self._weak_form.element, "conservative_velocity", "flux for the traction")
         return velocity_function(self._partition, self._spaces, self._outflows)
 
     @cached_property
@@ -131,11 +137,14 @@ class Solution(FixedAttributes, HasField):
         return [fluxes.fit_flux(state, coupling) for coupling in state.skeleton.couplings]
 
     def nodal_values(self) -> Floats:
-        """The values at this rank's fine nodes, without building a mesh. Read-only."""
+        """The values at this rank's fine nodes, without building a mesh. Read-only.
+
+        The shape is ``(n,)``, or for a vector ``(n, component)``.
+        """
         values = self._state.u.values
         flat = values[0].ravel() if len(values) == 1 else flatten(values, np.float64)
         flat.flags.writeable = False
-        return flat
+        return flat.reshape(-1, *self._weak_form.element.value_shape)
 
     def nodal_coordinates(self) -> Floats:
         """The points of :meth:`nodal_values`, of shape ``(n, 3)``."""
@@ -165,6 +174,9 @@ class Solution(FixedAttributes, HasField):
 
         Args:
             points: Of shape ``(n, dim)``.
+
+        Returns:
+            An array of shape ``(n,)``, or for a vector ``(n, component)``.
         """
         return values_at(self._state, points)
 
@@ -230,6 +242,26 @@ class Solution(FixedAttributes, HasField):
             facets: Facet tags of the forms' mesh, or an array of its facets.
             tag: The value, or values, to choose among the tags. By default, all of them.
         """
+        require_scalar(self._weak_form.element, "flow", "reaction()")
+        return float(self._outflow(facets, tag, "flow")[0])
+
+    def reaction(
+        self, facets: mesh.MeshTags | npt.ArrayLike, tag: int | Sequence[int] | None = None
+    ) -> Floats:
+        """The force that acts on a solid through a part of its boundary: the integral of σ n.
+
+        On a support it is the reaction, and elsewhere what the ``ds`` terms exert.
+
+        Args:
+            facets: Facet tags of the forms' mesh, or an array of its facets.
+            tag: The value, or values, to choose among the tags. By default, all of them.
+        """
+        if not self._weak_form.element.value_shape:
+            raise InputError("reaction is for a vector unknown. For a scalar, use flow().")
+        return 0.0 - self._outflow(facets, tag, "reaction")
+
+    def _outflow(self, facets: Any, tag: int | Sequence[int] | None, name: str) -> Floats:
+        """The flow of each component, for the arguments of the method of that name."""
         partition = self._partition
         with shared_errors(partition.comm):
             if isinstance(facets, mesh.MeshTags):
@@ -237,35 +269,44 @@ class Solution(FixedAttributes, HasField):
                     facets.dim != partition.dim - 1
                     or facets.topology is not partition.mesh.topology._cpp_object
                 ):
-                    raise InputError("flow needs tags of the facets of the forms' mesh.")
+                    raise InputError(f"{name} needs tags of the facets of the forms' mesh.")
                 facets = facets.indices[
                     np.isin(facets.values, facets.values if tag is None else tag)
                 ]
             elif tag is not None or (np.size(facets) and np.asarray(facets).dtype.kind not in "iu"):
-                raise InputError("flow takes facet tags and a tag, or an array of facet indices.")
+                raise InputError(
+                    f"{name} takes facet tags and a tag, or an array of facet indices."
+                )
             chosen = unmasked(facets, "the facets").astype(np.int32)
-        return flow.boundary_flow(self._state, self._spaces.gauge(self._state.skeleton, chosen))
+        gauges = self._spaces.gauges(self._state.skeleton, chosen)
+        return np.array([flow.boundary_flow(self._state, gauge) for gauge in gauges])
 
     def balance(self) -> Floats:
-        """For each of this rank's elements, inflow plus source less reaction: round-off."""
-        batches = [coupling.batch for coupling in self._state.skeleton.couplings]
-        return self._partition.by_element(batches, [flux.imbalance for flux in self._fitted_fluxes])
+        """For each of this rank's elements, inflow plus source less reaction: round-off.
 
-    def write(
-        self, path: str | os.PathLike[str], *, names: Sequence[str] = ("pressure", "velocity")
-    ) -> None:
-        """Write u, -A grad(u) and ``coarse_element`` for ParaView.
+        For a solid, each element has a row: the net force, and then the net moment about the centre
+        of the mesh. Any other vector has the work on each of its motions without energy.
+        """
+        batches = [coupling.batch for coupling in self._state.skeleton.couplings]
+        values = [flux.imbalance for flux in self._fitted_fluxes]
+        rows = self._partition.by_element(batches, values, (len(self._state.local.a.motions),))
+        return rows if self._weak_form.element.value_shape else rows[:, 0]
+
+    def write(self, path: str | os.PathLike[str], *, names: Sequence[str] | None = None) -> None:
+        """Write u, ``coarse_element`` and, for a scalar, -A grad(u), for ParaView.
 
         For a time series, give DOLFINx's ``VTXWriter`` a function that :meth:`to_function` fills.
 
         Args:
             path: A name that ends in ``.bp``. An older result stays until the new one is whole.
-            names: The names of the first two, such as ``("temperature", "heat_flux")``.
+            names: The names of the fields. By default they are ``("pressure", "velocity")``, or for
+                a vector ``("displacement",)``.
         """
         element = self._weak_form.element
-        paraview.write_vtx(
-            self._partition, element, self._spaces, self.u, self.velocity, Path(path), names
-        )
+        fields = [self.u] if element.value_shape else [self.u, self.velocity]
+        if names is None:
+            names = ("displacement",) if element.value_shape else ("pressure", "velocity")
+        paraview.write_vtx(self._partition, element, self._spaces, fields, Path(path), names)
 
 
 def checked_solution(engine: Engine, spaces: ResultSpaces, outcome: Outcome) -> Solution:

@@ -165,13 +165,13 @@ def test_refusals_name_the_term_and_the_way_forward():
     domain = unit_mesh("triangle", 4)
     V, a, L = forms(domain)
     v, u = a.arguments()
-    W = fem.functionspace(domain, ("Lagrange", 1, (2,)))
-    vector = ufl.inner(ufl.TrialFunction(W), ufl.TestFunction(W)) * ufl.dx
+    W = fem.functionspace(domain, ("Lagrange", 1, (2, 2)))
+    tensor = ufl.inner(ufl.TrialFunction(W), ufl.TestFunction(W)) * ufl.dx
     cases = [
         (a + 5 * u.dx(0) * v * ufl.dx, {}, r"term .*grad\(u\).* only one.*Preconditioner"),
         (a - 400 * u * v * ufl.dx, {}, r"sign of the term .*400.*dolfinx.fem.petsc"),
         (a + ufl.jump(u) * ufl.jump(v) * ufl.dS, {}, r"dS.*dolfinx.fem.petsc"),
-        (vector, {}, r"vector-valued.*dolfinx.fem.petsc"),
+        (tensor, {}, r"tensor-valued.*dolfinx.fem.petsc"),
         ([[a]], {}, r"list of forms.*dolfinx.fem.petsc"),
         (a, {"u": fem.Function(W)}, "u must be"),
         (a, {"submeshes": subdivide(domain, 2)}, "MultiscaleProblem"),

@@ -10,6 +10,7 @@ from mh2m_dolfinx.baselines.moments import MomentSkeleton
 from mh2m_dolfinx.coarse.space import CoarseProblem, CoarseSpace, Earlier
 from mh2m_dolfinx.condensation.explicit import ExplicitSolver
 from mh2m_dolfinx.condensation.schur import SchurComplement
+from mh2m_dolfinx.elements.kinds import require_scalar
 from mh2m_dolfinx.engine.routes import Route
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.forms.weak_form import WeakForm
@@ -65,6 +66,7 @@ class MHMProblem(Baseline):
     def _choose_route(
         self, weak_form: WeakForm, trace: Trace | None, flux: Flux | None, options: SolverOptions
     ) -> Route:
+        require_scalar(weak_form.element, "MHMProblem")
         flux = flux or Flux()
         degree = weak_form.element.degree - 1 if flux.degree is None else flux.degree
         with step("skeleton"):
@@ -130,7 +132,7 @@ class _SaddlePoint(CoarseProblem):
         free = np.zeros(space.unknowns.size, bool)
         self._inverses = []
         blocks = []
-        row_sums = unflatten(local.row_sums, space.signs)
+        row_sums = unflatten(local.null_loads[0], space.signs)
         by_coupling: list[list[Floats]] = [[] for _ in space.signs]
         for tile, matrices in zip(local.tiling.tiles, local.matrices, strict=True):
             by_coupling[tile.coupling].append(matrices)

@@ -39,6 +39,7 @@ class MomentSkeleton(Skeleton):
         require_lagrange(conditions, "MHM")
         self.partition = partition = conditions.partition
         self.element = conditions.element
+        self.block_size = 1
         parts = _moments_on(faces, degree, segments)
         self.couplings = [part.coupling for part in parts]
         self.trace_degree = 0
@@ -47,7 +48,7 @@ class MomentSkeleton(Skeleton):
         self.index = SharedIndex(partition.comm, [part.keys for part in parts])
         flags = [part.fixed.astype(np.uint8) for part in parts]
         self.free = self.index.reduce(flags, np.maximum, np.uint8(0)) == 0
-        fine = [identity_coupling(c.batch, c.layout, c.interface) for c in self.couplings]
+        fine = [identity_coupling(c.batch, c.layout, c.nodes) for c in self.couplings]
         self._nodes = SharedIndex(partition.comm, [g.batch.keys(g.sites) for g in fine])
         self._boundary = BoundaryValues(conditions, fine, self._nodes)
 

@@ -17,8 +17,7 @@ def squared_distances(state: SolveState, other: SolveState) -> Floats:
         state: The solution u, which gives the form a.
         other: The solution u'.
     """
-    offsets = state.offsets - other.offsets_in(state.skeleton)
-    return state.local.energies_of_values(_difference(state, other), offsets)
+    return state.local.energies_of_values(*_difference(state, other))
 
 
 def energy_distance(state: SolveState, other: SolveState) -> float:
@@ -38,9 +37,11 @@ def diffusion_distance(state: SolveState, other: SolveState) -> float:
         state: The solution u, which gives the form a.
         other: The solution u'.
     """
-    return float(np.sqrt(state.local.fine.diffusion(_difference(state, other))))
+    return float(np.sqrt(state.local.fine.diffusion(_difference(state, other)[0])))
 
 
-def _difference(state: SolveState, other: SolveState) -> list[Floats]:
-    pairs = zip(state.fluctuation.values, other.fluctuation.values, strict=True)
-    return [own - others for own, others in pairs]
+def _difference(state: SolveState, other: SolveState) -> tuple[list[Floats], Floats]:
+    """That of the fluctuations, and that of the offsets."""
+    values, offsets = other.split_for(state.schur)
+    pairs = zip(state.fluctuation.values, values, strict=True)
+    return [own - others for own, others in pairs], state.offsets - offsets

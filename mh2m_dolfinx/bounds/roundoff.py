@@ -8,9 +8,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from mh2m_dolfinx.coarse.galerkin import GalerkinSolver
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.global_system.state import SolveState
-from mh2m_dolfinx.support.arrays import Floats, flatten
+from mh2m_dolfinx.support.arrays import Floats, by_node, flatten
 from mh2m_dolfinx.support.parallel.collective import any_rank
 
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -53,16 +54,19 @@ def local_roundoff(state: SolveState) -> float:
     stiffness = local.stiffness
     energy = state.energies
     lowest, highest = _ranges(state)
-    spread = highest - lowest
+    spread = np.linalg.norm(highest - lowest, axis=1)
     is_lost = ~(factor_error < _LOST)
     if is_lost.any():
         # A lost inclusion stays where round-off puts it, so only the forces on it count.
         batches = [coupling.batch for coupling in state.skeleton.couplings]
-        spreads = [np.ptp(state.fluctuation.values[b.number][b.rows], axis=1) for b in batches]
+        values = (state.fluctuation.values[b.number][b.rows] for b in batches)
+        spreads = [
+            np.ptp(by_node(w, state.skeleton.block_size), axis=1).max(axis=1) for w in values
+        ]
         spread = np.where(is_lost, flatten(spreads, np.float64), spread)
     error = np.where(is_lost, 0, 2 * factor_error) * np.sqrt(energy)
     error += np.sqrt(np.where(is_lost, 1, factor_error) * _EPSILON * stiffness) * spread
-    error += 2 * _EPSILON * np.sqrt(stiffness) * np.maximum(highest, -lowest)
+    error += 2 * _EPSILON * np.sqrt(stiffness) * np.maximum(highest, -lowest).max(axis=1)
     return float(np.sqrt(state.schur.total(error**2)))
 
 
@@ -83,10 +87,40 @@ def flat_cell_roundoff(state: SolveState, negligible: float) -> float:
     return float(error)
 
 
+def rotation_roundoff(state: SolveState, compliance: float, negligible: float) -> float:
+    """The error from the round-off in a vector problem's matrix. Collective.
+
+    Products work on differences, so no translation causes round-off. A rotation does: a node of
+    stiffness k, whose neighbours differ from it by d, gets a false force of about ε k d. Such
+    forces can all point one way, and push a stiff part through its soft surroundings. With the
+    condition number c of the scaled matrix, the error is at most about  ε sqrt(c Σ k d²).
+
+    Args:
+        state: The solution u.
+        compliance: :attr:`GalerkinSolver.compliance`, which sees the forces on the skeleton only.
+        negligible: An error that need not be estimated sharply.
+    """
+    schur = state.schur
+    if schur.skeleton.block_size == 1:
+        return 0.0
+    sizes = [
+        (len(c.batch) * c.layout.size, len(c.batch) * c.num_dofs) for c in schur.skeleton.couplings
+    ]
+    fine, on_skeleton = schur.comm.allreduce(np.reshape(sizes, (-1, 2)).sum(axis=0))
+    condition = compliance * fine / on_skeleton + min(schur.worst[0], 1) / _EPSILON
+    lowest, highest = _ranges(state)
+    squares = schur.total(state.local.stiffness * ((highest - lowest) ** 2).sum(axis=1))
+    if _EPSILON * np.sqrt(condition * squares) > negligible:
+        squares = schur.total(state.local.magnitudes(state.fluctuation.values))
+    return float(_EPSILON * np.sqrt(condition * squares))
+
+
 def _ranges(state: SolveState) -> tuple[Floats, Floats]:
-    """The lowest and the highest value of the trace on each element, coupling by coupling."""
-    index = state.skeleton.index
-    return index.by_row(state.trace, np.minimum), index.by_row(state.trace, np.maximum)
+    """The lowest and the highest values of the trace, each of shape ``(element, component)``."""
+    lowest, highest = (
+        state.skeleton.by_component(state.trace, f) for f in (np.minimum, np.maximum)
+    )
+    return lowest, highest
 
 
 def global_roundoff(schur: SchurComplement, trace: Floats) -> float:
@@ -130,35 +164,46 @@ def offset_roundoff(state: SolveState, negligible: float) -> float:
     """
     schur = state.schur
     local = state.local
-    if not any_rank(schur.comm, state.offset.any()):
+    if not any_rank(schur.comm, state.offset.coefficients.any()):
         return 0.0
 
     def scaled(weights: Floats) -> float:
-        return _EPSILON * float(np.sqrt(schur.total(weights * state.offsets**2)))
+        return _EPSILON * float(
+            np.sqrt(schur.total(weights * np.abs(state.offsets).sum(axis=1) ** 2))
+        )
 
     # The load g - offset * s has round-off too.
-    from_load = 8 * scaled(np.add.reduceat(np.abs(local.row_sums), schur.index.row_starts[:-1]))
+    reactions = np.abs(local.null_loads).max(axis=0)
+    from_load = 8 * scaled(np.add.reduceat(reactions, schur.index.row_starts[:-1]))
     from_values = scaled(local.stiffness)
     if from_values > negligible:
-        offsets = map(state.offsets_on, state.skeleton.partition.batches)
+        block_size = state.skeleton.block_size
+        offsets = map(state.offset_on, state.skeleton.partition.batches)
         parts = zip(state.u.values, offsets, state.fluctuation.values, strict=True)
-        rounding = [(u - offset) - fluctuation for u, offset, fluctuation in parts]
-        energies = local.energies_of_values(rounding, np.zeros(len(state.offsets)))
-        from_values = 1.5 * float(np.sqrt(schur.total(energies)))
+        rounding = [(by_node(u, block_size) - z).reshape(u.shape) - w for u, z, w in parts]
+        energies = local.energies_of_values(rounding, np.zeros(state.offsets.shape))
+        # A rotation is rounded before it is added, where this cannot see it.
+        turned = local.stiffness * np.abs(state.offsets[:, block_size:]).sum(axis=1) ** 2
+        from_values = float(
+            1.5 * np.sqrt(schur.total(energies)) + _EPSILON * np.sqrt(schur.total(turned))
+        )
     return from_load + from_values
 
 
-def total_roundoff(state: SolveState, is_spoilt: bool, negligible: float) -> float:
+def total_roundoff(state: SolveState, galerkin: GalerkinSolver | None, negligible: float) -> float:
     """The whole error from round-off. Collective.
 
     Args:
         state: The solution u.
-        is_spoilt: Whether the round-off of the global matrix is beyond repair.
+        galerkin: The solver of its global matrix; ``None`` to leave out what that matrix causes.
         negligible: An error that need not be estimated sharply.
     """
     error = local_roundoff(state) + offset_roundoff(state, negligible)
     error += flat_cell_roundoff(state, negligible) + penalty_roundoff(state)
-    return error + global_roundoff(state.schur, state.trace) if is_spoilt else error
+    if galerkin is None:
+        return error
+    error += rotation_roundoff(state, galerkin.compliance, negligible)
+    return error + global_roundoff(state.schur, state.trace) if galerkin.is_spoilt else error
 
 
 def has_lost_fluxes(state: SolveState) -> bool:
@@ -186,7 +231,7 @@ def penalty_roundoff(state: SolveState) -> float:
     if not (has_robin and not state.skeleton.element.is_continuous):
         return 0.0
     index = state.schur.index
-    forces = local.row_sums * (state.offset + state.trace)[index.flat]
+    forces = local.null_loads[0] * state.whole_trace[index.flat]
     squares = np.add.reduceat(forces**2, index.row_starts[:-1])
     return 4 * _EPSILON * float(np.sqrt(state.schur.total(squares / local.softest)))
 
@@ -201,7 +246,7 @@ def is_spoilt_by_penalty(state: SolveState, share: float) -> bool:
     """
     if not (noise := penalty_roundoff(state)):
         return False
-    squares = state.schur.index.by_row((state.offset + state.trace) ** 2, np.maximum)
+    squares = state.schur.index.by_row(state.whole_trace**2, np.maximum)
     last_digits = 4 * _EPSILON * np.sqrt(state.schur.total(state.local.stiffness * squares))
     return noise > max(share * state.diffusion_norm(), last_digits)
 

@@ -84,20 +84,39 @@ int64_t list_neighbours(int64_t num_nodes, int64_t num_edges, const int32_t *end
   return 0;
 }
 
-/* For each element, the sum of -K_ij (u_i - u_j)² over the edges, for u of shape (element, node).
- */
-int64_t edge_energies(const NodeGraph *graph, int64_t num_elements, const lanes *matrices,
-                      const double *values, double *energies) {
+/* The energy of an edge from component i of node A to component j of node B, with d = u_B - u_A,
+ * is  K (u_Ai d_j - u_Aj d_i - d_i d_j).  If i = j, only the last term is left. */
+INLINE int64_t add_energies(int64_t block_size, const NodeGraph *graph, int64_t num_elements,
+                            const lanes *matrices, const double *values, double *energies,
+                            double *magnitudes) {
   SCRATCH(lanes, u, graph->num_nodes);
   FOR(pack, num_packs(num_elements)) {
     const lanes *K = matrices + pack * (graph->num_nodes + graph->num_edges) + graph->num_nodes;
     pack_rows(values, graph->num_nodes, NULL, pack, num_elements, u);
-    lanes energy = {0};
+    lanes energy = {0}, magnitude = {0};
     FOR(edge, graph->num_edges) {
-      lanes step = u[graph->ends[2 * edge]] - u[graph->ends[2 * edge + 1]];
-      energy -= K[edge] * step * step;
+      int64_t a = graph->ends[2 * edge], b = graph->ends[2 * edge + 1];
+      lanes other = u[twin(block_size, a, b)];
+      lanes d_i = u[twin(block_size, b, a)] - u[a], d_j = u[b] - other;
+      energy -= K[edge] * d_i * d_j;
+      if (block_size > 1 && a % block_size != b % block_size)
+        energy += K[edge] * (u[a] * d_j - other * d_i);
+      if (magnitudes) {
+        lanes term = K[edge] * (d_i * d_i + d_j * d_j) / 2;
+        FOR(l, LANES) LANE(magnitude, l) += fabs(LANE(term, l));
+      }
     }
     unpack_rows(&energy, 1, NULL, pack, num_elements, energies);
+    if (magnitudes)
+      unpack_rows(&magnitude, 1, NULL, pack, num_elements, magnitudes);
   }
   return 0;
+}
+
+/* For each element, u' K u without the row sums of K, for u of shape (element, dof). Unless it is
+ * NULL, `magnitudes` gets the sum of |K| d² over the edges. */
+int64_t edge_energies(const NodeGraph *graph, int64_t num_elements, const lanes *matrices,
+                      const double *values, double *energies, double *magnitudes) {
+  return BY_BLOCK_SIZE(add_energies, graph->block_size, graph, num_elements, matrices, values,
+                       energies, magnitudes);
 }

@@ -8,7 +8,7 @@ from scipy import sparse
 from mh2m_dolfinx.cholesky.graph import NodeGraph
 from mh2m_dolfinx.cholesky.ordering import banded_order, candidate_orders
 from mh2m_dolfinx.errors import NotSupportedError
-from mh2m_dolfinx.support.arrays import Ints, inverse_permutation
+from mh2m_dolfinx.support.arrays import Ints, inverse_permutation, unrolled
 from mh2m_dolfinx.support.native.bindings import (
     Struct,
     library,
@@ -119,12 +119,17 @@ def factor_with_basis(
 
 
 def factor_of_interior(
-    graph: NodeGraph, interface: Ints, num_elements: int, other_orders: Callable[[], list[Ints]]
+    graph: NodeGraph,
+    of_nodes: NodeGraph,
+    interface: Ints,
+    num_elements: int,
+    other_orders: Callable[[], list[Ints]],
 ) -> tuple[SymbolicFactor, Ints]:
-    """The factor of K on the interior dofs.
+    """The factor of K on the interior dofs. Those of one node stay side by side.
 
     Args:
         graph: The pattern of K.
+        of_nodes: The same with one dof at each node, for which the orders are found.
         interface: The dofs that are not eliminated.
         num_elements: How many elements share the pattern.
         other_orders: Gives orders to try besides those that the pattern suggests.
@@ -135,12 +140,13 @@ def factor_of_interior(
     starts = np.arange(graph.num_nodes + 1, dtype=np.int32)
 
     def in_order(order: Ints, is_band: bool = False) -> tuple[SymbolicFactor, Ints]:
+        order = unrolled(order, graph.block_size)
         nodes = np.concatenate([order, interface], dtype=np.int32)
         basis = pattern_struct(starts, inverse_permutation(nodes))
         transposed = pattern_struct(starts, nodes)
         return SymbolicFactor(graph, basis, transposed, len(order), len(order), is_band), nodes
 
-    pattern = (graph.starts, graph.neighbours, graph.is_interface)
+    pattern = (of_nodes.starts, of_nodes.neighbours, of_nodes.is_interface)
     size = graph.num_nodes - len(interface)
     if library_for(num_elements).lanes == 1 and size <= _MOST_BAND_HEIGHT**2:
         band, nodes = in_order(banded_order(*pattern), is_band=True)

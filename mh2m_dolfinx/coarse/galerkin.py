@@ -34,6 +34,8 @@ class GalerkinSolver:
     Attributes:
         is_calibrated: Whether :meth:`calibrate` has run.
         is_spoilt: Whether refinement cannot repair the matrix.
+        compliance: The largest response to forces that equal the diagonal of S. It is about the
+            condition number of the scaled matrix. Until that is measured, it is 1 / ε.
     """
 
     def __init__(
@@ -45,6 +47,7 @@ class GalerkinSolver:
         self._refinements = 0
         self.is_calibrated = False
         self.is_spoilt = False
+        self.compliance = 1 / float(np.finfo(float).eps)
         self._shifts = np.zeros(schur.index.num_owned)
         if grounding.shifts is not None:
             self._shifts = schur.index.sum(grounding.shifts)
@@ -70,17 +73,17 @@ class GalerkinSolver:
         load = self._schur.diagonal
         try:
             first = self._solve(load)
-            if _MOST_ROUNDOFF * self._largest(first) <= accuracy:
+            self.compliance = size = self._largest(first)
+            if _MOST_ROUNDOFF * size <= accuracy:
                 return
             second = self._solve(self._residual(load, first))
         except ConvergenceError:
             self.is_spoilt = True
             return
-        size = self._largest(first)
         contraction = self._largest(second) / size if size else 0.0
         self.is_spoilt = not contraction < _USELESS
         if accuracy < contraction < _USELESS:
-            self.__dict__.pop("_weak_response", None)
+            self.__dict__.pop("_weak_responses", None)
             self._refinements = math.floor(math.log(accuracy) / math.log(contraction))
 
     def correction(self, load: Floats) -> Floats:
@@ -92,7 +95,7 @@ class GalerkinSolver:
         trace = self._refined(load)
         if not self._grounding.is_weakly_held:
             return trace
-        return self._grounding.without_shifts(trace, self._weak_response)
+        return self._grounding.without_shifts(trace, self._weak_responses)
 
     def with_shifts(self, load: Floats) -> Floats:
         """The Galerkin solution for S plus its diagonal shifts, on the local dofs.
@@ -111,8 +114,8 @@ class GalerkinSolver:
         return self._shifts * trace[: len(self._shifts)]
 
     @cached_property
-    def _weak_response(self) -> Floats:
-        return self._refined(self._grounding.weak_load())
+    def _weak_responses(self) -> list[Floats]:
+        return list(map(self._refined, self._grounding.weak_loads()))
 
     def _refined(self, load: Floats) -> Floats:
         trace = self._solve(load)

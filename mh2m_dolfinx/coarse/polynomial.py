@@ -11,7 +11,7 @@ from mh2m_dolfinx.coarse.space import CoarseProblem, CoarseSpace, Earlier
 from mh2m_dolfinx.condensation.explicit import ExplicitSolver
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.global_system.grounding import Grounding
-from mh2m_dolfinx.global_system.linear_solver import POLYNOMIAL_TRACE, LinearSolver
+from mh2m_dolfinx.global_system.linear_solver import POLYNOMIAL_TRACE, VECTOR_TRACE, LinearSolver
 from mh2m_dolfinx.global_system.options import multigrid_options
 from mh2m_dolfinx.global_system.trace_system import TraceSystem
 from mh2m_dolfinx.support.arrays import Floats
@@ -42,10 +42,14 @@ class PolynomialSpace(CoarseSpace[PolynomialProblem]):
         widest = max((dofs.shape[1] for dofs in index.local), default=1)
         # Each element couples all its dofs. The threshold cuts only what a high contrast has
         # made weak: with the usual 0.02, aggregates stay tiny and the coarse levels fill in.
-        defaults = multigrid_options(0.005 / index.comm.allreduce(widest, MPI.MAX))
-        limits = POLYNOMIAL_TRACE[skeleton.partition.dim]
+        defaults = multigrid_options(
+            0.005 / index.comm.allreduce(widest, MPI.MAX), skeleton.block_size
+        )
+        limits = (POLYNOMIAL_TRACE if skeleton.block_size == 1 else VECTOR_TRACE)[
+            skeleton.partition.dim
+        ]
         solver = LinearSolver(index.comm, defaults, self.options, limits)
-        return TraceSystem(index, skeleton.free, solver, skeleton.null_space.vectors)
+        return TraceSystem(index, skeleton.free, solver)
 
     def coarse_problem(
         self,
@@ -54,5 +58,7 @@ class PolynomialSpace(CoarseSpace[PolynomialProblem]):
         earlier: Earlier[PolynomialProblem] | None,
     ) -> PolynomialProblem:
         with step("global set-up"):
-            self._system.assemble(schur.local.matrices, grounding.shifts)
+            self._system.assemble(
+                schur.local.matrices, grounding.shifts, near_null=schur.null_space.vectors
+            )
         return PolynomialProblem(self._system)

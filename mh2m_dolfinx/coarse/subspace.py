@@ -82,8 +82,9 @@ class Subspace(CoarseProblem):
         self._basis = sparse.csr_array(renumbered, (fine.size, index.size))
         self._struct = sparse_struct(self._basis)
         self._scales = scales
-        self.system = TraceSystem(index, np.ones(index.size, bool), solver, 1 / scales[:, None])
-        self.system.assemble(matrices, scales=scales)
+        self.system = TraceSystem(index, np.ones(index.size, bool), solver)
+        near_null = _null_coefficients(self._basis, schur) / scales[:, None]
+        self.system.assemble(matrices, scales=scales, near_null=near_null)
 
     def solve(self, load: Floats, rtol: float | None = None) -> Floats:
         """P (PᵀSP)⁻¹ Pᵀ load, on the local dofs.
@@ -103,6 +104,20 @@ class Subspace(CoarseProblem):
         )
         restricted = self._index.collect(scales * restricted)
         return self._basis @ (scales * self.system.solve(restricted, rtol))
+
+
+def _null_coefficients(P: sparse.csr_array, schur: SchurComplement) -> Floats:
+    """C with P C = Z on the free dofs, of shape ``(mode, k)``.
+
+    Each mode is 1 at a dof where the others are zero, so it takes the value of Z there.
+    """
+    Z = schur.null_space.vectors
+    coefficients = np.ones((P.shape[1], Z.shape[1]))
+    if schur.skeleton.block_size > 1:
+        rows = np.repeat(np.arange(P.shape[0]), np.diff(P.indptr))
+        is_own = (P.data == 1) & (np.bincount(rows, P.data != 0)[rows] == 1)
+        coefficients[P.indices[is_own]] = Z[rows[is_own]]
+    return coefficients
 
 
 def _copy_entries(source: Projection, target: Projection, places: Ints) -> None:

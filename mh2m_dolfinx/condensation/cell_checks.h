@@ -30,14 +30,12 @@ INLINE mask faults_of(Summary summary, wide anisotropy) {
   return (is_skew & NOT_SYMMETRIC) | ((mask)(summary.total - summary.total != 0) & NOT_FINITE);
 }
 
-/* The slots in which more than the constants lack energy, by the pivots of A = L D L'. The last
- * pivot may be zero, or short of that by `slack`. Also finds the largest 1 / pivot. */
-INLINE mask lacks_energy(int64_t n, const wide *restrict A, wide slack, wide *restrict work,
-                         wide *largest_inverse) {
+/* Takes `count` steps of the factorisation L D L' of a lower triangle, in place. Returns the slots
+ * with a pivot that is lost beside the diagonal of A, and finds the largest 1 / pivot. */
+INLINE mask eliminate_leading(int64_t n, int64_t count, const wide *restrict A, wide *restrict work,
+                              wide *largest_inverse) {
   mask found = {0};
-  FOR(i, n)
-    FOR(j, i + 1) work[i * n + j] = A[i * n + j];
-  FOR(k, n - 1) {
+  FOR(k, count) {
     found |= ~((mask)(work[k * n + k] > 1e-14 * A[k * n + k]) & (mask)(A[k * n + k] > 0));
     wide inverse = 1 / work[k * n + k];
     *largest_inverse = choose((mask)(inverse > *largest_inverse), inverse, *largest_inverse);
@@ -46,5 +44,76 @@ INLINE mask lacks_energy(int64_t n, const wide *restrict A, wide slack, wide *re
       FOR_RANGE(j, k + 1, i + 1) work[i * n + j] -= factor * work[j * n + k];
     }
   }
+  return found;
+}
+
+/* The slots in which more than the constants lack energy. The last pivot may be zero, or short of
+ * that by `slack`. Also finds the largest 1 / pivot. */
+INLINE mask lacks_energy(int64_t n, const wide *restrict A, wide slack, wide *restrict work,
+                         wide *largest_inverse) {
+  FOR(i, n)
+    FOR(j, i + 1) work[i * n + j] = A[i * n + j];
+  mask found = eliminate_leading(n, n - 1, A, work, largest_inverse);
   return found | (mask)(work[n * n - 1] < -slack);
+}
+
+/* The slots in which A is not definite, even with more on its diagonal. */
+static __attribute__((noinline)) mask is_negative(int64_t n, const wide *restrict A, double share,
+                                                  wide slack, wide *restrict work) {
+  wide unused = {0};
+  FOR(i, n) {
+    FOR(j, i) work[i * n + j] = A[i * n + j];
+    work[i * n + i] = (1 + share) * A[i * n + i] + slack;
+  }
+  return eliminate_leading(n, n, A, work, &unused);
+}
+
+/* An orthogonal basis Q (motion, n) of the motions that leave the last node at rest, and their
+ * squared lengths. */
+static void find_rotations(int64_t n, const CellMotions *motions, int64_t cell_size,
+                           const wide *coordinates, wide *Q, wide *squares) {
+  int64_t block_size = motions->block_size, num_nodes = n / block_size;
+  const double *last = motions->weights + (num_nodes - 1) * cell_size;
+  FOR(node, num_nodes) {
+    wide arm[3] = {0};
+    FOR(v, cell_size)
+      FOR(j, 3)
+        arm[j] += (motions->weights[node * cell_size + v] - last[v]) *
+                  (coordinates[3 * v + j] - coordinates[j]);
+    FOR(m, motions->num_gradients)
+      FOR(i, block_size) {
+        const double *G = motions->gradients + 3 * (m * block_size + i);
+        Q[m * n + node * block_size + i] = G[0] * arm[0] + G[1] * arm[1] + G[2] * arm[2];
+      }
+  }
+  FOR(m, motions->num_gradients)
+    FOR(earlier, m + 1) {
+      wide product = {0};
+      FOR(i, n) product += Q[m * n + i] * Q[earlier * n + i];
+      if (earlier == m)
+        squares[m] = product;
+      else
+        FOR(i, n) Q[m * n + i] -= product / squares[earlier] * Q[earlier * n + i];
+    }
+}
+
+/* As lacks_energy, for the motions of a vector. The last node is held, and each other motion gets a
+ * spring. What is left must be definite. `work` holds 3 n² entries. */
+static __attribute__((noinline)) mask lacks_stiffness(int64_t n, const CellMotions *motions,
+                                                      int64_t cell_size, const wide *coordinates,
+                                                      const wide *restrict A, wide trace,
+                                                      wide *restrict work, wide *largest_inverse) {
+  mask found = is_negative(n, A, 0, 1e-9 * trace, work);
+  wide *Q = work + n * n, *squares = Q + n * n;
+  find_rotations(n, motions, cell_size, coordinates, Q, squares);
+  FOR(i, n)
+    FOR(j, i + 1) work[i * n + j] = A[i * n + j];
+  FOR(m, motions->num_gradients) {
+    wide spring = trace / (double)n / squares[m];
+    FOR(i, n) {
+      wide factor = spring * Q[m * n + i];
+      FOR(j, i + 1) work[i * n + j] += factor * Q[m * n + j];
+    }
+  }
+  return found | eliminate_leading(n, n - motions->block_size, A, work, largest_inverse);
 }

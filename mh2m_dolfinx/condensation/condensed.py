@@ -22,7 +22,7 @@ class Condensed:
         vectors: The loads g on the trace dofs of all elements, end to end.
         bubbles: By element, the energy of the local solution for a zero trace.
         sizes: By element, the sum of |F|.
-        absorbed: By element, the share of the sources that the reaction takes up inside.
+        absorbed: The share of the sources that the reaction takes up inside: ``(element, k)``.
         interiors: By tile, the y = L⁻¹F that back substitution starts from. For tiles that are
             missing, it is computed again.
     """
@@ -35,14 +35,16 @@ class Condensed:
     interiors: dict[Tile, Floats]
 
     @classmethod
-    def zero(cls, load: Load, index: SharedIndex) -> Self:
+    def zero(cls, load: Load, index: SharedIndex, num_motions: int) -> Self:
         """Arrays of zeros, which condensation will fill.
 
         Args:
             load: The load that is to be condensed.
             index: The trace dofs of each element.
+            num_motions: k.
         """
-        bubbles, sizes, absorbed = np.zeros((3, len(index.row_starts) - 1))
+        bubbles, sizes = np.zeros((2, len(index.row_starts) - 1))
+        absorbed = np.zeros((len(sizes), num_motions))
         return cls(load, np.zeros(len(index.flat)), bubbles, sizes, absorbed, {})
 
     def copy(self, load: Load, tiles: set[Tile]) -> Self:

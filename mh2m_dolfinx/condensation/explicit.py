@@ -9,10 +9,10 @@ from mh2m_dolfinx.cholesky.graph import NodeGraph
 from mh2m_dolfinx.cholesky.symbolic import SymbolicFactor, factor_with_basis
 from mh2m_dolfinx.condensation.factors import Eliminated, Factors
 from mh2m_dolfinx.condensation.local_solver import LocalSolver, Projection
-from mh2m_dolfinx.condensation.tile import Tile, split_into_tiles
+from mh2m_dolfinx.condensation.tile import Tile, reaction_energies, split_into_tiles
 from mh2m_dolfinx.forms.bilinear import BilinearSnapshot
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
-from mh2m_dolfinx.support.arrays import Floats, Ints, Keys
+from mh2m_dolfinx.support.arrays import Floats, Ints, Keys, by_node
 from mh2m_dolfinx.support.native.bindings import (
     Struct,
     addresses,
@@ -35,16 +35,26 @@ class ExplicitFactors(Factors):
     """
 
     def __init__(self, tile: Tile, a: BilinearSnapshot, storage: Floats, matrices: Floats):
-        self.tile = tile
+        super().__init__(tile, a)
         self._cholesky = storage.reshape(tile.packed(tile.symbolic.factor_size))
         K = np.empty(tile.packed(tile.graph.num_entries))
-        self.inspection = tile.assemble_checked(a.whole, K)
+        self.inspection = tile.assemble_checked(a, K)
+        null_loads = a.null_loads(tile.batch)
+        tile.check_motions(a, K, null_loads)
         self._factor(K, self._cholesky, matrices)
-        self._eliminate_reaction(a.row_sums(tile.batch, tile.layout))
-        # Round-off in S 1 would act as a reaction term, and lose flow at high contrast.
-        row_sums = 0 if self.reaction is None else self.reaction.condensed
+        self._eliminate_reactions(null_loads)
+        self._reset_row_sums(matrices)
         self.diagonals = np.einsum("eii->ei", matrices)
-        self.diagonals -= matrices.sum(axis=2) - row_sums
+
+    def _reset_row_sums(self, S: Floats) -> None:
+        """Take their round-off out of the diagonal blocks. At high contrast it would lose flow."""
+        block_size = self.tile.block_size
+        num_nodes = self.tile.num_dofs // block_size
+        blocks = S.reshape(len(S), num_nodes, block_size, num_nodes, block_size)
+        excess = blocks.sum(axis=3)
+        for j, reaction in enumerate(self.reactions[:block_size]):
+            excess[..., j] -= by_node(reaction.condensed, block_size)
+        np.einsum("eninj->enij", blocks)[...] -= (excess + excess.mT) / 2
 
     def _forward(self, F: list[Floats], results: list[Eliminated]) -> None:
         self.tile.native.eliminate(
@@ -71,17 +81,17 @@ class ExplicitFactors(Factors):
         )
 
     def substitute_at(
-        self, interior: Floats | None, trace: Floats, offset: Floats, nodes: Ints
+        self, interior: Floats | None, trace: Floats, offset: Floats, dofs: Ints
     ) -> Floats:
-        values = np.empty((len(trace), len(nodes)))
+        values = np.empty((len(trace), len(dofs)))
         self.tile.native.substitute_at(
             symbolic=self.tile.symbolic.struct,
             num_elements=len(trace),
             factors=self._cholesky,
             interior=self._less_reaction(interior, offset),
             known=trace,
-            num_wanted=len(nodes),
-            wanted=contiguous(nodes),
+            num_wanted=len(dofs),
+            wanted=contiguous(dofs),
             values=values,
         )
         return values
@@ -91,7 +101,7 @@ class ExplicitSolver(LocalSolver[ExplicitFactors]):
     """Local problems with a stored S.
 
     With the row sums s, each product is taken as  (S x)_i = s_i x_i + Σ_j S_ij (x_j - x_i), which
-    loses no digits to a constant in x.
+    loses no digits to a constant in x. For a vector, i and j are nodes, and s_i and S_ij blocks.
     """
 
     @staticmethod
@@ -103,7 +113,7 @@ class ExplicitSolver(LocalSolver[ExplicitFactors]):
             pattern = (T.indptr.tobytes(), T.indices.tobytes(), T.data.round(13).tobytes())
             key = (coupling.batch.number, coupling.num_dofs, *pattern)
             if key not in factors:
-                graph = NodeGraph(coupling.layout, coupling.interface)
+                graph = NodeGraph(coupling.layout.cell_nodes, coupling.nodes, skeleton.block_size)
                 factors[key] = factor_with_basis(graph, T, coupling.num_dofs, len(coupling.batch))
             tiles += [
                 Tile(number, coupling, factors[key], rows, batch)
@@ -136,16 +146,17 @@ class ExplicitSolver(LocalSolver[ExplicitFactors]):
     @cached_property
     def _blocks(self) -> Struct:
         index = self.skeleton.index
-        return blocks_struct(row_addresses(self.matrices), index.row_starts, index.flat)
+        matrices = row_addresses(self.matrices)
+        return blocks_struct(matrices, index.row_starts, index.flat, self.skeleton.block_size)
 
     def multiply(self, traces: Floats, is_rough: bool) -> Floats:
-        return self._products(traces, self.row_sums)
+        return self._products(traces, self.null_loads)
 
     def apply(self, traces: Floats, is_rough: bool) -> Floats:
         loads = np.zeros(traces.shape)
         library().apply_blocks(
             blocks=self._blocks,
-            row_sums=self.row_sums,
+            row_sums=self.null_loads,
             num_traces=len(traces),
             size=traces.shape[1],
             traces=traces,
@@ -160,19 +171,23 @@ class ExplicitSolver(LocalSolver[ExplicitFactors]):
         )
         return products
 
-    def energies(self, traces: Floats, offsets: Floats) -> Floats:
-        """By element, ρᵀSρ for ρ = traces + offsets.
+    def energies(self, traces: Floats, translations: Floats) -> Floats:
+        """By element, ρᵀSρ for ρ = traces + translations.
 
         Args:
             traces: For the dofs of all elements, end to end.
-            offsets: By element.
+            translations: Of shape ``(element, component)``.
         """
-        starts = self.skeleton.index.row_starts
+        block_size = self.skeleton.block_size
+        starts = self.skeleton.index.row_starts // block_size
         counts = np.diff(starts)
-        # The exchange sums to zero, so any constant can be taken from its partner.
-        exchange = self._products(traces, None)
-        terms = exchange * (traces - np.repeat(traces[starts[:-1]], counts))
-        terms += self.row_sums * (traces + np.repeat(offsets, counts)) ** 2
+        x = by_node(traces, block_size)
+        w = x - np.repeat(x[starts[:-1]], counts, axis=0)
+        t = np.repeat(translations + x[starts[:-1]], counts, axis=0)
+        terms = np.einsum("ni,ni->n", by_node(self._products(traces, None), block_size), w)
+        if self.null_loads.any():
+            blocks = np.moveaxis(by_node(self.null_loads[:block_size], block_size), 0, -1)
+            terms += reaction_energies(blocks, w, t)
         return np.abs(np.add.reduceat(terms, starts[:-1]))
 
     def project(self, projection: Projection, places: Ints) -> None:
@@ -187,12 +202,14 @@ class ExplicitSolver(LocalSolver[ExplicitFactors]):
         )
 
 
-def blocks_struct(matrices: Keys, starts: Ints, dofs: Ints) -> Struct:
+def blocks_struct(matrices: Keys, starts: Ints, dofs: Ints, block_size: int = 1) -> Struct:
     """The ``Blocks`` of ``native.h``, which describes dense element matrices to C.
 
     Args:
         matrices: The address of each element's matrix. The caller keeps the matrices alive.
         starts: Where each element's dofs start in ``dofs``, and their end.
         dofs: The local dofs of all elements, end to end.
+        block_size: The dofs at each node.
     """
-    return Struct("Blocks", {"matrices": matrices, "dofs": pattern_struct(starts, dofs)})
+    fields = {"matrices": matrices, "dofs": pattern_struct(starts, dofs), "block_size": block_size}
+    return Struct("Blocks", fields)

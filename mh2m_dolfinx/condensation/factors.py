@@ -22,8 +22,9 @@ import numpy as np
 
 from mh2m_dolfinx.condensation.tile import Inspection, Tile
 from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.forms.bilinear import BilinearSnapshot
 from mh2m_dolfinx.forms.loads import Load
-from mh2m_dolfinx.support.arrays import Bools, Floats, Ints
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, by_node
 from mh2m_dolfinx.support.native.bindings import contiguous
 
 
@@ -35,8 +36,8 @@ class Eliminated:
         interior: y = L⁻¹(TᵀF)_z, packed; ``None`` if F is zero.
         condensed: g = (TᵀF)_ρ - W y, of shape ``(element, dof)``.
         size: The sum of |F| in each element.
-        absorbed: 1ᵀF - 1ᵀg, the part of the sources that the reaction takes up inside each element.
-            It is zero where it cannot be told from round-off.
+        absorbed: ZᵀF - Zᵀg, the part of the sources that the reaction takes up inside, of shape
+            ``(element, k)``. It is zero where it cannot be told from round-off.
     """
 
     interior: Floats | None
@@ -54,12 +55,22 @@ class Eliminated:
         interior = None if self.interior is None else self.interior[packs]
         return Eliminated(interior, self.condensed[rows], self.size[rows], self.absorbed[rows])
 
+    @staticmethod
+    def joined(parts: Sequence["Eliminated"]) -> "Eliminated":
+        """One load from its parts on successive elements. None of them may lack its y."""
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return Eliminated(*map(np.concatenate, fields))
+
 
 class Factors(ABC):
     """Elimination and substitution on the elements of a tile.
 
+    Args:
+        tile: The elements.
+        a: The bilinear form.
+
     Attributes:
-        reaction: The row sums r = K 1 as a load, if a has a reaction term. Its g is S 1.
+        reactions: The columns of R = K Z as loads, unless R is zero. Their g are those of S Z.
         diagonals: The diagonal of S or of M_ρρ, of shape ``(element, dof)``.
         inspection: What assembly has found, until the solver has read it.
     """
@@ -68,14 +79,17 @@ class Factors(ABC):
     _by_row: ClassVar[tuple[str, ...]] = ("diagonals",)
     _by_pack: ClassVar[tuple[str, ...]] = ("_cholesky",)
 
-    tile: Tile
-    reaction: Eliminated | None = None
     diagonals: Floats
     inspection: Inspection
 
+    def __init__(self, tile: Tile, a: BilinearSnapshot):
+        self.tile = tile
+        self.reactions: list[Eliminated] = []
+        self._num_motions = len(a.motions)
+
     @abstractmethod
     def _forward(self, F: list[Floats], results: list[Eliminated]) -> None:
-        """Write y and g for some loads, each of shape ``(element, node)``."""
+        """Write y and g for some loads, each of shape ``(element, dof)``."""
 
     @abstractmethod
     def _backward(
@@ -102,7 +116,7 @@ class Factors(ABC):
             for name in names:
                 array = getattr(self, name)
                 setattr(part, name, None if array is None else array[index])
-        part.reaction = self.reaction and self.reaction.part(rows, packs)
+        part.reactions = [reaction.part(rows, packs) for reaction in self.reactions]
         part._arrays_changed()
         return part
 
@@ -119,9 +133,9 @@ class Factors(ABC):
         for name in (*cls._by_row, *cls._by_pack):
             arrays = [getattr(part, name) for part in parts]
             setattr(whole, name, None if arrays[0] is None else np.concatenate(arrays))
-        if any(part.reaction for part in parts):
-            loads = [vars(part.reaction or part._zero_load()).values() for part in parts]
-            whole.reaction = Eliminated(*map(np.concatenate, zip(*loads, strict=True)))
+        if any(part.reactions for part in parts):
+            loads = [part.reactions or [part._zero_load()] * part._num_motions for part in parts]
+            whole.reactions = [Eliminated.joined(column) for column in zip(*loads, strict=True)]
         whole._arrays_changed()
         return whole
 
@@ -142,11 +156,13 @@ class Factors(ABC):
                 "singular to round-off. Keep the contrast of A within one element below about 1e12."
             )
 
-    def _eliminate_reaction(self, row_sums: Floats | None) -> None:
-        if row_sums is not None and row_sums.any():
-            self.reaction = self._room_for(np.abs(row_sums).sum(axis=1))
-            self._forward([row_sums], [self.reaction])
-            self._conserve(row_sums, self.reaction)
+    def _eliminate_reactions(self, null_loads: Floats | None) -> None:
+        if null_loads is not None and null_loads.any():
+            columns = [np.ascontiguousarray(column) for column in null_loads.swapaxes(0, 1)]
+            self.reactions = [self._room_for(np.abs(column).sum(axis=1)) for column in columns]
+            self._forward(columns, self.reactions)
+            for column, reaction in zip(columns, self.reactions, strict=True):
+                self._conserve(column, reaction)
 
     def eliminate(self, loads: Sequence[Load]) -> list[Eliminated]:
         """Condense some loads onto the trace dofs, in one pass over the factors."""
@@ -163,7 +179,8 @@ class Factors(ABC):
                 results.append(self._room_for(size))
                 vectors.append(F)
             else:
-                results.append(Eliminated(None, np.zeros((len(F), tile.num_dofs)), size, size))
+                zeros = (np.zeros((len(F), n)) for n in (tile.num_dofs, self._num_motions))
+                results.append(Eliminated(None, next(zeros), size, next(zeros)))
         loaded = [result for result in results if result.interior is not None]
         if loaded:
             self._forward(vectors, loaded)
@@ -174,7 +191,7 @@ class Factors(ABC):
     def _room_for(self, size: Floats) -> Eliminated:
         interior = np.empty(self.tile.packed(self.tile.symbolic.num_eliminated))
         condensed = np.empty((len(size), self.tile.num_dofs))
-        return Eliminated(interior, condensed, size, np.zeros(len(size)))
+        return Eliminated(interior, condensed, size, np.zeros((len(size), self._num_motions)))
 
     def _zero_load(self) -> Eliminated:
         room = self._room_for(np.zeros(len(self.tile.batch)))
@@ -194,18 +211,32 @@ class Factors(ABC):
     def _conserve(self, F: Floats, result: Eliminated) -> None:
         """Give back to g the sources that round-off in the factors has lost, in place.
 
-        Its sum must be what the reaction term leaves of them:  1ᵀg = 1ᵀF - (L⁻¹r)ᵀy.
+        For each translation z, its work must be what the reaction term leaves of theirs:
+        zᵀg = zᵀF - (L⁻¹K z)ᵀy.
         """
-        g = result.condensed
-        lost = F.sum(axis=1) - g.sum(axis=1)
-        if (reaction := self.reaction) is not None:
-            # If the trace dofs see less than half of Σ|r|, the two terms on the right nearly
-            # cancel, and their difference has more round-off than g.
-            is_visible: Bools = reaction.size <= 2 * reaction.condensed.sum(axis=1)
-            result.absorbed[:] = is_visible * self.product(reaction, result)
-            lost = is_visible * (lost - result.absorbed)
+        block_size = self.tile.block_size
+        g = by_node(result.condensed, block_size)
+        lost = by_node(F, block_size).sum(axis=1) - g.sum(axis=1)
+        if self.reactions:
+            is_visible = self._visible_reactions()
+            products = [self.product(reaction, result) for reaction in self.reactions]
+            result.absorbed[:] = is_visible * np.column_stack(products)
+            lost = (is_visible[:, :block_size]) * (lost - result.absorbed[:, :block_size])
         magnitudes = np.abs(g).sum(axis=1)
         g += np.abs(g) * (lost / np.where(magnitudes > 0, magnitudes, np.inf))[:, None]
+
+    def _visible_reactions(self) -> Bools:
+        """Whether the trace dofs see at least half of Σ |K z|, of shape ``(element, k)``.
+
+        If not, the two terms in :meth:`_conserve` nearly cancel, and their difference has more
+        round-off than g. Rotations follow the translations.
+        """
+        block_size = self.tile.block_size
+        is_visible = np.empty((len(self.tile.batch), self._num_motions), bool)
+        for i, reaction in enumerate(self.reactions[:block_size]):
+            is_visible[:, i] = reaction.size <= 2 * reaction.condensed[:, i::block_size].sum(axis=1)
+        is_visible[:, block_size:] = is_visible[:, :block_size].all(axis=1, keepdims=True)
+        return is_visible
 
     def substitute(
         self,
@@ -213,15 +244,15 @@ class Factors(ABC):
         traces: Sequence[Floats],
         offsets: Sequence[Floats],
     ) -> list[Floats]:
-        """For some solutions, the nodal values of u - c, of shape ``(element, node)``.
+        """For some solutions, the nodal values of u - Z c, of shape ``(element, dof)``.
 
-        A constant c is the local solution for the trace c and the load c r. So u - c is that for
-        the load F - c r.
+        Z c is the local solution for its own trace and the load R c. So u - Z c is that for the
+        load F - R c.
 
         Args:
             interiors: y of each load F, or ``None`` for no load.
-            traces: Each ρ - c, of shape ``(element, dof)``.
-            offsets: Each c, by element.
+            traces: Each ρ - Z c, of shape ``(element, dof)``.
+            offsets: Each c, of shape ``(element, k)``.
         """
         loads = list(map(self._less_reaction, interiors, offsets))
         values = [np.empty((len(self.tile.batch), self.tile.layout.size)) for _ in loads]
@@ -229,16 +260,17 @@ class Factors(ABC):
         return values
 
     def substitute_at(
-        self, interior: Floats | None, trace: Floats, offset: Floats, nodes: Ints
+        self, interior: Floats | None, trace: Floats, offset: Floats, dofs: Ints
     ) -> Floats:
-        """Like :meth:`substitute` for one solution, but only at ``nodes`` of each element."""
-        return self.substitute([interior], [trace], [offset])[0][:, nodes]
+        """Like :meth:`substitute` for one solution, but only at ``dofs`` of each element."""
+        return self.substitute([interior], [trace], [offset])[0][:, dofs]
 
     def _less_reaction(self, interior: Floats | None, offset: Floats) -> Floats | None:
-        if self.reaction is None or (taken := self.reaction.interior) is None:
-            return interior
-        by_lane = np.resize(offset, (len(taken), 1, taken.shape[2]))
-        return (0 if interior is None else interior) - by_lane * taken
+        for reaction, coefficients in zip(self.reactions, offset.T, strict=False):
+            if (taken := reaction.interior) is not None and coefficients.any():
+                by_lane = np.resize(coefficients, (len(taken), 1, taken.shape[2]))
+                interior = (0 if interior is None else interior) - by_lane * taken
+        return interior
 
     def factor_errors(self) -> Floats:
         """For each element, by how much its factors miss the constant 1.
@@ -247,7 +279,7 @@ class Factors(ABC):
         moves it as a whole. So this measures the relative error of the local solves.
         """
         count = len(self.tile.batch)
-        (values,) = self.substitute(
-            [None], [np.ones((count, self.tile.num_dofs))], [-np.ones(count)]
-        )
+        offsets = np.zeros((count, self._num_motions))
+        offsets[:, : self.tile.block_size] = -1
+        (values,) = self.substitute([None], [np.ones((count, self.tile.num_dofs))], [offsets])
         return np.maximum(values.max(axis=1) - 1, 1 - values.min(axis=1))

@@ -7,7 +7,7 @@ import numpy as np
 from mh2m_dolfinx.condensation.tile import Tile
 from mh2m_dolfinx.condensation.tiling import Tiling
 from mh2m_dolfinx.forms.bilinear import BilinearSnapshot
-from mh2m_dolfinx.support.arrays import Floats, flatten
+from mh2m_dolfinx.support.arrays import Floats, by_node, flatten
 from mh2m_dolfinx.support.memo import Memo
 from mh2m_dolfinx.support.system.threads import run_tasks
 
@@ -34,16 +34,16 @@ class FineEnergies:
         A cell has the anisotropy α, the stiffness k, and values that spread over d.
 
         Args:
-            field: The nodal values by batch, of shape ``(element, node)``.
+            field: The nodal values by batch, of shape ``(element, dof)``.
         """
 
         def work(tile: Tile) -> Floats:
             flatness = np.empty((len(tile.batch), len(tile.layout.dofmap)))
             K = np.empty(tile.packed(tile.graph.num_entries))
-            tile.assemble_checked(self._a.whole, K, flatness=flatness)
-            values = field[tile.batch.number][tile.batch.rows]
-            spreads = np.ptp(np.take(values, tile.layout.dofmap.T, axis=1), axis=1)
-            return (flatness * spreads**2).sum(axis=1)
+            tile.assemble_checked(self._a, K, flatness=flatness)
+            values = by_node(field[tile.batch.number][tile.batch.rows], tile.block_size)
+            spreads = np.ptp(np.take(values, tile.layout.cell_nodes.T, axis=1), axis=1)
+            return (flatness * (spreads**2).sum(axis=2)).sum(axis=1)
 
         return flatten(run_tasks(work, self._tiles, "Energy"), np.float64)
 
@@ -51,12 +51,12 @@ class FineEnergies:
         """The integral of A grad w . grad w. Collective.
 
         Args:
-            field: The nodal values of w by batch, of shape ``(element, node)``.
+            field: The nodal values of w by batch, of shape ``(element, dof)``.
         """
 
         def work(tile: Tile) -> float:
             assemble = partial(tile.assemble, self._a.diffusion)
             K = self._diffusion_matrices.get(tile, assemble) if self._keep else assemble()
-            return tile.edge_energies(K, field[tile.batch.number][tile.batch.rows]).sum()
+            return tile.energies(K, None, field[tile.batch.number][tile.batch.rows]).sum()
 
         return abs(self._comm.allreduce(sum(run_tasks(work, self._tiles, "Energy"), 0.0)))

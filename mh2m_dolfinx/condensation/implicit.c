@@ -53,34 +53,47 @@ int64_t implicit_substitute(const ImplicitSchur *schur, const lanes *interior, c
   return 0;
 }
 
-/* Adds K_ab (u_b - u_a) to the force on a, and takes it from b, for a stretch of edges. */
-INLINE void exchange(const ImplicitSchur *schur, const lanes *K, int64_t begin, int64_t end,
-                     const lanes *u, lanes *forces) {
+/* Adds K_ab times the step of u to the forces on both ends, for a stretch of edges. The step is
+ * that from one node to the other, in the component of the other end. */
+INLINE void exchange(int64_t block_size, const ImplicitSchur *schur, const lanes *K, int64_t begin,
+                     int64_t end, const lanes *u, lanes *forces) {
   FOR_EDGES(a, b, edge, begin, end) {
-    lanes flow = K[edge] * (u[b] - u[a]);
-    forces[a] += flow;
-    forces[b] -= flow;
+    lanes on_a = K[edge] * (u[b] - u[twin(block_size, a, b)]);
+    lanes on_b = block_size == 1 ? -on_a : K[edge] * (u[a] - u[twin(block_size, b, a)]);
+    forces[a] += on_a;
+    forces[b] += on_b;
   }
 }
 
+/* forces = r (u + c) on a stretch of dofs, for the packed row sums r and a translation c. */
+INLINE void react(int64_t block_size, const ImplicitSchur *schur, const lanes *r, int64_t begin,
+                  int64_t end, const lanes *u, const lanes *c, lanes *forces) {
+  int64_t size = schur->symbolic->graph->num_nodes;
+  memset(forces + begin, 0, (end - begin) * sizeof(lanes));
+  FOR(j, schur->row_sums ? block_size : 0)
+    FOR_RANGE(a, begin, end)
+      forces[a] += r[j * size + schur->nodes[a]] * (u[twin(block_size, a, j)] + c[j]);
+}
+
 /* products = S traces, both of shape (element, interface dof), as the forces on the interface dofs
- * of the extension u. With the row sums r and the value c at the base dof, w = u - c is found
- * first. Then
+ * of the extension u. With the row sums r and the value c at the base node, w = u - c is found
+ * first. Then for each node a, with blocks r_a and K_ab,
  *
  *     force_a = r_a u_a + sum over b of K_ab (w_b - w_a),
  *
- * in which no constant causes round-off. The forces on the interior nodes are round-off, but as
+ * in which no translation causes round-off. The forces on the interior nodes are round-off, but as
  * large as the stiffest cells make it. With is_refined, they are condensed onto the interface dofs
  * too, which is one step of iterative refinement. */
-static int64_t multiply(const ImplicitSchur *schur, int64_t is_refined, const double *traces,
-                        double *products) {
+INLINE int64_t multiply(int64_t block_size, const ImplicitSchur *schur, int64_t is_refined,
+                        const double *traces, double *products) {
   const SymbolicFactor *symbolic = schur->symbolic;
   const NodeGraph *graph = symbolic->graph;
   int64_t n = symbolic->size, size = graph->num_nodes, num_elements = schur->num_elements;
-  SCRATCH(lanes, x, size);
+  SCRATCH(lanes, x, size + 2 * block_size);
   SCRATCH(lanes, w, size);
-  SCRATCH(lanes, r, size);
+  SCRATCH(lanes, r, schur->row_sums ? block_size * size : 0);
   SCRATCH(lanes, forces, size);
+  lanes *c = x + size, *no_translation = c + block_size;
   FOR(pack, num_packs(num_elements)) {
     const lanes *K = edges_of(schur, pack), *L = schur->factors + pack * FACTOR_SIZE;
     pack_rows(traces, size - n, NULL, pack, num_elements, x + n);
@@ -89,26 +102,30 @@ static int64_t multiply(const ImplicitSchur *schur, int64_t is_refined, const do
       continue;
     }
     if (schur->row_sums)
-      pack_rows(schur->row_sums, size, schur->nodes, pack, num_elements, r);
-    lanes c;
-    FOR(l, LANES) LANE(c, l) = LANE(x[n + schur->base_dofs[element_in(pack, l, num_elements)]], l);
+      pack_rows(schur->row_sums, block_size * size, NULL, pack, num_elements, r);
+    FOR(l, LANES) {
+      int64_t base = n + block_size * schur->base_nodes[element_in(pack, l, num_elements)];
+      FOR(j, block_size) LANE(c[j], l) = LANE(x[base + j], l);
+    }
 
-    FOR(i, n) w[i] = -c * r[i];
-    FOR_RANGE(p, n, size) w[p] = x[p] - c;
-    FOR_MIXED_EDGES(i, p, edge) w[i] -= K[edge] * w[p];
+    /* x is zero on the interior dofs, so these are the forces of c and of the trace. */
+    react(block_size, schur, r, 0, n, x, c, w);
+    FOR_RANGE(p, n, size) w[p] = x[p] - c[p % block_size];
+    FOR_MIXED_EDGES(i, p, edge) w[i] += K[edge] * w[p];
+    FOR(i, n) w[i] = -w[i];
     solve_lower(symbolic, L, w);
     solve_upper(symbolic, L, w);
 
-    FOR_RANGE(p, n, size) forces[p] = r[p] * x[p];
-    exchange(schur, K, graph->first_interface_edge, graph->num_edges, x, forces);
+    react(block_size, schur, r, n, size, x, no_translation, forces);
+    exchange(block_size, schur, K, graph->first_interface_edge, graph->num_edges, x, forces);
     if (is_refined) {
-      FOR(i, n) forces[i] = r[i] * (w[i] + c);
-      exchange(schur, K, 0, graph->first_interface_edge, w, forces);
+      react(block_size, schur, r, 0, n, w, c, forces);
+      exchange(block_size, schur, K, 0, graph->first_interface_edge, w, forces);
       solve_lower(symbolic, L, forces);
       solve_upper(symbolic, L, forces);
       FOR_MIXED_EDGES(i, p, edge) forces[p] -= K[edge] * forces[i];
     } else {
-      FOR_MIXED_EDGES(i, p, edge) forces[p] += K[edge] * (w[i] - w[p]);
+      FOR_MIXED_EDGES(i, p, edge) forces[p] += K[edge] * (w[i] - w[twin(block_size, p, i)]);
     }
     unpack_rows(forces + n, size - n, NULL, pack, num_elements, products);
   }
@@ -119,13 +136,14 @@ static int64_t multiply(const ImplicitSchur *schur, int64_t is_refined, const do
 int64_t implicit_multiply(int64_t num_tiles, const ImplicitSchur *tiles, const int64_t *starts,
                           int64_t is_refined, const double *traces, double *products) {
   FOR(t, num_tiles)
-    if (multiply(tiles + t, is_refined, traces + starts[t], products + starts[t]))
+    if (BY_BLOCK_SIZE(multiply, tiles->symbolic->graph->block_size, tiles + t, is_refined,
+                      traces + starts[t], products + starts[t]))
       return OUT_OF_MEMORY;
   return 0;
 }
 
 /* Lists the edges whose interface dofs are in one glob, with their entries of K and of
- * least_energies (element, interface edge), and counts them. dofs and labels have the shape
+ * any least_energies (element, interface edge), and counts them. dofs and labels have the shape
  * (element, interface dof). */
 int64_t list_glob_edges(const ImplicitSchur *schur, const int32_t *dofs, const int32_t *labels,
                         const double *least_energies, int32_t *ends, double *dirichlet_matrix,
@@ -139,7 +157,7 @@ int64_t list_glob_edges(const ImplicitSchur *schur, const int32_t *dofs, const i
       ends[2 * count] = dofs[first];
       ends[2 * count + 1] = dofs[second];
       dirichlet_matrix[count] = LANE(K[edge], e % LANES);
-      neumann_matrix[count] = *least_energies++;
+      neumann_matrix[count] = least_energies ? *least_energies++ : 0;
       count += labels[first] == labels[second] && labels[first] >= 0;
     }
     starts[e + 1] = count;

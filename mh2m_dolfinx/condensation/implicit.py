@@ -40,9 +40,16 @@ class _Interior:
     """
 
     def __init__(self, coupling: Coupling):
-        graph = NodeGraph(coupling.layout, coupling.interface)
+        layout = coupling.layout
+        graph = of_nodes = NodeGraph(layout.cell_nodes, coupling.nodes)
+        if layout.element.block_size > 1:
+            graph = NodeGraph(layout.cell_nodes, coupling.nodes, layout.element.block_size)
         self.symbolic, self.nodes = factor_of_interior(
-            graph, coupling.interface, len(coupling.batch), lambda: _by_geometry(coupling, graph)
+            graph,
+            of_nodes,
+            coupling.interface,
+            len(coupling.batch),
+            lambda: _by_geometry(coupling, graph),
         )
         self.ends = gather(inverse_permutation(self.nodes), graph.ends)
 
@@ -90,16 +97,20 @@ class ImplicitFactors(Factors):
     tile: ImplicitTile
 
     def __init__(self, tile: ImplicitTile, a: BilinearSnapshot, storage: Floats, **more: Any):
-        self.tile = tile
+        super().__init__(tile, a)
         shape = tile.packed(tile.graph.num_entries)
         self.K = storage[: math.prod(shape)].reshape(shape)
         self._cholesky = storage[self.K.size :].reshape(tile.packed(tile.symbolic.factor_size))
-        self.inspection = tile.assemble_checked(a.whole, self.K, **more)
+        self.inspection = tile.assemble_checked(a, self.K, **more)
+        null_loads = a.null_loads(tile.batch)
+        tile.check_motions(a, self.K, null_loads)
         self._factor(self.K, self._cholesky, None)
         self.diagonals = tile.unpacked(np.take(self.K, tile.interface, axis=1))
-        self.row_sums = a.row_sums(tile.batch, tile.layout)
+        self.row_sums = None
+        if null_loads is not None:
+            self.row_sums = contiguous(null_loads[:, : tile.block_size], np.float64)
         self._arrays_changed()
-        self._eliminate_reaction(self.row_sums)
+        self._eliminate_reactions(null_loads)
 
     def _arrays_changed(self) -> None:
         tile = self.tile
@@ -111,7 +122,7 @@ class ImplicitFactors(Factors):
             "matrices": self.K,
             "factors": self._cholesky,
             "row_sums": self.row_sums,
-            "base_dofs": self.diagonals.argmax(axis=1),
+            "base_nodes": self.diagonals.argmax(axis=1) // tile.block_size,
         }
         self.struct = Struct("ImplicitSchur", self.fields)
 
@@ -206,9 +217,9 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
     def _joined(parts: list[Any]) -> Any:
         return []
 
-    def _matrices(self, tile: Tile) -> tuple[Floats, Floats | None]:
+    def fine_matrices(self, tile: Tile) -> tuple[Floats, Floats | None]:
         if (factors := self._factors.get(tile)) is None:
-            return super()._matrices(tile)
+            return super().fine_matrices(tile)
         return factors.K, factors.row_sums
 
     def multiply(self, traces: Floats, is_rough: bool) -> Floats:
@@ -221,7 +232,7 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
                 if not traces[entries].any():
                     products[entries] = 0
                     return
-                struct = Struct("ImplicitSchur", *(self._factors_of(t).fields for t in tiles))
+                struct = Struct("ImplicitSchur", *(self.factors_of(t).fields for t in tiles))
             if self._keep:
                 self._run_structs[run] = struct
             tiles[0].native.implicit_multiply(
@@ -246,7 +257,7 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
             part = tile.part(rows)
             first = self.tiling.places(part).start
             tile.native.implicit_project(
-                schur=self._factors_of(tile, part).struct,
+                schur=self.factors_of(tile, part).struct,
                 dofs=self.tiling.dofs(part),
                 modes=modes,
                 first_mode=first_mode[first:],

@@ -1,4 +1,4 @@
-"""The local problems of all elements: from the fine unknowns to the trace, and back."""
+"""The local problems of all elements: from the fine unknowns to the trace."""
 
 import itertools
 from abc import ABC, abstractmethod
@@ -26,9 +26,9 @@ from mh2m_dolfinx.support.system.threads import run_tasks
 # So many loads pass through a tile's factors together.
 BLOCK_SIZE = 16
 _RECORDS = (
-    "row_sums",
+    "null_loads",
     "diagonals",
-    "base_dofs",
+    "base_nodes",
     "stiffness",
     "softest",
     "anisotropy",
@@ -53,21 +53,6 @@ class Projection:
     entries: Floats
 
 
-@dataclass(frozen=True)
-class Solved:
-    """A solution of the global problem, from which the fine values follow.
-
-    Attributes:
-        condensed: The load, if its local solutions are part of u.
-        trace: ρ less its offset, on the local dofs.
-        offsets: A constant by element.
-    """
-
-    condensed: Condensed | None
-    trace: Floats
-    offsets: Floats
-
-
 class LocalSolver[F: Factors](ABC):
     """The factors of all local problems for one snapshot of a. They never change afterwards.
 
@@ -83,9 +68,10 @@ class LocalSolver[F: Factors](ABC):
         keep_factors: If false, each pass over the elements factors them again.
 
     Attributes:
-        row_sums: s = S 1, to full relative accuracy, for the dofs of all elements end to end.
-        diagonals: The diagonal of S or an upper bound, laid out like ``row_sums``.
-        base_dofs: By element, the dof with the largest diagonal entry. To limit round-off, the
+        null_loads: S Z, to full relative accuracy, of shape ``(k, dof)`` for the dofs of all
+            elements end to end. The rows for the translations are the row sums s.
+        diagonals: The diagonal of S or an upper bound, laid out like one of those rows.
+        base_nodes: By element, the node with the largest diagonal entry. To limit round-off, the
             element works relative to the trace's value there.
         stiffness: By element, :attr:`Inspection.stiffness`.
         softest: By element, :attr:`Inspection.softest`.
@@ -103,9 +89,10 @@ class LocalSolver[F: Factors](ABC):
         self._keep = keep_factors
         self._comm = skeleton.partition.comm
         count = len(skeleton.elements)
-        self.row_sums, self.diagonals = np.zeros((2, len(skeleton.index.flat)))
+        self.diagonals = np.zeros(len(skeleton.index.flat))
+        self.null_loads = np.zeros((len(a.motions), len(self.diagonals)))
         self.stiffness, self.softest, self.anisotropy, self.factor_errors = np.zeros((4, count))
-        self.base_dofs = np.zeros(count, np.int64)
+        self.base_nodes = np.zeros(count, np.int64)
         self.is_factored = False
         self._pending = set(tiles)
         self._storage: dict[Tile, Floats] = {}
@@ -172,30 +159,45 @@ class LocalSolver[F: Factors](ABC):
         return np.array([index.local_sum([product]) for product in products])
 
     def energies_of_values(self, values: list[Floats], offsets: Floats) -> Floats:
-        """By element, a(u, u) for u = w + c.
-
-        With r = K 1 this is  Σ r_i u_i² - Σ_{i<j} K_ij (w_i - w_j)²,  in which a constant cannot
-        cause round-off.
+        """By element, a(u, u) for u = w + Z c, in which no translation causes round-off.
 
         Args:
             values: w by batch, of shape ``(element, dof)``.
-            offsets: c by element.
+            offsets: c, of shape ``(element, k)``.
         """
+        block_size = self.skeleton.block_size
 
         def work(tile: Tile) -> Floats:
-            K, row_sums = self._matrices(tile)
+            K, row_sums = self.fine_matrices(tile)
             w = values[tile.batch.number][tile.batch.rows]
-            energies = tile.edge_energies(K, w)
-            if row_sums is not None:
-                u = w + offsets[self.tiling.places(tile), None]
-                energies += np.einsum("en,en->e", row_sums, u**2)
-            return np.abs(energies)
+            c = offsets[self.tiling.places(tile)]
+            if row_sums is not None and c[:, block_size:].any():
+                rotations = c * (np.arange(c.shape[1]) >= block_size)
+                w = w + self.a.motions.combination(rotations, tile.batch).reshape(w.shape)
+            return np.abs(tile.energies(K, row_sums, w, c[:, None, :block_size]))
 
         return flatten(run_tasks(work, self.tiling.tiles, "Energy"), np.float64)
 
-    def _matrices(self, tile: Tile) -> tuple[Floats, Floats | None]:
+    def magnitudes(self, values: list[Floats]) -> Floats:
+        """By element, Σ |K_ij| d² over the edges, for the differences d of a function.
+
+        Args:
+            values: The function by batch, of shape ``(element, dof)``.
+        """
+
+        def work(tile: Tile) -> Floats:
+            sums = np.empty(len(tile.batch))
+            K, _ = self.fine_matrices(tile)
+            tile.edge_energies(K, values[tile.batch.number][tile.batch.rows], sums)
+            return sums
+
+        return flatten(run_tasks(work, self.tiling.tiles, "Energy"), np.float64)
+
+    def fine_matrices(self, tile: Tile) -> tuple[Floats, Floats | None]:
         """The packed K of a tile, and its row sums unless they are zero."""
-        return tile.assemble(self.a.whole), self.a.row_sums(tile.batch, tile.layout)
+        null_loads = self.a.null_loads(tile.batch)
+        row_sums = None if null_loads is None else null_loads[:, : tile.block_size]
+        return tile.assemble(self.a.whole), row_sums
 
     @abstractmethod
     def project(self, projection: Projection, places: Ints) -> None:
@@ -254,8 +256,13 @@ class LocalSolver[F: Factors](ABC):
         require_memory(8 * sum(sizes), "Factoring the local problems", advice)
         self._storage = dict(zip(tiles, side_by_side(sizes), strict=True))
 
-    def _factors_of(self, tile: Tile, part: Tile | None = None) -> F:
-        """Of a whole tile, or of a part of one that has been factored before."""
+    def factors_of(self, tile: Tile, part: Tile | None = None) -> F:
+        """The factors of a tile, which are computed if they are not stored.
+
+        Args:
+            tile: One of the tiles.
+            part: Some of its packs, if it has been factored before.
+        """
         part = part or tile
         if tile in self._factors:
             return self._factors[tile].part(part)
@@ -275,10 +282,10 @@ class LocalSolver[F: Factors](ABC):
         tile = factors.tile
         tile.check_first_order_terms(self.a.whole)
         places = self.tiling.places(tile)
-        reaction = factors.reaction
-        self.tiling.entries(tile, self.row_sums)[:] = reaction.condensed if reaction else 0
+        for row, reaction in itertools.zip_longest(self.null_loads, factors.reactions):
+            self.tiling.entries(tile, row)[:] = reaction.condensed if reaction else 0
         self.tiling.entries(tile, self.diagonals)[:] = factors.diagonals
-        self.base_dofs[places] = factors.diagonals.argmax(axis=1)
+        self.base_nodes[places] = factors.diagonals.argmax(axis=1) // tile.block_size
         self.stiffness[places] = factors.inspection.stiffness
         self.softest[places] = factors.inspection.softest
         self.anisotropy[places] = factors.inspection.anisotropy
@@ -296,7 +303,7 @@ class LocalSolver[F: Factors](ABC):
         Args:
             loads: The sources on the fine dofs.
         """
-        results = [Condensed.zero(load, self.skeleton.index) for load in loads]
+        results = [Condensed.zero(load, self.skeleton.index, len(self.a.motions)) for load in loads]
         self._pass(self.tiling.tiles, results)
         return results
 
@@ -330,7 +337,7 @@ class LocalSolver[F: Factors](ABC):
         return result
 
     def _eliminate(self, tile: Tile, part: Tile, results: list[Condensed]) -> None:
-        factors = self._factors_of(tile, part)
+        factors = self.factors_of(tile, part)
         places = self.tiling.places(part)
         for block in itertools.batched(results, BLOCK_SIZE):
             loads = factors.eliminate([result.load for result in block])
@@ -341,117 +348,3 @@ class LocalSolver[F: Factors](ABC):
                 result.absorbed[places] = load.absorbed
                 if self._keep and part is tile and load.interior is not None:
                     result.interiors[tile] = load.interior
-
-    def _interiors(
-        self, tile: Tile, rows: slice, factors: F, loads: Sequence[Condensed | None]
-    ) -> list[Floats | None]:
-        """y of each load on some rows of a tile, given the factors of those rows."""
-        found: list[Floats | None] = [None] * len(loads)
-        missing = {}
-        for number, condensed in enumerate(loads):
-            if condensed is None or not condensed.sizes[self.tiling.places(factors.tile)].any():
-                continue
-            if tile in condensed.interiors:
-                found[number] = condensed.interiors[tile][tile.packs(rows)]
-            else:
-                missing[number] = condensed.load
-        if missing:
-            for number, load in zip(missing, factors.eliminate([*missing.values()]), strict=True):
-                found[number] = load.interior
-        return found
-
-    def _substitute(self, tile: Tile, rows: slice, solutions: Sequence[Solved]) -> list[Floats]:
-        part = tile.part(rows)
-        factors = self._factors_of(tile, part)
-        places = self.tiling.places(part)
-        traces = [np.take(solved.trace, self.tiling.dofs(part)) for solved in solutions]
-        bases = [self._bases(part, trace) for trace in traces]
-        values = factors.substitute(
-            self._interiors(tile, rows, factors, [solved.condensed for solved in solutions]),
-            [trace - base[:, None] for trace, base in zip(traces, bases, strict=True)],
-            [solved.offsets[places] + base for solved, base in zip(solutions, bases, strict=True)],
-        )
-        for found, base in zip(values, bases, strict=True):
-            found += base[:, None]
-        return values
-
-    def _bases(self, tile: Tile, traces: Floats) -> Floats:
-        """Round-off grows with the values, so each element works relative to one of its own."""
-        return traces[np.arange(len(traces)), self.base_dofs[self.tiling.places(tile)]]
-
-    def reconstruct(self, solutions: Sequence[Solved]) -> list[list[Floats]]:
-        """Recover the fine values by back substitution, in one pass over the factors.
-
-        This is step (vii) of the algorithm in section 7 of the paper.
-
-        Args:
-            solutions: The traces, with their loads and offsets.
-
-        Returns:
-            For each solution, the nodal values less the offset, by batch as ``(element, node)``.
-        """
-        batches = self.skeleton.partition.batches
-        shapes = [(len(b), b.submesh.layout(self.skeleton.element).size) for b in batches]
-        values = [[np.empty(shape) for shape in shapes] for _ in solutions]
-
-        def work(tile: Tile) -> None:
-            found = self._substitute(tile, slice(0, len(tile.batch)), solutions)
-            for by_batch, own in zip(values, found, strict=True):
-                by_batch[tile.batch.number][tile.batch.rows] = own
-
-        run_tasks(work, self.tiling.tiles, "Fine values")
-        return values
-
-    def reconstruct_some(self, solved: Solved, places: Ints) -> Floats:
-        """The nodal values less the offset on some elements, of shape ``(element, node)``.
-
-        Args:
-            solved: The trace, with its load and offsets.
-            places: The elements, all of one batch, in any order.
-        """
-        found: dict[int, Floats] = {}
-        for tile, rows in self.tiling.stretches(np.sort(places)):
-            (values,) = self._substitute(tile, rows, [solved])
-            found.update(enumerate(values, self.tiling.places(tile).start + rows.start))
-        return np.array([found[place] for place in places.tolist()])
-
-    def reconstruct_at(self, solved: Solved, places: Ints, nodes: Ints) -> Floats:
-        """The nodal values less the offset at chosen nodes, in the shape of ``nodes``.
-
-        Args:
-            solved: The trace, with its load and offsets.
-            places: The elements. One may come several times.
-            nodes: A row of nodes for each entry of ``places``.
-        """
-        found = np.empty(nodes.shape)
-        for tile, rows in self.tiling.stretches(np.sort(places)):
-            part = tile.part(rows)
-            own = self.tiling.places(part)
-            factors = self._factors_of(tile, part)
-            (interior,) = self._interiors(tile, rows, factors, [solved.condensed])
-            trace = solved.trace[self.tiling.dofs(part)]
-            base = self._bases(part, trace)
-            (asks,) = np.nonzero((own.start <= places) & (places < own.stop))
-            offset = solved.offsets[own] + base
-            values = factors.substitute_at(
-                interior, trace - base[:, None], offset, nodes[asks].ravel()
-            )
-            values += base[:, None]
-            by_ask = values.reshape(len(values), len(asks), -1)
-            found[asks] = by_ask[places[asks] - own.start, np.arange(len(asks))]
-        return found
-
-    def work_on_bubbles(self, load: Condensed, other: Condensed) -> float:
-        """Σ yᵀy' on this rank: the work of one load on the other's local solutions.
-
-        Args:
-            load: The load with y.
-            other: The load with y'.
-        """
-        total = 0.0
-        for tile, rows in self.tiling.stretches(np.flatnonzero(load.sizes * other.sizes)):
-            factors = self._factors_of(tile, tile.part(rows))
-            mine, theirs = self._interiors(tile, rows, factors, [load, other])
-            assert mine is not None and theirs is not None
-            total += factors.tile.dot(mine, theirs).sum()
-        return total

@@ -36,8 +36,10 @@ static __attribute__((noinline)) void add_facet_terms(const Slots *slots, int64_
   Summary summary = summarise(n, on_facets);
   *faults |= faults_of(summary, WIDE(1.0));
   *faults |= (mask)(summary.total < -1e-12 * summary.trace) & NOT_DEFINITE;
-  if (inspection && inspection->globs) {
-    mask is_indefinite = lacks_energy(n, A, 1e-15 * n * n * A[n * n - 1], work, &unused);
+  if (inspection && inspection->is_indefinite) {
+    mask is_indefinite = inspection->motions->block_size > 1
+                             ? is_negative(n, A, 1e-15 * n * n, (wide){0}, work)
+                             : lacks_energy(n, A, 1e-15 * n * n * A[n * n - 1], work, &unused);
     FOR(s, WIDTH) inspection->is_indefinite[slots->element[s]] |= is_indefinite[s] != 0;
   }
 }
@@ -53,6 +55,20 @@ static __attribute__((noinline)) void record_stars(const Slots *slots, int64_t n
       inspection->arms[at] = arms[i][s];
       inspection->arm_diagonals[at] = diagonal[i][s];
     }
+}
+
+static __attribute__((noinline)) void record_slab_cells(const Slots *slots, int64_t n,
+                                                        const wide *A,
+                                                        const Inspection *inspection) {
+  FOR(s, WIDTH) {
+    int64_t place = inspection->slab_places[slots->cell[s]];
+    if (place < 0)
+      continue;
+    place += slots->element[s] * inspection->num_slab_cells;
+    double *out = inspection->slab_matrices + place * (n * (n + 1) / 2);
+    FOR(i, n)
+      FOR(j, i + 1) *out++ = A[i * n + j][s];
+  }
 }
 
 /* Assembles the matrices K, and inspects each cell's unless `inspection` is NULL. */
@@ -82,7 +98,10 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, cons
       if (inspection) {
         Summary summary = summarise(n, A);
         wide inverse = {0};
-        mask is_weak = lacks_energy(n, A, 1e-9 * summary.trace, work, &inverse);
+        mask is_weak = n != cell_size && inspection->motions->block_size > 1
+                           ? lacks_stiffness(n, inspection->motions, cell_size, slots.coordinates,
+                                             A, summary.trace, work, &inverse)
+                           : lacks_energy(n, A, 1e-9 * summary.trace, work, &inverse);
         wide ratio = summary.trace * inverse;
         wide weakest = choose((mask)(ratio > 100), 100 / inverse, summary.trace);
         faults = faults_of(summary, choose(is_weak, WIDE(1.0), ratio)) | (is_weak & NOT_DEFINITE);
@@ -99,6 +118,8 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, cons
         record_faults(&slots, faults, inspection);
       if (inspection && inspection->arms)
         record_stars(&slots, n, A, inspection);
+      if (inspection && inspection->slab_matrices)
+        record_slab_cells(&slots, n, A, inspection);
       FOR(i, n)
         FOR(j, i + 1)
           scatter(&slots, graph->positions, triangle, in_triangle(i, j), A[i * n + j], K);

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from mh2m_dolfinx.condensation.local_solver import LocalSolver
+from mh2m_dolfinx.skeleton.null_space import NullSpace, Offset
 from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.native.gather import gather
 from mh2m_dolfinx.support.parallel.collective import any_rank
 
 
@@ -19,7 +21,7 @@ class SchurComplement[Local: LocalSolver[Any]]:
         local: The factored local problems.
 
     Attributes:
-        row_sums: The load S 1.
+        null_space: The motions Z on the skeleton.
         null_loads: The loads S Z for the null vectors Z, of shape ``(owned dof, k)``.
     """
 
@@ -28,9 +30,21 @@ class SchurComplement[Local: LocalSolver[Any]]:
         self.skeleton = local.skeleton
         self.index = local.skeleton.index
         self.comm = self.index.comm
-        self.has_reaction = any_rank(self.comm, local.row_sums.any())
-        self.row_sums = self.index.sum([local.row_sums])
-        self.null_loads = self.row_sums[:, None]
+        self.has_reaction = any_rank(self.comm, local.null_loads.any())
+        self.null_loads = np.column_stack([self.index.sum([row]) for row in local.null_loads])
+        motions = local.a.motions
+        x = np.broadcast_to(0.0, (self.index.size // self.skeleton.block_size, 3))
+        Z = motions.at(self.skeleton.positions if motions.has_rotations else x)
+        self.null_space = NullSpace(self.skeleton.components, np.ascontiguousarray(Z.T))
+
+    def forces_of(self, offset: Offset) -> Floats:
+        """The load S Z c, to full relative accuracy.
+
+        Args:
+            offset: Z c.
+        """
+        owners = self.skeleton.components.of_dofs[: self.index.num_owned]
+        return np.einsum("dk,dk->d", self.null_loads, gather(offset.coefficients, owners))
 
     @cached_property
     def diagonal(self) -> Floats:
@@ -72,16 +86,18 @@ class SchurComplement[Local: LocalSolver[Any]]:
 
     @cached_property
     def reaction(self) -> float:
-        """Σ |s| over all elements, for their row sums s = S_τ 1."""
-        return self.total(np.abs(self.local.row_sums))
+        """Σ |S_τ Z| over all elements."""
+        return self.total(np.abs(self.local.null_loads))
 
     @cached_property
     def has_negative_reaction(self) -> bool:
-        """Whether constants have a negative energy on some element."""
+        """Whether translations have a negative energy on some element."""
         if not self.has_reaction:
             return False
-        energies = np.add.reduceat(self.local.row_sums, self.index.row_starts[:-1])
-        return any_rank(self.comm, (energies < 0).any())
+        block_size = self.skeleton.block_size
+        starts = self.index.row_starts[:-1] // block_size
+        rows = (self.local.null_loads[i, i::block_size] for i in range(block_size))
+        return any_rank(self.comm, any((np.add.reduceat(row, starts) < 0).any() for row in rows))
 
     @cached_property
     def worst(self) -> Floats:

@@ -12,11 +12,18 @@ from typing import Any, Self
 import numpy as np
 
 from mh2m_dolfinx.cholesky.symbolic import SymbolicFactor
-from mh2m_dolfinx.errors import InputError, NotPositiveError, NotSymmetricError, format_point
+from mh2m_dolfinx.errors import (
+    InputError,
+    NotPositiveError,
+    NotSupportedError,
+    NotSymmetricError,
+    format_point,
+)
+from mh2m_dolfinx.forms.bilinear import BilinearSnapshot
 from mh2m_dolfinx.forms.local_form import ALL_TERMS, CELLS_PER_TILE, FormSnapshot
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.support.arrays import Floats, Ints
+from mh2m_dolfinx.support.arrays import Floats, Ints, by_node
 from mh2m_dolfinx.support.native.bindings import Struct, contiguous, library, library_for
 
 _FAULTS = {
@@ -37,8 +44,22 @@ _FAULTS = {
         "suit the element, and no cell may be 1e7 times as long as it is wide.",
     ),
 }
-_NOTHING_MORE = {"num_facets": 0} | dict.fromkeys(
-    ["flatness", "globs", "least_energies", "is_indefinite", "arms", "arm_diagonals"]
+_NOT_STIFF = (
+    "a is not positive definite in the fine cell at {}. The stiffness must be positive definite in "
+    "every cell, which needs E > 0 and -1 < ν < 0.5. Mass and spring terms must not be negative, "
+    "the quadrature must not be reduced, and no cell may be too thin for double precision."
+)
+_NOTHING_MORE = {"num_facets": 0, "num_slab_cells": 0} | dict.fromkeys(
+    [
+        "flatness",
+        "globs",
+        "least_energies",
+        "is_indefinite",
+        "arms",
+        "arm_diagonals",
+        "slab_places",
+        "slab_matrices",
+    ]
 )
 
 
@@ -83,6 +104,7 @@ class Tile:
         self.rows = slice(rows.start, rows.start + len(batch))
         self.batch = batch
         self.layout = coupling.layout
+        self.block_size = coupling.layout.element.block_size
         self.interface = coupling.interface
         self.num_dofs = coupling.num_dofs
         self.native = library_for(len(batch))
@@ -152,11 +174,11 @@ class Tile:
         self._assemble(form, K, None)
         return K
 
-    def assemble_checked(self, form: FormSnapshot, K: Floats, **more: Any) -> Inspection:
+    def assemble_checked(self, a: BilinearSnapshot, K: Floats, **more: Any) -> Inspection:
         """Assemble the matrices of a, and inspect each cell's matrix on the way.
 
         Args:
-            form: The bilinear form.
+            a: The bilinear form.
             K: Receives the packed matrices.
             more: Any of the optional fields of the ``Inspection`` in ``native.h``.
 
@@ -166,8 +188,8 @@ class Tile:
         count = len(self.batch)
         found = Inspection(np.zeros(count), np.full(count, np.inf), np.zeros(count))
         faults = np.zeros((count, 2), np.int64)
-        fields = vars(found) | {"faults": faults} | _NOTHING_MORE | more
-        self._assemble(form, K, Struct("Inspection", fields))
+        fields = vars(found) | {"faults": faults, "motions": a.in_cells} | _NOTHING_MORE | more
+        self._assemble(a.whole, K, Struct("Inspection", fields))
         if faults.any():
             self._raise_first(faults)
         return found
@@ -190,6 +212,8 @@ class Tile:
         submesh = self.batch.submesh
         x = self.batch[row : row + 1].vertices(submesh.cells[cell])
         kind, message = _FAULTS[flag]
+        if kind is NotPositiveError and self.block_size > 1:
+            message = _NOT_STIFF
         return kind(message.format(format_point(x[0].mean(0), submesh.dim)))
 
     def check_first_order_terms(self, form: FormSnapshot) -> None:
@@ -209,8 +233,17 @@ class Tile:
         for row, cell in np.argwhere(skew > 1e-10 * size)[:1]:
             raise self._fault("NOT_SYMMETRIC", row, cell)
 
-    def edge_energies(self, K: Floats, values: Floats) -> Floats:
-        """For each element, Σ -K_ij (u_i - u_j)² over the edges, for u ``(element, node)``."""
+    def edge_energies(self, K: Floats, values: Floats, magnitudes: Floats | None = None) -> Floats:
+        """For each element, uᵀK u as if K had the row sums zero, from the differences of u.
+
+        For a scalar this is  Σ -K_ij (u_i - u_j)²  over the edges.
+
+        Args:
+            K: The packed matrices.
+            values: u, of shape ``(element, dof)``. A vector should be zero at some node.
+            magnitudes: Receives the sum of |K_ij| times the squared differences, which sets the
+                round-off.
+        """
         energies = np.empty(len(values))
         self.native.edge_energies(
             graph=self.graph.struct,
@@ -218,8 +251,79 @@ class Tile:
             matrices=K,
             values=contiguous(values, np.float64),
             energies=energies,
+            magnitudes=magnitudes,
         )
         return energies
+
+    def energies(
+        self,
+        K: Floats,
+        row_sums: Floats | None,
+        values: Floats,
+        translations: Floats | float = 0.0,
+        magnitudes: Floats | None = None,
+    ) -> Floats:
+        """For each element, uᵀK u for u = w + t, in which no translation t causes round-off.
+
+        Args:
+            K: The packed matrices.
+            row_sums: K times each translation, as ``(element, component, dof)``; or ``None``.
+            values: w, of shape ``(element, dof)``.
+            translations: t, which broadcasts to ``(element, 1, component)``.
+            magnitudes: As for :meth:`edge_energies`.
+        """
+        w = by_node(values, self.block_size)
+        if self.block_size > 1:
+            translations, w = translations + w[:, :1], w - w[:, :1]
+        energies = self.edge_energies(K, w.reshape(values.shape), magnitudes)
+        if row_sums is not None:
+            blocks = np.moveaxis(by_node(row_sums, self.block_size), 1, -1)
+            energies += reaction_energies(blocks, w, translations).sum(axis=1)
+        return energies
+
+    def check_motions(self, a: BilinearSnapshot, K: Floats, null_loads: Floats | None) -> None:
+        """Raise unless K Z = R for the rotations too, which were found in a few cells only.
+
+        One combination z of them is tested, by its energy: a sum of terms that cannot cancel.
+
+        Args:
+            a: The bilinear form.
+            K: Its packed matrices.
+            null_loads: R, from :meth:`BilinearSnapshot.null_loads`.
+        """
+        if not a.motions.has_rotations:
+            return
+        c = np.sqrt(np.arange(len(a.motions)))
+        c[: self.block_size] = 0
+        z = a.motions.combination(c[None], self.batch).reshape(len(self.batch), -1)
+        noise = np.empty(len(z))
+        row_sums = None if null_loads is None else null_loads[:, : self.block_size]
+        excess = self.energies(K, row_sums, z, magnitudes=noise)
+        if null_loads is not None:
+            excess -= np.einsum("ed,ed->e", c @ null_loads, z)
+            noise += np.einsum("ed,ed->e", c @ np.abs(null_loads), np.abs(z))
+        for row in np.flatnonzero(np.abs(excess) > 1e-11 * noise)[:1]:
+            raise NotSupportedError(
+                f"Rotations have energy in {self.batch.describe(row)}, but none in other cells. "
+                "Use one kind of strain, such as sym(grad(u)), on the whole mesh."
+            )
+
+
+def reaction_energies(blocks: Floats, w: Floats, t: Floats | float) -> Floats:
+    """What the row sums add to the energy of u = w + t at each node:  uᵀr u + wᵀ(r - rᵀ) t.
+
+    The second term makes up for the first-order terms of a, which leave r unsymmetric.
+
+    Args:
+        blocks: r, of shape ``(..., component, component)``. Column j is K times translation j.
+        w: Of shape ``(..., component)``.
+        t: A translation, which broadcasts to that shape.
+    """
+    u = w + t
+    energies = np.einsum("...i,...ij,...j->...", u, blocks, u)
+    if w.shape[-1] > 1:
+        energies += np.einsum("...i,...ij,...j->...", w, blocks - blocks.mT, t + np.zeros_like(w))
+    return energies
 
 
 def split_into_tiles(coupling: Coupling) -> Iterator[tuple[slice, Batch]]:

@@ -27,7 +27,7 @@ _FORM_OF = {"A": "a", "P_mat": "preconditioner", "b": "L"}
 
 
 class FineSystem:
-    """The members of DOLFINx's class for one scalar space. All methods are collective.
+    """The members of DOLFINx's class for one space. All methods are collective.
 
     Once a script has read a matrix or a vector, each solve assembles it anew. One that is first
     read later is assembled with the data of the last solve, which the script may have overwritten.
@@ -76,7 +76,9 @@ class FineSystem:
         self._meeting = meeting_of(comm)
         dofs = self._V.dofmap.index_map
         ghosts = dofs.ghosts.astype(PETSc.IntType)
-        self.x = PETSc.Vec().createGhost(ghosts, (dofs.size_local, dofs.size_global), comm=comm)
+        block_size = self._V.dofmap.index_map_bs
+        sizes = (dofs.size_local * block_size, dofs.size_global * block_size)
+        self.x = PETSc.Vec().createGhost(ghosts, sizes, block_size, comm)
         self.x.setOptionsPrefix(f"{prefix}x_")
         self.solver = ProblemKSP()
         self.solver.prepare(self.x, prefix, petsc_options, self.member)

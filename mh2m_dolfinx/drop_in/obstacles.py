@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from ufl.corealg.traversal import unique_pre_traversal
 
 from mh2m_dolfinx.errors import NotPositiveError, NotSupportedError, NotSymmetricError
-from mh2m_dolfinx.forms.checks import check_integrals, meshes_of, scalar_space
+from mh2m_dolfinx.forms.checks import check_integrals, common_space, meshes_of
 from mh2m_dolfinx.forms.splitting import signed_orders_in
 from mh2m_dolfinx.forms.terms import advection_terms, reaction_terms
 from mh2m_dolfinx.meshes.dolfinx_meshes import check_mesh
@@ -38,7 +38,7 @@ def check_outline(a: Any, L: Any) -> fem.FunctionSpace:
         raise NotSupportedError(f"PETSc is built for {np.dtype(PETSc.ScalarType)}, not float64.")
     V = fine_space(a)
     check_mesh(V.mesh)
-    scalar_space(a)
+    common_space(a)
     check_integrals(a, "a")
     if len(meshes_of(a)) > 1:
         raise NotSupportedError("a joins several meshes. All its data must lie on one.")
@@ -59,10 +59,12 @@ class Screen:
     def __init__(self, a: ufl.Form):
         cell_terms = signed_orders_in(ufl.Form(a.integrals_by_type("cell")))
         orders = {orders for orders, _ in cell_terms}
-        has_advection = bool(orders & {(0, 1), (1, 0)})
+        V = a.arguments()[0].ufl_function_space()
+        # An axisymmetric solid has both kinds of first-order term, and is symmetric.
+        num_kinds = len(orders & {(0, 1), (1, 0)})
+        has_advection = num_kinds == 1 or (num_kinds == 2 and not V.value_shape)
         has_opposed_reaction = any({((1, 1), s), ((0, 0), -s)} <= cell_terms for s in (1, -1))
-        comm = a.arguments()[0].ufl_function_space().mesh.comm
-        self._is_wary = any_rank(comm, has_advection or has_opposed_reaction or _has_skew(a))
+        self._is_wary = any_rank(V.mesh.comm, has_advection or has_opposed_reaction or _has_skew(a))
         self._num_failures = 0
         self._last_failure = ""
         self._last_norm: float | None = None
@@ -106,7 +108,7 @@ def _has_skew(a: ufl.Form) -> bool:
         return False
     kinds = (ufl.classes.ListTensor, fem.Constant, fem.Function)
     tensors = (n for n in nodes if isinstance(n, kinds) and n.ufl_shape in ((2, 2), (3, 3)))
-    return not all(map(_is_symmetric, tensors))
+    return not all(ufl.algorithms.extract_arguments(t) or _is_symmetric(t) for t in tensors)
 
 
 def _is_symmetric(tensor: Any) -> bool:

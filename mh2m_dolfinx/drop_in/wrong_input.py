@@ -17,7 +17,7 @@ from mh2m_dolfinx.support.parallel.collective import any_rank, require, shared_e
 
 
 def check_members(a: ufl.Form, L: Any, u: Any, bcs: list[Any]) -> None:
-    """Raise unless the members of a scalar problem fit each other. Collective.
+    """Raise unless the members of a problem fit each other. Collective.
 
     Args:
         a: The bilinear form.

@@ -24,6 +24,7 @@ class Element(ABC):
         conserves_mass: Whether its solutions have a velocity that balances each cell.
         num_nodes: The nodes of one cell.
         dim: The dofs of one cell.
+        value_shape: ``()`` for a scalar, and else ``(block_size,)``.
         facet_degree: The degree of what neighbouring cells share on a facet.
         node_points: The reference point of each node, of shape ``(node, dim)``.
     """
@@ -36,6 +37,7 @@ class Element(ABC):
     def __init__(self, basix_element: FiniteElement, block_size: int):
         self.basix_element = basix_element
         self.block_size = block_size
+        self.value_shape = (block_size,) if block_size > 1 else ()
         self.cell_type: CellType = basix_element.cell_type
         self.degree: int = basix_element.degree
         self.num_nodes: int = basix_element.dim

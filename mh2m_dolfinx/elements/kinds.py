@@ -23,6 +23,12 @@ def element_of(V: fem.FunctionSpace) -> Element:
         NotSupportedError: It is of no kind that the method knows.
     """
     given = V.ufl_element()
+    shape = given.reference_value_shape
+    if given.is_mixed or len(shape) > 1 or shape == (1,):
+        raise NotSupportedError(
+            "The forms are mixed or tensor-valued. The unknown must be one scalar, or one vector "
+            "of several components."
+        )
     if given.element_family != basix.ElementFamily.P and given == ufl_element_on(given.cell_type):
         return _element(ConservativeElement, given.basix_element, 1)
     if given.element_family != basix.ElementFamily.P or given.discontinuous:
@@ -38,6 +44,20 @@ def element_of(V: fem.FunctionSpace) -> Element:
             "whose dofs are not values at points. Use the default variant of Lagrange."
         )
     return _element(LagrangeElement, given.basix_element, given.block_size)
+
+
+def require_scalar(element: Element, what: str, instead: str = "solve(rtol=...)") -> None:
+    """Refuse a vector unknown.
+
+    Args:
+        element: The forms' element.
+        what: The feature that was asked for. It starts the message.
+        instead: What serves for a vector.
+    """
+    if element.value_shape:
+        raise NotSupportedError(
+            f"{what} is for a scalar unknown only. For a vector, use {instead}."
+        )
 
 
 def lagrange_element(cell: CellType, degree: int) -> Element:

@@ -1,4 +1,4 @@
-"""Whether the sources of a pure Neumann problem balance, as they must for a solution to exist."""
+"""Whether the loads on a free body balance, as they must for a solution to exist."""
 
 from typing import Any
 
@@ -10,11 +10,13 @@ from ufl.algorithms.map_integrands import map_integrands
 from ufl.corealg.map_dag import map_expr_dag
 
 from mh2m_dolfinx.condensation.condensed import Condensed
-from mh2m_dolfinx.errors import InputError
+from mh2m_dolfinx.condensation.schur import SchurComplement
+from mh2m_dolfinx.errors import InputError, format_point
 from mh2m_dolfinx.forms.loads import Load
+from mh2m_dolfinx.forms.motions import Motions
 from mh2m_dolfinx.forms.weak_form import WeakForm
 from mh2m_dolfinx.global_system.grounding import FloatingComponentsError, sources_by_component
-from mh2m_dolfinx.skeleton.skeleton import Skeleton
+from mh2m_dolfinx.support.arrays import Floats
 
 # Quadrature leaves a small imbalance in data that balance exactly.
 IMBALANCE = 1e-4
@@ -22,40 +24,86 @@ IMBALANCE = 1e-4
 _POSITIVE = (classes.Sum, classes.Product, classes.Conditional, classes.Conj)
 
 
-def require_balance(weak_form: WeakForm, condensed: Condensed) -> None:
-    """Raise unless L(1) is zero, but for the errors of quadrature and round-off. Collective.
+def require_balance(
+    weak_form: WeakForm, schur: SchurComplement, floating: Floats, condensed: Condensed
+) -> None:
+    """Raise unless L(z) is zero for each floating z, but for quadrature and round-off. Collective.
 
     Args:
         weak_form: The problem.
+        schur: Its global operator, on one connected component.
+        floating: The motions z, as :attr:`Grounding.floating`.
         condensed: One of its loads, with today's data.
     """
     load = condensed.load
-    comm = weak_form.partition.comm
-    total, whole_size = comm.allreduce(np.array([condensed.vectors.sum(), condensed.sizes.sum()]))
-    size = whole_size
-    if load.has_gradient_terms:
-        total, size = comm.allreduce(load.source_sums(weak_form.element).sum(axis=1))
-    if abs(total) <= IMBALANCE * size + 64 * np.finfo(float).eps * whole_size:
+    components = schur.skeleton.components
+    roundoff = 64 * np.finfo(float).eps * schur.total(condensed.sizes)
+
+    def is_unbalanced(total: Floats, size: Floats) -> bool:
+        return components.number_of(np.abs(total) > IMBALANCE * size + roundoff) > 0
+
+    if not load.has_gradient_terms:
+        # The condensed load shows most balances, with no assembly.
+        g = schur.index.sum([condensed.vectors])
+        work = (schur.null_space.vectors[: len(g)] * g[:, None])[:, None] @ floating.sum(axis=0)
+        if not is_unbalanced(components.sum(work[:, 0]), components.sum(np.abs(work[:, 0]))):
+            return
+    total, size = sources_by_component(schur, load, floating)
+    if not is_unbalanced(total, size):
         return
-    if abs(total) <= _roundoff(weak_form, load):
-        return
-    raise unbalanced(total)
+    roundoff += _roundoff(weak_form, load)
+    if is_unbalanced(total, size):
+        excess = np.where(np.abs(total) > IMBALANCE * size + roundoff, total, 0)
+        found = next(each for each in schur.comm.allgather((excess, floating)) if len(each[0]))
+        raise _unbalanced_motion(schur.local.a.motions, found[0][0], found[1][0])
 
 
 def require_balanced_components(
-    error: FloatingComponentsError, skeleton: Skeleton, load: Load
+    error: FloatingComponentsError, schur: SchurComplement, load: Load
 ) -> None:
     """Raise if the sources of a floating component do not balance, as no solver can help then.
 
     Args:
         error: The refusal of a mesh with such components. It was raised on all ranks.
-        skeleton: That of the problem.
+        schur: The global operator of the problem.
         load: Its right-hand side.
     """
-    components = skeleton.null_space.components
-    total, size = sources_by_component(skeleton, load)
-    if components.number_of(error.is_floating & (np.abs(total) > IMBALANCE * size)):
+    total, size = sources_by_component(schur, load, error.floating)
+    if schur.skeleton.components.number_of(np.abs(total) > IMBALANCE * size):
         raise InputError(str(error)) from None
+
+
+def _unbalanced_motion(motions: Motions, excess: Floats, floating: Floats) -> InputError:
+    """The error for loads that do the work ``excess`` on the columns of ``floating``."""
+    if not motions.element.value_shape:
+        return unbalanced(excess[0])
+    dim = motions.element.node_points.shape[1]
+    parts = []
+    for work, coefficients in zip(excess, floating.T, strict=True):
+        t, G = motions.affine(coefficients)
+        if not work:
+            continue
+        if np.abs(G).max() * motions.length < 1e-6 * np.abs(t).max():
+            size = np.linalg.norm(t)
+            parts.append(f"a force of {work / size:.6g} along {_rounded(t / size, 1)}")
+        elif motions.are_rigid:
+            size = np.linalg.norm(coefficients[dim:])
+            centre = motions.centre[:dim]
+            centre = centre - np.linalg.pinv(G, 1e-9) @ (t + G @ centre)
+            axis = f"the axis {_rounded(coefficients[dim:] / size, 1)} through " if dim == 3 else ""
+            moment = work * motions.length / size
+            parts.append(f"a moment of {moment:.6g} about {axis}{_rounded(centre, motions.length)}")
+        else:
+            parts.append(f"the work {work:.6g} on a motion without energy")
+    return InputError(
+        "This problem has no solution: the supports leave the body free to move, and the loads do "
+        f"not balance. They add up to {' and '.join(parts)}. Add a support against that motion, or "
+        "balance the loads."
+    )
+
+
+def _rounded(x: Floats, scale: float) -> str:
+    return format_point(np.where(np.abs(x) > 1e-9 * scale, x, 0.0), len(x))
 
 
 def unbalanced(total: complex) -> InputError:
@@ -81,7 +129,10 @@ def _roundoff(weak_form: WeakForm, load: Load) -> float:
 
 def _magnitude(node: Any, *operands: Any) -> Any:
     """A scalar expression for v = 1, with each summand replaced by its absolute value."""
-    if isinstance(node, ufl.Argument):
+    is_component = isinstance(node, classes.Indexed) and isinstance(
+        node.ufl_operands[0], ufl.Argument
+    )
+    if is_component or (isinstance(node, ufl.Argument) and not node.ufl_shape):
         return ufl.as_ufl(1.0)
     if isinstance(node, classes.MultiIndex | classes.Condition) or node.ufl_shape:
         return node

@@ -68,6 +68,8 @@ class SolverCache:
 
     def _differences(self, a: BilinearSnapshot, other: BilinearSnapshot) -> Bools:
         """For each of this rank's elements. One change asks this several times."""
+        if a.motions != other.motions:
+            return np.ones(a.whole.form.partition.size, bool)
         return self._comparisons.get((ref(a), ref(other)), lambda: a.whole.differences(other.whole))
 
     def local_solver(self, route: Route, a: BilinearSnapshot) -> LocalSolver:

@@ -5,19 +5,23 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import ufl
 
 from mh2m_dolfinx.condensation.condensed import Condensed
 from mh2m_dolfinx.condensation.local_solver import BLOCK_SIZE, LocalSolver
+from mh2m_dolfinx.condensation.reconstruction import work_on_bubbles
+from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.engine.balance import require_balance, require_balanced_components
 from mh2m_dolfinx.engine.cache import SolverCache
 from mh2m_dolfinx.engine.global_solver import GlobalSolver, Outcome, Tolerance
 from mh2m_dolfinx.engine.routes import Route, tolerance_route
 from mh2m_dolfinx.forms.loads import GivenVectors, Load, PointSource
 from mh2m_dolfinx.forms.weak_form import WeakForm
-from mh2m_dolfinx.global_system.grounding import FloatingComponentsError
+from mh2m_dolfinx.global_system.grounding import FloatingComponentsError, Grounding
 from mh2m_dolfinx.global_system.options import SolverOptions
 from mh2m_dolfinx.global_system.state import SolveState
+from mh2m_dolfinx.skeleton.null_space import Offset
 from mh2m_dolfinx.support.system.timing import step
 
 
@@ -98,18 +102,44 @@ class Engine:
             solver = self._cache.global_solver(route, local)
         except FloatingComponentsError as error:
             for load in loads:
-                require_balanced_components(error, local.skeleton, load.load)
+                require_balanced_components(error, SchurComplement(local), load.load)
             raise
         is_floating = solver.grounding.is_floating
         if is_floating:
             for load in loads:
-                require_balance(self.weak_form, load)
+                require_balance(self.weak_form, solver.schur, solver.grounding.floating, load)
         # Solve (Σ S) ρ = Σ g. A state recovers u from ρ when it is asked for it.
         for outcome in solver.solve(loads, self.weak_form.conditions.snapshot(), tolerance):
             if is_floating:
-                unit_source = self._cache.condensed(local, self.weak_form.unit_source)
-                outcome = replace(outcome, state=_with_zero_mean(outcome.state, unit_source))
+                outcome = replace(outcome, state=self._centred(outcome.state, solver.grounding))
             yield outcome
+
+    def _centred(self, state: SolveState, grounding: Grounding) -> SolveState:
+        """The same solution, moved so that ∫ u · z = 0 for each floating motion z.
+
+        For a scalar, the mean is then zero. Each integral is the work of the source z on the trace
+        and on the bubbles.
+        """
+        schur = state.schur
+        null = schur.null_space
+        # A rank without elements does not know the one component.
+        basis = next(each[0] for each in schur.comm.allgather(grounding.floating) if len(each))
+        floating = basis[:, basis.any(axis=0)]
+        integrals = []
+        gram = []
+        for slot, coefficients in enumerate(floating.T):
+            form = self.weak_form.inertia(state.local.a.motions, coefficients, slot)
+            source = self._cache.condensed(state.local, form)
+            weights = schur.index.sum([source.vectors])
+            own = (
+                work_on_bubbles(state.local, source, state.condensed) if state.has_bubbles else 0.0
+            )
+            integrals.append(schur.dot(weights, state.whole_trace) + schur.comm.allreduce(own))
+            gram.append(schur.comm.allreduce(weights @ null.vectors[: len(weights)] @ floating))
+        change = floating @ np.linalg.solve(gram, integrals)
+        coefficients = np.broadcast_to(-change, state.offset.coefficients.shape)
+        trace = state.offset.trace + state.skeleton.free * null.combination(coefficients)
+        return state.with_offset(Offset(state.offset.coefficients + coefficients, trace))
 
     def solver(self, route: Route) -> GlobalSolver:
         """The global solver for today's a.
@@ -146,16 +176,3 @@ class Engine:
         self.weak_form.partition.check_unmoved()
         # On first use, the route builds its skeleton, which solves Bᵀu = Cρ for u.
         return self._cache.local_solver(route, self._cache.snapshot())
-
-
-def _with_zero_mean(state: SolveState, unit_source: Condensed) -> SolveState:
-    """The same solution, shifted so that its integral is zero.
-
-    That integral is the work of the source 1 on the trace and on the bubbles.
-    """
-    schur = state.schur
-    weights = schur.index.sum([unit_source.vectors])
-    integral = schur.dot(weights, state.trace)
-    if state.has_bubbles:
-        integral += schur.comm.allreduce(state.local.work_on_bubbles(unit_source, state.condensed))
-    return state.with_offset(-integral / schur.total(weights))

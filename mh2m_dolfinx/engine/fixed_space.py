@@ -100,23 +100,25 @@ class FixedSpaceSolver(GlobalSolver[CoarseProblem]):
     ) -> float:
         """The energy norm without a product, but with the round-off of the global matrix.
 
-        The correction c of the lift x has  cᵀSc = cᵀ(load - S x).  With the offset m and s = S 1::
+        The correction c of the lift x has  cᵀSc = cᵀ(load - S x).  With the offset m::
 
-            |u|² = xᵀSx + cᵀ(load + S x) + sᵀm (m + 2 x + 2 c) + bubbles
+            |u|² = xᵀSx + cᵀ(load + S x) + (S m)ᵀ(m + 2 x + 2 c) + bubbles
         """
         schur = self.schur
         energy = schur.dot(lift.forces, lift.trace)
         energy += schur.dot(problem.load + lift.forces, correction)
         if schur.has_reaction:
             offset = problem.offset
-            energy += schur.dot(schur.row_sums, offset * (offset + 2 * (lift.trace + correction)))
+            energy += schur.dot(
+                schur.forces_of(offset), offset.trace + 2 * (lift.trace + correction)
+            )
         if self._has_bubbles:
             energy += schur.total(load.bubbles)
         return float(np.sqrt(max(energy, 0.0)))
 
     def _failure(self, state: SolveState) -> str | None:
         norm = state.norm()
-        error = roundoff.total_roundoff(state, self._galerkin.is_spoilt, 0.01 * norm)
+        error = roundoff.total_roundoff(state, self._galerkin, 0.01 * norm)
         if not error <= 0.1 * norm:
             return roundoff.beyond_precision(state, roundoff.relative(error, norm))
         return roundoff.LOST_FLUXES if roundoff.has_lost_fluxes(state) else None

@@ -9,6 +9,7 @@ from mh2m_dolfinx.coarse.polynomial import PolynomialSpace
 from mh2m_dolfinx.coarse.space import CoarseSpace, Earlier
 from mh2m_dolfinx.coarse.spectral.space import SpectralSpace
 from mh2m_dolfinx.condensation.schur import SchurComplement
+from mh2m_dolfinx.elements.kinds import require_scalar
 from mh2m_dolfinx.engine.fixed_space import FixedSpaceSolver
 from mh2m_dolfinx.engine.global_solver import GlobalSolver
 from mh2m_dolfinx.engine.tolerance import ToleranceSolver
@@ -85,6 +86,7 @@ def route_for_spaces(
         raise InputError("trace must be a Trace(...), and flux a Flux(...).")
     is_exact = isinstance(flux, ExactFlux | None)
     if isinstance(trace, AdaptedTrace):
+        require_scalar(weak_form.element, "Trace.adapted()")
         if not is_exact:
             raise InputError("An adapted trace needs Flux.exact(). Leave the flux out.")
         fine = weak_form.fine_skeleton

@@ -8,7 +8,7 @@ from mh2m_dolfinx.bounds import roundoff
 from mh2m_dolfinx.bounds.distance import energy_distance
 from mh2m_dolfinx.coarse.spectral.space import SpectralProblem
 from mh2m_dolfinx.condensation.condensed import Condensed
-from mh2m_dolfinx.condensation.local_solver import Solved
+from mh2m_dolfinx.condensation.reconstruction import Solved, reconstruct
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.engine.global_solver import GlobalSolver, Outcome, Tolerance
 from mh2m_dolfinx.errors import warn, whole_number
@@ -71,7 +71,7 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
         (condensed,) = local.condense([load])
         on_skeleton = self.preconditioner.free * self.schur.index.sum([condensed.vectors])
         trace = self.preconditioner.apply_symmetrically(on_skeleton)
-        (values,) = local.reconstruct([Solved(condensed, trace, np.zeros(len(condensed.sizes)))])
+        (values,) = reconstruct(local, [Solved(condensed, trace, 0 * condensed.absorbed)])
         return values
 
     def iteration(self, load: Floats, start: Floats) -> Iteration:
@@ -102,7 +102,7 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
             state: The iterate.
             negligible: An error that need not be estimated sharply.
         """
-        return roundoff.total_roundoff(state, self.preconditioner.coarse.is_spoilt, negligible)
+        return roundoff.total_roundoff(state, self.preconditioner.coarse, negligible)
 
     def solve(
         self, loads: Sequence[Condensed], dirichlet: Floats, tolerance: Tolerance | None

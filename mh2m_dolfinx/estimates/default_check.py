@@ -65,7 +65,12 @@ class DefaultCheck:
         if self._has_warned or (finding := self._finding(state)) is None:
             return
         self._has_warned = True
-        remedy = "Call solve(rtol=0.01) for a guaranteed error, or pass trace=Trace.adapted()."
+        better = (
+            "a trace with more segments"
+            if state.skeleton.block_size > 1
+            else "trace=Trace.adapted()"
+        )
+        remedy = f"Call solve(rtol=0.01) for a guaranteed error, or pass {better}."
         if not state.skeleton.partition.is_conforming:
             remedy = "Pass a trace with more segments, or use subdivide() and solve(rtol=0.01)."
         warn(f"{finding} {remedy} Passing any trace, even Trace(), turns this check off.")
@@ -137,7 +142,7 @@ class DefaultCheck:
         norm = better.norm()
         distance = energy_distance(better, state)
         # A solution at rest differs from another only by round-off.
-        noise = 100 * roundoff.total_roundoff(better, False, np.inf)
+        noise = 100 * roundoff.total_roundoff(better, None, np.inf)
         error = roundoff.relative(distance, max(norm, noise))
         if state.schur.has_reaction:
             distance = diffusion_distance(better, state)

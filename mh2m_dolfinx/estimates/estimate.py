@@ -90,7 +90,7 @@ def estimate_error(engine: Engine, state: SolveState) -> ErrorEstimate:
     distance = float(np.sqrt(schur.total(squares)))
     negligible = 0.01 * distance
     uncertainty = iteration.error + solver.roundoff(better, negligible)
-    absolute = distance + uncertainty + roundoff.total_roundoff(state, False, negligible)
+    absolute = distance + uncertainty + roundoff.total_roundoff(state, None, negligible)
 
     shares = squares[skeleton.places]
     if distance == 0:
@@ -104,7 +104,7 @@ def estimate_error(engine: Engine, state: SolveState) -> ErrorEstimate:
 def _check_boundary_unchanged(state: SolveState) -> None:
     """A ``FineBC`` is a function, so a solution cannot keep a copy of it."""
     fixed = ~state.skeleton.free
-    fluctuation = state.skeleton.boundary_values(state.dirichlet) - state.offset
+    fluctuation = state.skeleton.boundary_values(state.dirichlet) - state.offset.trace
     require(
         state.schur.comm,
         np.array_equal(fluctuation[fixed], state.trace[fixed]),

@@ -129,6 +129,18 @@ INLINE void scatter(const Slots *slots, const int32_t *positions, int64_t width,
 #endif
 }
 
+/* The reverse of scatter: each slot's values[positions[cell, i]]. */
+INLINE wide gather(const Slots *slots, const int32_t *positions, int64_t width, int64_t i,
+                   const lanes *values) {
+#if LANES == WIDTH
+  return values[positions[slots->cell[0] * width + i]];
+#else
+  wide found;
+  FOR(s, WIDTH) found[s] = values[positions[slots->cell[s] * width + i]];
+  return found;
+#endif
+}
+
 /* Degree 1 has so little work in a cell that it pays to know the sizes when compiling. */
 #define SPECIALISED(function, size, ...)                                                           \
   (size != form->cell_size ? function(form->cell_size, size, form, __VA_ARGS__)                    \

@@ -20,7 +20,7 @@ def trial_space(a: Any, partition: Partition) -> fem.FunctionSpace:
     check_form(a, "a", 2, partition)
     if is_zero(a):
         raise InputError("a is zero. It must hold a term such as inner(A * grad(u), grad(v)) * dx.")
-    V = scalar_space(a)
+    V = common_space(a)
     if element_of(V).conserves_mass:
         if not partition.is_conforming:
             raise NotSupportedError(
@@ -30,20 +30,15 @@ def trial_space(a: Any, partition: Partition) -> fem.FunctionSpace:
     return V
 
 
-def scalar_space(a: ufl.Form) -> fem.FunctionSpace:
+def common_space(a: ufl.Form) -> fem.FunctionSpace:
     """The space of both arguments, which must have an element that the method knows.
 
     Args:
         a: A bilinear form.
     """
     test, trial = (argument.ufl_function_space() for argument in a.arguments())
-    element = trial.ufl_element()
-    if element.reference_value_shape or element.is_mixed:
-        raise NotSupportedError(
-            "The forms are vector-valued or mixed. The unknown must be a scalar."
-        )
     element_of(trial)
-    if test.ufl_element() != element:
+    if test.ufl_element() != trial.ufl_element():
         raise NotSymmetricError(
             "a is not symmetric: its test and trial spaces differ. Use one space."
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -10,31 +11,36 @@ from dolfinx import fem
 from mh2m_dolfinx.elements.element import Element
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.forms.local_form import ALL_TERMS, CELL_TERMS, CELLS_PER_TILE, FormSnapshot, Terms
+from mh2m_dolfinx.forms.motions import Motions
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.layout import DofLayout
 from mh2m_dolfinx.submeshes.locate import locate
 from mh2m_dolfinx.submeshes.partition import Partition
-from mh2m_dolfinx.support.arrays import Floats, Ints
+from mh2m_dolfinx.support.arrays import Floats, Ints, unrolled
 from mh2m_dolfinx.support.parallel.collective import require, shared_errors
 
-type PointSource = tuple[npt.ArrayLike, float | fem.Constant]
+type PointSource = tuple[npt.ArrayLike, npt.ArrayLike | fem.Constant]
 
 
 class PointSources:
-    """Wells. One on the skeleton is shared equally by the elements that meet there. Collective."""
+    """Wells or point forces. Collective.
+
+    One on the skeleton is shared equally by the elements that meet there.
+    """
 
     def __init__(self, partition: Partition, element: Element, sources: Sequence[PointSource]):
+        self._element = element
         with shared_errors(partition.comm):
             try:
                 sources = list(sources)
                 points = [point for point, _ in sources]
-                self._rates = [rate for _, rate in sources]
+                self._rates: list[Any] = [rate for _, rate in sources]
                 self._current()
             except (TypeError, ValueError):
-                raise InputError(
-                    "point_sources must be a list of (point, rate), each rate a real number or a "
-                    "scalar fem.Constant."
-                ) from None
+                wanted = "(point, rate), each rate a real number or a scalar fem.Constant"
+                if element.value_shape:
+                    wanted = f"(point, force), each force {element.block_size} real numbers"
+                raise InputError(f"point_sources must be a list of {wanted}.") from None
         self._comm = partition.comm
         self._checked_rates()
         self._hits = locate(partition, element, points) if points else None
@@ -46,9 +52,9 @@ class PointSources:
         rates = self._checked_rates()
         if (hits := self._hits) is None:
             return None
-        return PointLoads(
-            hits.elements, hits.cells, hits.nodes, hits.weights * rates[hits.points, None]
-        )
+        dofs = unrolled(hits.nodes, self._element.block_size)
+        amounts = hits.weights[..., None] * rates[hits.points, None]
+        return PointLoads(hits.elements, hits.cells, dofs, amounts.reshape(dofs.shape))
 
     def _checked_rates(self) -> Floats:
         rates = self._current()
@@ -59,22 +65,26 @@ class PointSources:
         return rates
 
     def _current(self) -> Floats:
-        return np.array([float(rate) for rate in self._rates]) + 0.0
+        """The rates, of shape ``(source, component)``."""
+        size = self._element.block_size
+        rates = [rate if size == 1 else getattr(rate, "value", rate) for rate in self._rates]
+        rows = [[float(rate)] if size == 1 else list(map(float, rate)) for rate in rates]
+        return np.array(rows).reshape(len(rows), size) + 0.0
 
 
 @dataclass(frozen=True)
 class PointLoads:
-    """For each pair of a point source and an element of this rank, what some nodes get."""
+    """For each pair of a point source and an element of this rank, what some dofs get."""
 
     elements: Ints
     cells: Ints
-    nodes: Ints
+    dofs: Ints
     amounts: Floats
 
 
 @dataclass(frozen=True)
 class GivenVectors:
-    """A load that is given by its vectors F, by batch as ``(element, node)``, and not by a form.
+    """A load that is given by its vectors F, by batch as ``(element, dof)``, and not by a form.
 
     Attributes:
         whole: All terms.
@@ -96,7 +106,7 @@ class Load:
     given: GivenVectors | None = None
 
     def vectors(self, batch: Batch, layout: DofLayout, terms: Terms = ALL_TERMS) -> Floats:
-        """The vector F of each element, ``(element, node)``. All but ``data`` count as cell terms.
+        """The vector F of each element, ``(element, dof)``. All but ``data`` count as cell terms.
 
         Args:
             batch: Some elements of one batch.
@@ -106,7 +116,7 @@ class Load:
         F = self.data.assemble(batch, layout.dofmap, layout.size, terms)
         if (points := self.points) is not None and terms.cells:
             rows, here = self._points_in(batch, points)
-            np.add.at(F, (rows[:, None], points.nodes[here]), points.amounts[here])
+            np.add.at(F, (rows[:, None], points.dofs[here]), points.amounts[here])
         if self.given is not None and terms.cells:
             F += self.given.whole[batch.number][batch.rows]
         return F
@@ -129,20 +139,27 @@ class Load:
         is_given = self.given is not None and self.given.sources is not self.given.whole
         return is_given or (1,) in self.data.form.orders
 
-    def source_sums(self, element: Element) -> Floats:
-        """Σ F and Σ |F| without those terms, for each of this rank's elements: ``(2, element)``.
+    def source_sums(self, motions: Motions) -> Floats:
+        """ZᵀF and |Z|ᵀ|F| for each of this rank's elements, of shape ``(2, element, k)``.
+
+        Those terms are left out for the translations. A stress that is not symmetric has a moment.
 
         Args:
-            element: The finite element of v.
+            motions: Z.
         """
         partition = self.data.form.partition
         given = self.given and replace(self.given, whole=self.given.sources)
         sources = Load(self.data.with_orders(0), self.points, given)
-        sums = np.zeros((2, partition.size))
+        rotations = slice(motions.element.block_size, None)
+        sums = np.zeros((2, partition.size, len(motions)))
         for batch in partition.batches:
+            layout = batch.submesh.layout(motions.element)
             for _, part in batch.split(1 + CELLS_PER_TILE // batch.submesh.num_cells):
-                F = sources.vectors(part, batch.submesh.layout(element))
-                sums[:, partition.local_indices(part)] = F.sum(axis=1), np.abs(F).sum(axis=1)
+                Z = motions.on(part)
+                work = Z * sources.vectors(part, layout)[:, None]
+                if motions.has_rotations and self.has_gradient_terms:
+                    work[:, rotations] = Z[:, rotations] * self.vectors(part, layout)[:, None]
+                sums[:, partition.local_indices(part)] = work.sum(axis=2), np.abs(work).sum(axis=2)
         return sums
 
     def cell_vectors(self, batch: Batch, size: int) -> Floats:

@@ -232,7 +232,7 @@ class FormSnapshot:
         return Struct("Form", fields)
 
     def assemble(
-        self, batch: Batch, positions: Ints, size: int, terms: Terms = ALL_TERMS, num_rows: int = 1
+        self, batch: Batch, positions: Ints, size: int, terms: Terms = ALL_TERMS
     ) -> Floats:
         """For each element, the sum of its cells' tensors, of shape ``(element, size)``.
 
@@ -241,16 +241,30 @@ class FormSnapshot:
             positions: Where each entry of each cell's tensor goes: ``(cell, entry)``.
             size: The number of positions.
             terms: The integrals to take.
-            num_rows: Each tensor has this many rows, which are summed first.
         """
-        out = np.zeros((len(batch), size))
+        return self._assemble(batch, positions, np.zeros((len(batch), size)), terms, None)
+
+    def tested(self, batch: Batch, dofmap: Ints, tests: Floats) -> Floats:
+        """A bilinear form's a(φ_j, z) for some functions z, in the shape of ``tests``.
+
+        Args:
+            batch: Some elements of one batch.
+            dofmap: The dofs of each cell.
+            tests: Each z, of shape ``(element, function, dof)``.
+        """
+        return self._assemble(batch, dofmap, np.zeros(tests.shape), ALL_TERMS, tests)
+
+    def _assemble(
+        self, batch: Batch, positions: Ints, out: Floats, terms: Terms, tests: Floats | None
+    ) -> Floats:
         if self.form.integrals:
             library_for(len(batch)).assemble(
                 form=self.struct(batch, terms),
-                num_rows=num_rows,
                 size=positions.shape[1],
                 positions=contiguous(positions, np.int32),
-                out_size=size,
+                num_tests=0 if tests is None else tests.shape[1],
+                tests=tests,
+                out_size=out.shape[-1],
                 out=out,
             )
         return out

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import ufl
+from dolfinx import fem
 
 from mh2m_dolfinx.elements.kinds import element_of
 from mh2m_dolfinx.errors import InputError
@@ -11,11 +12,13 @@ from mh2m_dolfinx.forms.checks import check_load, trial_space
 from mh2m_dolfinx.forms.compilation.compiler import Compiler
 from mh2m_dolfinx.forms.loads import GivenVectors, Load, PointLoads, PointSource, PointSources
 from mh2m_dolfinx.forms.local_form import FormSnapshot, LocalForm
+from mh2m_dolfinx.forms.motions import Motions
 from mh2m_dolfinx.skeleton.conditions.given import Condition
 from mh2m_dolfinx.skeleton.polynomial.faces import faces_of
 from mh2m_dolfinx.skeleton.skeleton import Skeleton, fine_skeleton
 from mh2m_dolfinx.submeshes.submeshes import Submeshes, partition_of
 from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.memo import Memo
 from mh2m_dolfinx.support.parallel.collective import any_rank, load_library
 from mh2m_dolfinx.support.system.timing import step
 
@@ -54,6 +57,7 @@ class WeakForm:
         self.V = trial_space(a, self.partition)
         self.element = element_of(self.V)
         self._compiler = compiler
+        self._inertias: Memo[tuple[LocalForm, fem.Constant, fem.Constant]] = Memo()
         with step("forms"):
             load_library(self.partition.comm)
             self.a = self.compile(a)
@@ -101,10 +105,36 @@ class WeakForm:
     def _no_source(self) -> FormSnapshot:
         return self.compile(ufl.Form([])).snapshot()
 
-    @cached_property
-    def unit_source(self) -> LocalForm:
-        """The integral of v."""
-        return self.compile(self.ufl_a.arguments()[0] * ufl.dx(self.partition.mesh.ufl_domain()))
+    def inertia(self, motions: Motions, coefficients: Floats, slot: int) -> LocalForm:
+        """The integral of z · v for a motion z = Z c. For a scalar, that of a constant times v.
+
+        Args:
+            motions: Z.
+            coefficients: c.
+            slot: Calls with the same number share one form, whose constants they overwrite.
+        """
+        domain = self.partition.mesh
+        v = self.ufl_a.arguments()[0]
+        t, G = motions.affine(coefficients)
+
+        def build() -> tuple[LocalForm, fem.Constant, fem.Constant]:
+            translation = fem.Constant(domain, t.reshape(v.ufl_shape))
+            gradient = fem.Constant(domain, G)
+            z = (
+                translation + gradient * ufl.SpatialCoordinate(domain)
+                if v.ufl_shape
+                else translation
+            )
+            return (
+                self.compile(ufl.inner(z, v) * ufl.dx(domain.ufl_domain())),
+                translation,
+                gradient,
+            )
+
+        form, translation, gradient = self._inertias.get(slot, build)
+        translation.value = t.reshape(v.ufl_shape)
+        gradient.value = G
+        return form
 
     @cached_property
     def fine_skeleton(self) -> Skeleton:

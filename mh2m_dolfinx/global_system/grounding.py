@@ -1,32 +1,27 @@
-"""What ties down each vector of the null space, and the offset that is taken out of a solution.
+"""The offset that is taken out of a solution, and the shifts that make a singular system definite.
 
-Diffusion does not see a constant. On each connected component, each null vector z is one of:
+Diffusion does not see a constant, nor elasticity a rigid motion. So every route solves for the
+*fluctuation* of ρ about an *offset* in that null space. A large offset then neither costs digits
+nor counts towards a tolerance.
 
-- *fixed*, by a Dirichlet condition;
-- *held*, by a reaction or Robin term of weight m = zᵀS z > 0;
-- *floating*, so that the solution is unique only up to a multiple of z.
-
-Every route solves for the *fluctuation* of ρ about an *offset* in the null space. A large offset
-then neither costs digits nor counts towards a tolerance. The assembled matrix is singular if z
-floats, or is held so weakly that m is lost in round-off. It then gets a diagonal shift at one dof,
-and the offset comes from the balance of the sources alone.
-
-Each vector is treated on its own, so S must not couple those of one component.
+``restraints.py`` says which null vectors z are fixed, held or floating. The assembled matrix is
+singular if z floats, or is held so weakly that its weight m is lost in round-off. It then gets a
+diagonal shift at one dof, and the offset comes from the balance of the sources alone.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import numpy.typing as npt
 
 from mh2m_dolfinx.condensation.condensed import Condensed
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.errors import NotPositiveError, NotSupportedError
 from mh2m_dolfinx.forms.loads import Load
+from mh2m_dolfinx.global_system.mechanisms import refuse_mechanisms
+from mh2m_dolfinx.global_system.restraints import Restraints, find_restraints
+from mh2m_dolfinx.skeleton.null_space import NullSpace, Offset
 from mh2m_dolfinx.skeleton.polynomial.constraint import flux_too_poor
-from mh2m_dolfinx.skeleton.skeleton import Skeleton
-from mh2m_dolfinx.support.arrays import Bools, Floats, flatten, unflatten
+from mh2m_dolfinx.support.arrays import Bools, Floats, unflatten
 from mh2m_dolfinx.support.memo import Memo, Same
 from mh2m_dolfinx.support.native.gather import gather
 from mh2m_dolfinx.support.parallel.collective import any_rank
@@ -40,24 +35,36 @@ class FloatingComponentsError(NotSupportedError):
 
     Args:
         message: What to do about it.
-        is_floating: Which they are.
+        floating: The motions that nothing restrains, as :attr:`Grounding.floating`.
     """
 
-    def __init__(self, message: str, is_floating: Bools):
+    def __init__(self, message: str, floating: Floats):
         super().__init__(message)
-        self.is_floating = is_floating
+        self.floating = floating
 
 
-def sources_by_component(skeleton: Skeleton, load: Load) -> Floats:
-    """Σ F and Σ |F| without the terms that differentiate v, as ``(2, component)``. Collective.
+def sources_by_component(schur: SchurComplement, load: Load, basis: Floats) -> Floats:
+    """The work zᵀF of a load on some motions, and a bound on Σ |z| |F|. Collective.
+
+    The terms that differentiate v are left out where they add only round-off.
 
     Args:
-        skeleton: It has the connected components.
-        load: The right-hand side.
+        schur: The global operator S, which has the motions Z.
+        load: The right-hand side F.
+        basis: The coefficients of each z as columns, of shape ``(component, k, k)``.
+
+    Returns:
+        Both, in an array of shape ``(2, component, k)``.
     """
-    by_element = load.source_sums(skeleton.element)[:, skeleton.elements]
-    components = skeleton.null_space.components
-    return np.array([components.sum_over_elements([sums]) for sums in by_element])
+    skeleton = schur.skeleton
+    by_element = load.source_sums(schur.local.a.motions)[:, skeleton.elements]
+    total, size = map(skeleton.components.sum_over_elements, by_element)
+    return np.array([_in_basis(total, basis), _in_basis(size, np.abs(basis))])
+
+
+def _in_basis(work: Floats, basis: Floats) -> Floats:
+    """The work on each z = Z q, from that on Z."""
+    return np.einsum("ci,cij->cj", work, basis)
 
 
 @dataclass(frozen=True)
@@ -65,12 +72,12 @@ class FluctuationProblem:
     """The global problem S x = load for x = ρ - offset.
 
     Attributes:
-        offset: On the local dofs. It lies in the null space.
+        offset: It lies in the null space.
         load: On the owned dofs. It does no work on the vectors that have a diagonal shift.
         boundary: The Dirichlet values of x on the local dofs, and zero on the free ones.
     """
 
-    offset: Floats
+    offset: Offset
     load: Floats
     boundary: Floats
 
@@ -82,83 +89,107 @@ class Grounding:
         schur: The global operator S.
 
     Attributes:
-        is_floating: Whether the domain is one floating component.
+        is_floating: Whether the domain is one component, and some motion of it floats.
+        floating: Those motions as columns of coefficients, ``(component, k, k)``. Others are zero.
         is_weakly_held: Whether some vector is held, but needs a diagonal shift.
         shifts: By coupling, what to add to the diagonal of each S, of shape ``(element, dof)``;
             ``None`` if the matrix needs none.
 
     Raises:
-        InputError: The solution is not unique, beyond one constant.
+        InputError: The solution is not unique, beyond the motions of one whole component.
     """
 
     def __init__(self, schur: SchurComplement):
         self._schur = schur
-        self._null = null = schur.skeleton.null_space
-        self._components = components = null.components
-        owned = null.vectors[: schur.index.num_owned]
-        is_fixed = ~schur.skeleton.free
-        # All of these have the shape (component, k).
-        counts = [schur.index.by_row(is_fixed * (z != 0) * 1, np.add) for z in null.vectors.T]
-        num_fixed = np.column_stack([components.max([count]) for count in counts])
-        self._fixed: Bools = num_fixed > 0
-        self._weight = components.sum(owned * schur.null_loads)
-        self._held: Bools = ~self._fixed & (self._weight > 0)
-        stiffness = components.sum(owned**2 * schur.diagonal[:, None])
-        self._weak: Bools = self._held & (self._weight < _WEAK * stiffness)
-        self._singular: Bools = self._weak | ~(self._fixed | self._held)
+        self._components = components = schur.skeleton.components
+        restraints = find_restraints(schur)
+        self._basis = restraints.basis
+        self.floating = restraints.basis * restraints.is_floating[:, None]
+        self._refuse_ambiguity(restraints)
 
-        self._refuse_ambiguity(num_fixed)
-        self.is_floating = components.number_of(self._singular & ~self._weak) > 0
-        self.is_weakly_held = components.number_of(self._weak) > 0
+        # The vectors z and the loads S z in that basis. The arrays after them are (component, k).
+        self._null, self._null_loads = schur.null_space, schur.null_loads
+        self._weight = restraints.weights
+        self._held: Bools = self._weight > 0
+        self._weak: Bools = np.zeros_like(self._held)
         self._is_held = components.number_of(self._held) > 0
-        self._boundaries: Memo[tuple[Floats, Floats, Floats]] = Memo(1)
+        self.is_floating = components.number_of(restraints.is_floating) > 0
+        if self._is_held or self.is_floating:
+            bases = gather(self._basis, components.of_dofs)
+            vectors = _in_basis(schur.null_space.vectors, bases) * schur.skeleton.free[:, None]
+            self._null = NullSpace(components, vectors)
+            self._null_loads = _in_basis(schur.null_loads, bases[: schur.index.num_owned])
+            stiffness = components.sum(
+                vectors[: schur.index.num_owned] ** 2 * schur.diagonal[:, None]
+            )
+            self._weak = self._held & (self._weight < _WEAK * stiffness)
+        self._singular: Bools = self._weak | restraints.is_floating
+        self.is_weakly_held = components.number_of(self._weak) > 0
+        self._boundaries: Memo[tuple[Offset, Floats]] = Memo(1)
         self.shifts = self._shifts() if self.is_floating or self.is_weakly_held else None
 
-    def _refuse_ambiguity(self, num_fixed: Floats) -> None:
+        is_pinned = ~schur.skeleton.free
+        if self.shifts is not None:
+            is_pinned |= schur.index.spread(schur.index.sum(self.shifts)) > 0
+        refuse_mechanisms(schur, is_pinned)
+
+    def _refuse_ambiguity(self, restraints: Restraints) -> None:
         components = self._components
-        couplings = self._schur.skeleton.couplings
-        if any_rank(self._schur.comm, any(coupling.needs_dirichlet for coupling in couplings)):
+        skeleton = self._schur.skeleton
+        if any_rank(self._schur.comm, any(each.needs_dirichlet for each in skeleton.couplings)):
+            num_fixed = components.max(skeleton.by_component(~skeleton.free * 1.0, np.add))
             if components.number_of(num_fixed <= 1):
                 raise flux_too_poor("Without a Dirichlet boundary, this pair of trace and flux")
-        if components.number_of(~self._fixed & (self._weight < 0)):
+        if components.number_of(restraints.weights < 0):
+            motions = "rigid motions" if skeleton.block_size > 1 else "constants"
             raise NotPositiveError(
-                "a is not positive definite: constants have negative energy. Reaction and Robin "
+                f"a is not positive definite: {motions} have negative energy. Reaction and Robin "
                 "coefficients must not be negative."
             )
-        is_floating = (~self._fixed & ~self._held).any(axis=1)
-        if (floating := components.number_of(is_floating)) and components.count > 1:
+        count = components.number_of(restraints.is_floating.any(axis=1))
+        if count and components.count > 1:
+            lack = "neither a Dirichlet condition nor a reaction term. Add one"
+            if skeleton.block_size > 1:
+                lack = "too few supports to keep them from moving. Add some"
             raise FloatingComponentsError(
-                f"The mesh has {components.count} separate parts, and {floating} of them have "
-                "neither a Dirichlet condition nor a reaction term. Add one, or remove those "
-                "parts.",
-                is_floating,
+                f"The mesh has {components.count} separate parts, and {count} of them have {lack}, "
+                "or remove those parts.",
+                self.floating,
             )
 
     def _shifts(self) -> list[Floats]:
-        """For each singular vector z, double the diagonal entry that has the largest S_ii z_i²."""
+        """For each singular vector z, double the diagonal entry that has the largest S_ii z_i².
+
+        The later vectors are first made to vanish there, so that each shift stops another motion.
+        """
         local = self._schur.local
         index = self._schur.index
         components = self._components
-        of_elements = flatten(components.of_elements, np.int64)
+        of_elements = components.of_elements
+        of_entries = components.of_dofs[index.flat]
         numbers = local.skeleton.partition.first + local.skeleton.elements
         shifts = np.zeros(len(index.flat))
-        for z, is_singular in zip(self._null.vectors.T, self._singular.T, strict=True):
-            energies = local.diagonals * z[index.flat] ** 2
+        Z = self._null.vectors[index.flat]
+        for column, is_singular in enumerate(self._singular.T):
+            energies = local.diagonals * Z[:, column] ** 2
             largest = np.maximum.reduceat(energies, index.row_starts[:-1])
             # Of the elements that tie, the last one gets the shift.
-            candidates = np.where(largest == components.max([largest])[of_elements], numbers, -1)
-            chosen = np.where(is_singular, components.max([candidates]), np.nan)
+            candidates = np.where(largest == components.max(largest)[of_elements], numbers, -1)
+            chosen = np.where(is_singular, components.max(candidates), np.nan)
+            ratios = np.zeros((len(numbers), Z.shape[1]))
             for element in np.flatnonzero(candidates == chosen[of_elements]):
                 start, end = index.row_starts[element : element + 2]
                 entry = start + energies[start:end].argmax()
                 shifts[entry] = local.diagonals[entry]
+                ratios[element] = Z[entry] / Z[entry, column]
+            Z -= Z[:, column, None] * components.sum_over_elements(ratios)[of_entries]
         return unflatten(shifts, index.local)
 
     def fluctuation(self, condensed: Condensed, boundary: Floats) -> FluctuationProblem:
         """Take an offset Z c out of a problem, which leaves the load g - S Z c.
 
-        For a fixed vector, c is the point nearest to zero in the range of the Dirichlet values. For
-        a held one it is zᵀg / m, at which the reaction takes up all sources.
+        It translates each component by the point nearest to zero in the range of its Dirichlet
+        values. Of a held vector it then takes zᵀg / m, at which the reaction takes up all sources.
 
         Args:
             condensed: The load g.
@@ -166,44 +197,47 @@ class Grounding:
         """
         schur = self._schur
         load = schur.index.sum([condensed.vectors])
-        c, offset, rest = self._boundaries.get(Same(boundary), lambda: self._split(boundary))
+        offset, rest = self._boundaries.get(Same(boundary), lambda: self._split(boundary))
         if self._is_held:
-            c = c + self._held_coefficients(condensed, load)
-            offset = self._null.combination(c)
+            held = self._held_coefficients(condensed, load, offset)
+            coefficients = offset.coefficients + np.einsum("cij,cj->ci", self._basis, held)
+            offset = Offset(coefficients, offset.trace + self._null.combination(held))
         if schur.has_reaction:
-            load -= np.einsum("dk,dk->d", schur.null_loads, self._on_owned_dofs(c))
+            load -= schur.forces_of(offset)
         return FluctuationProblem(offset, self.balanced(load), rest)
 
-    def _on_owned_dofs(self, coefficients: npt.NDArray[Any]) -> npt.NDArray[Any]:
-        return gather(coefficients, self._components.of_dofs[: self._schur.index.num_owned])
+    def _split(self, boundary: Floats) -> tuple[Offset, Floats]:
+        """The translation of the Dirichlet values, and those values less that."""
+        skeleton = self._schur.skeleton
 
-    def _split(self, boundary: Floats) -> tuple[Floats, Floats, Floats]:
-        """The coefficients of the fixed vectors, their offset, and the boundary less that."""
-        free = self._schur.skeleton.free
+        def highest(values: Floats) -> Floats:
+            fixed_only = np.where(skeleton.free, -np.inf, values)
+            return self._components.max(skeleton.by_component(fixed_only, np.maximum))
 
-        def highest(values: Floats, z: Floats) -> Floats:
-            fixed_only = np.where(free | (z == 0), -np.inf, values)
-            return self._components.max([self._schur.index.by_row(fixed_only, np.maximum)])
+        low, high = -highest(-boundary), highest(boundary)
+        c = np.zeros(self._weight.shape)
+        c[:, : skeleton.block_size] = np.where(high > -np.inf, np.clip(0.0, low, high), 0)
+        offset = self._schur.null_space.offset(c)
+        return offset, np.where(skeleton.free, 0.0, boundary - offset.trace)
 
-        nearest = [
-            np.clip(0.0, -highest(-boundary, z), highest(boundary, z)) for z in self._null.vectors.T
-        ]
-        c = np.where(self._fixed, np.column_stack(nearest), 0)
-        offset = self._null.combination(c)
-        return c, offset, np.where(free, 0.0, boundary - offset)
-
-    def _held_coefficients(self, condensed: Condensed, load: Floats) -> Floats:
+    def _held_coefficients(self, condensed: Condensed, load: Floats, fixed: Offset) -> Floats:
         total = self._null.work(load)
-        absorbed = self._components.sum_over_elements([condensed.absorbed])[:, None]
+        absorbed = _in_basis(self._components.sum_over_elements(condensed.absorbed), self._basis)
         sources = total + absorbed
-        size = self._components.sum(np.abs(load))[:, None]
+        size = self._components.sum(np.abs(self._null.vectors[: len(load)] * load[:, None]))
         # Over a tiny m, the round-off of gravity or of balanced sources would pass for an offset.
-        if self.is_weakly_held and condensed.load.has_gradient_terms:
-            sources, size = sources_by_component(self._schur.skeleton, condensed.load)[..., None]
+        is_rough = condensed.load.has_gradient_terms or self._schur.local.a.motions.has_rotations
+        if self.is_weakly_held and is_rough:
+            sources, size = sources_by_component(self._schur, condensed.load, self._basis)
             total = np.where(self._weak, sources - absorbed, total)
         is_balanced = np.abs(sources) < 8 * np.finfo(float).eps * size
         total = np.where(self._weak & is_balanced, -absorbed, total)
+        total -= self._work(fixed.trace)
         return np.where(self._held, total / np.where(self._held, self._weight, 1), 0)
+
+    def _work(self, trace: Floats) -> Floats:
+        """zᵀS x for each vector z."""
+        return self._components.sum(self._null_loads * trace[: len(self._null_loads), None])
 
     def balanced(self, load: Floats) -> Floats:
         """The nearest load that does no work on the singular vectors.
@@ -215,9 +249,7 @@ class Grounding:
 
     def _mean(self, trace: Floats) -> Floats:
         """The coefficients zᵀS x / m of the weakly held vectors, and zero for the others."""
-        loads = self._schur.null_loads
-        work = self._components.sum(loads * trace[: len(loads), None])
-        return work / np.where(self._weak, self._weight, np.inf)
+        return self._work(trace) / np.where(self._weak, self._weight, np.inf)
 
     def centred(self, trace: Floats) -> Floats:
         """A trace x less its share along the weakly held vectors. S x is then balanced.
@@ -227,21 +259,25 @@ class Grounding:
         """
         return trace - self._null.combination(self._mean(trace)) if self.is_weakly_held else trace
 
-    def weak_load(self) -> Floats:
-        """The sum of S z over the weakly held vectors, on the owned dofs."""
-        return (self._schur.null_loads * self._on_owned_dofs(self._weak)).sum(axis=1)
+    def weak_loads(self) -> list[Floats]:
+        """For each of the k vectors, S z on the owned dofs where it is weakly held, or zero."""
+        is_weak = gather(self._weak, self._components.of_dofs[: len(self._null_loads)])
+        return list((self._null_loads * is_weak).T.copy())
 
-    def without_shifts(self, trace: Floats, response: Floats) -> Floats:
+    def without_shifts(self, trace: Floats, responses: list[Floats]) -> Floats:
         """The solution for a balanced load, from the solution y of the shifted system.
 
-        Up to a multiple of z, the solution has the singular matrix S - s sᵀ/m, with s = S z. The
-        shift carries no force there. With mean(y) = sᵀy / m, the Sherman-Morrison formula gives::
+        Up to the weakly held z, the solution has the singular matrix S - Σ s sᵀ/m, with s = S z.
+        The shifts carry no force there. With mean(y) = sᵀy / m for each z, the Woodbury formula
+        gives::
 
-            x = y + w mean(y) / (1 - mean(w))
+            x = y + W (I - mean(W))⁻¹ mean(y)
 
         Args:
             trace: y.
-            response: w, the solution of the shifted system for :meth:`weak_load`.
+            responses: The columns of W: the solutions of the shifted system for :meth:`weak_loads`.
         """
-        share = self._null.combination(self._mean(trace) / (1 - self._mean(response)))
-        return self.centred(trace + share * response)
+        means = np.stack([self._mean(response) for response in responses], axis=2)
+        shares = np.linalg.solve(np.eye(len(responses)) - means, self._mean(trace)[..., None])
+        W = NullSpace(self._components, np.column_stack(responses))
+        return self.centred(trace + W.combination(shares[..., 0]))

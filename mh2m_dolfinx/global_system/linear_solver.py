@@ -49,6 +49,11 @@ _NEVER = DirectLimits()
 # By dimension. An adapted trace is built for many solves. The coarse level of rtol has one in
 # every iteration.
 POLYNOMIAL_TRACE = {2: DirectLimits(100_000, 500_000, 100_000), 3: DirectLimits(0, 50_000, 0)}
+# Multigrid is far slower for a solid.
+VECTOR_TRACE = {
+    2: DirectLimits(2_000_000, 2_000_000, 100_000),
+    3: DirectLimits(200_000, 200_000, 0),
+}
 ADAPTED_TRACE = {
     2: DirectLimits(500_000, 500_000, 500_000),
     3: DirectLimits(50_000, 50_000, 50_000),

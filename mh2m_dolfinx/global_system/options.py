@@ -10,14 +10,15 @@ from petsc4py import PETSc
 _COARSE = "coarse_"
 
 
-def multigrid_options(threshold: float) -> dict[str, Any]:
+def multigrid_options(threshold: float, block_size: int = 1) -> dict[str, Any]:
     """The options for CG with BoomerAMG where PETSc has hypre, and else with GAMG.
 
     Args:
         threshold: GAMG's threshold for dropping weak edges. BoomerAMG keeps its default.
+        block_size: The components of u. A vector gets GAMG, which can take the rigid motions.
     """
     options: dict[str, Any] = {"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_max_it": 2000}
-    if PETSc.Sys.hasExternalPackage("hypre"):
+    if PETSc.Sys.hasExternalPackage("hypre") and block_size == 1:
         return options | {"pc_type": "hypre", "pc_hypre_type": "boomeramg"}
     return options | {
         "pc_type": "gamg",
@@ -30,9 +31,9 @@ def multigrid_options(threshold: float) -> dict[str, Any]:
     }
 
 
-def multigrid_for_modes() -> dict[str, Any]:
+def multigrid_for_modes(block_size: int = 1) -> dict[str, Any]:
     """Multigrid options for modes that follow the coefficient, whose rows are long and uneven."""
-    options = multigrid_options(0.02)
+    options = multigrid_options(0.02, block_size)
     if options["pc_type"] == "hypre":
         boomeramg = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
         boomeramg["strong_threshold"] = 0.5

@@ -11,13 +11,20 @@ import numpy as np
 
 from mh2m_dolfinx.condensation.condensed import Condensed
 from mh2m_dolfinx.condensation.explicit import ExplicitSolver
-from mh2m_dolfinx.condensation.local_solver import LocalSolver, Solved
+from mh2m_dolfinx.condensation.local_solver import LocalSolver
+from mh2m_dolfinx.condensation.reconstruction import (
+    Solved,
+    reconstruct,
+    reconstruct_at,
+    reconstruct_some,
+)
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.forms.data.fine_field import HasField
+from mh2m_dolfinx.skeleton.null_space import Offset
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
-from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, positions_by_label
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, by_node, positions_by_label
 from mh2m_dolfinx.support.native.gather import gather
 from mh2m_dolfinx.support.system.timing import step
 
@@ -37,7 +44,7 @@ class SolveState(HasField):
         schur: The global operator S, with the local problems.
         condensed: The load.
         dirichlet: The snapshot of the Dirichlet conditions.
-        offset: On the skeleton's local dofs. It is constant on each connected component.
+        offset: A motion without energy of each connected component, such as a constant.
         trace: The fluctuation about the offset, on the local dofs.
         lift: From values on the fixed dofs to traces that have them and no global unknown.
         has_bubbles: Whether the source's local solutions are part of u.
@@ -47,7 +54,7 @@ class SolveState(HasField):
     schur: SchurComplement
     condensed: Condensed
     dirichlet: Floats
-    offset: Floats
+    offset: Offset
     trace: Floats
     lift: Callable[[list[Floats]], list[Floats]] = list
     has_bubbles: bool = True
@@ -57,16 +64,16 @@ class SolveState(HasField):
     def __post_init__(self) -> None:
         self.block.add(self)
 
-    def with_offset(self, offset: float) -> "SolveState":
-        """A state with the same fluctuation about another constant.
+    def with_offset(self, offset: Offset) -> "SolveState":
+        """A state with the same fluctuation about another offset.
 
-        It solves the same problem only if constants have no energy. It takes this state's place in
-        the block.
+        It solves the same problem only if the change floats. It takes this state's place in the
+        block.
 
         Args:
-            offset: The new constant, for the whole domain.
+            offset: The new one.
         """
-        other = replace(self, offset=np.full(len(self.offset), offset))
+        other = replace(self, offset=offset)
         other._fluctuation = self._fluctuation
         self.block.discard(self)
         return other
@@ -79,27 +86,33 @@ class SolveState(HasField):
     def local(self) -> LocalSolver:
         return self.schur.local
 
+    @property
+    def whole_trace(self) -> Floats:
+        """ρ, on the local dofs."""
+        return self.offset.trace + self.trace
+
     @cached_property
     def offsets(self) -> Floats:
-        """The offset by element."""
-        index = self.skeleton.index
-        return self.offset[index.flat[index.row_starts[:-1]]]
+        """The coefficients of the offset, of shape ``(element, k)``."""
+        return gather(self.offset.coefficients, self.skeleton.components.of_elements)
 
-    def offsets_in(self, skeleton: Skeleton) -> Floats:
-        """The offset by element, in the order of another skeleton's elements.
+    def split_for(self, schur: SchurComplement) -> tuple[list[Floats], Floats]:
+        """u as a fluctuation and offsets, for the motions and the order of another operator.
 
         Args:
-            skeleton: A skeleton on the same partition.
+            schur: An operator on the same partition.
         """
-        return self.offsets[self.skeleton.places[skeleton.elements]]
+        if schur.local.a.motions != self.local.a.motions:
+            return self.u.values, np.zeros((len(self.offsets), len(schur.local.a.motions)))
+        return self.fluctuation.values, self.offsets[self.skeleton.places[schur.skeleton.elements]]
 
-    def offsets_on(self, batch: Batch) -> Floats:
-        """The offset of some elements, of shape ``(element, 1)``.
+    def offset_on(self, batch: Batch) -> Floats:
+        """The offset on some elements. It broadcasts to ``(element, node, component)``.
 
         Args:
             batch: A batch of the partition, or a part of one.
         """
-        return self.offsets[self._places(batch), None]
+        return self.local.a.motions.combination(self.offsets[self._places(batch)], batch)
 
     def _places(self, batch: Batch) -> Ints:
         return self.skeleton.places[self.skeleton.partition.local_indices(batch)]
@@ -117,7 +130,7 @@ class SolveState(HasField):
             others = [f for f in self.block if f is not self and f._fluctuation is None]
             together = [self, *others[: _MOST_IN_ADVANCE // max(size, 1)]]
             with step("fine values"):
-                found = self.local.reconstruct([state._solved for state in together])
+                found = reconstruct(self.local, [state._solved for state in together])
             for state, values in zip(together, found, strict=True):
                 state._fluctuation = NodalField(skeleton.partition, skeleton.element, values)
         assert self._fluctuation is not None
@@ -136,11 +149,11 @@ class SolveState(HasField):
         """
         if self._fluctuation is not None:
             return self._fluctuation.by_cell(batch)
-        values = self.local.reconstruct_some(self._solved, self._places(batch))
+        values = reconstruct_some(self.local, self._solved, self._places(batch))
         return np.take(values, batch.submesh.layout(self.skeleton.element).dofmap, axis=1)
 
     def u_at(self, elements: Ints, nodes: Ints) -> Floats:
-        """The values of u at chosen nodes, in the shape of ``nodes``.
+        """The values of u at chosen nodes, of shape ``(*nodes.shape, component)``.
 
         If only a few are wanted, the whole fine solution is not built.
 
@@ -150,24 +163,29 @@ class SolveState(HasField):
         """
         partition = self.skeleton.partition
         places = self.skeleton.places[elements]
-        if self._fluctuation is None and len(elements) <= partition.size:
+        block_size = self.skeleton.block_size
+        offsets = self.offsets[places, None]
+        is_few = self._fluctuation is None and len(elements) <= partition.size
+        if is_few and not offsets[..., block_size:].any():
             return (
-                self.local.reconstruct_at(self._solved, places, nodes) + self.offsets[places, None]
+                reconstruct_at(self.local, self._solved, places, nodes) + offsets[..., :block_size]
             )
         numbers, rows = (array[elements] for array in partition.homes)
-        found = np.empty(nodes.shape)
+        found = np.empty((*nodes.shape, block_size))
         for own in positions_by_label(numbers):
-            found[own] = self.fluctuation.values[numbers[own[0]]][rows[own, None], nodes[own]]
-        return found + self.offsets[places, None]
+            values = by_node(self.u.values[numbers[own[0]]], block_size)
+            found[own] = values[rows[own, None], nodes[own]]
+        return found
 
     @cached_property
     def u(self) -> NodalField:
         """The fine solution."""
         fluctuation = self.fluctuation
-        if not self.offset.any():
+        if not self.offset.coefficients.any():
             return fluctuation
         pairs = zip(fluctuation.values, fluctuation.partition.batches, strict=True)
-        values = [w + self.offsets_on(batch) for w, batch in pairs]
+        block_size = self.skeleton.block_size
+        values = [(by_node(w, block_size) + self.offset_on(b)).reshape(w.shape) for w, b in pairs]
         return NodalField(fluctuation.partition, fluctuation.element, values)
 
     @cached_property
@@ -175,7 +193,15 @@ class SolveState(HasField):
         """a(u, u) by element. The bubbles are orthogonal to the rest."""
         if not isinstance(self.local, ExplicitSolver):
             return self.local.energies_of_values(self.fluctuation.values, self.offsets)
-        energies = self.local.energies(gather(self.trace, self.skeleton.index.flat), self.offsets)
+        block_size = self.skeleton.block_size
+        trace = self.trace
+        if self.schur.has_reaction and self.offsets[:, block_size:].any():
+            is_rotation = np.arange(self.offsets.shape[1]) >= block_size
+            trace = trace + self.schur.null_space.combination(
+                self.offset.coefficients * is_rotation
+            )
+        traces = gather(trace, self.skeleton.index.flat)
+        energies = self.local.energies(traces, self.offsets[:, :block_size])
         return energies + self.condensed.bubbles if self.has_bubbles else energies
 
     def norm(self) -> float:
@@ -214,7 +240,9 @@ class SolveState(HasField):
         is_visited = np.repeat(index.by_row(is_wanted, np.logical_or), np.diff(index.row_starts))
         forces = self.local.multiply(gather(self.trace, index.flat) * is_visited, False)
         load = index.sum([self.condensed.vectors])
-        return load - self.offset[: len(load)] * schur.row_sums - index.sum([forces])
+        if schur.has_reaction:
+            load -= schur.forces_of(self.offset)
+        return load - index.sum([forces])
 
     def _nodal_field(self) -> NodalField:
         return self.u

@@ -22,17 +22,13 @@ class TraceSystem:
         index: The dofs of each element.
         free: Which local dofs are unknowns.
         solver: The solver, to which the matrix is attached.
-        near_null: For a positive definite system, the vectors of least energy, of shape
-            ``(local dof, k)``. Multigrid builds its levels from them.
 
     Attributes:
         size: The number of unknowns on all ranks.
         iterations: The number of iterations of the last solve.
     """
 
-    def __init__(
-        self, index: SharedIndex, free: Bools, solver: LinearSolver, near_null: Floats | None = None
-    ):
+    def __init__(self, index: SharedIndex, free: Bools, solver: LinearSolver):
         comm = index.comm
         self.index = index
         self.solver = solver
@@ -54,7 +50,6 @@ class TraceSystem:
         nonzeros = tuple(lengths.T.astype(PETSc.IntType, order="C")) if size else (0, 0)
         self.A = PETSc.Mat().createAIJ(((size, None), (size, None)), nnz=nonzeros, comm=comm)
         self._x, self._b = self.A.createVecs()
-        self._near_null = None if near_null is None else near_null[self._owned]
         solver.attach(self.A)
 
     def assemble(
@@ -62,6 +57,7 @@ class TraceSystem:
         matrices: list[Floats],
         diagonals: list[Floats] | None = None,
         scales: Floats | None = None,
+        near_null: Floats | None = None,
     ) -> None:
         """Take new element matrices, and set up the solver.
 
@@ -69,6 +65,8 @@ class TraceSystem:
             matrices: Arrays ``(element, dof, dof)``, which follow the rows of ``index.local``.
             diagonals: What to add to their diagonals, of shape ``(element, dof)``.
             scales: A factor for the row and the column of each local dof.
+            near_null: For a positive definite system, the vectors of least energy, of shape
+                ``(local dof, k)``. Multigrid builds its levels from them.
         """
         if self._is_unfinished:
             # PETSc can clear a matrix only after an interrupted assembly has been completed.
@@ -85,9 +83,9 @@ class TraceSystem:
         if scales is not None:
             self._x.array[:] = scales[self._owned]
             self.A.diagonalScale(self._x, self._x)
-        if self._near_null is not None:
+        if near_null is not None:
             self.A.setOption(PETSc.Mat.Option.SPD, True)
-            self.A.setNearNullSpace(self._orthonormal(self._near_null))
+            self.A.setNearNullSpace(self._orthonormal(near_null[self._owned]))
         self.solver.set_up()
 
     def _orthonormal(self, columns: Floats) -> PETSc.NullSpace:
@@ -95,10 +93,12 @@ class TraceSystem:
         for column in columns.T:
             vector = self._x.duplicate()
             vector.array[:] = column
+            size = vector.norm()
             for earlier in basis:
                 vector.axpy(-vector.dot(earlier), earlier)
-            vector.normalize()
-            basis.append(vector)
+            # Few free dofs may not tell the vectors apart.
+            if vector.normalize() > 1e-8 * size:
+                basis.append(vector)
         return PETSc.NullSpace().create(vectors=basis, comm=self.index.comm)
 
     def _add(self, matrices: list[Floats]) -> None:

@@ -6,6 +6,7 @@ from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.global_system.grounding import FluctuationProblem
 from mh2m_dolfinx.global_system.state import SolveState
 from mh2m_dolfinx.support.arrays import Floats, flatten
+from mh2m_dolfinx.support.native.gather import gather
 
 
 def at_interface(state: SolveState, schur: SchurComplement) -> Floats:
@@ -15,7 +16,7 @@ def at_interface(state: SolveState, schur: SchurComplement) -> Floats:
         state: The solution u, from any route.
         schur: The operator S of the fine skeleton.
     """
-    values = state.fluctuation.values
+    values, _ = state.split_for(schur)
     couplings = schur.skeleton.couplings
     own = [values[c.batch.number][c.batch.rows[:, None], c.interface] for c in couplings]
     return flatten(own, np.float64)
@@ -50,7 +51,8 @@ def first_guess(start: SolveState, schur: SchurComplement, problem: FluctuationP
     """
     values = at_interface(start, schur)
     if schur.has_reaction or schur.comm.allreduce(int((~schur.skeleton.free).any())):
-        earlier = np.repeat(start.offsets_in(schur.skeleton), np.diff(schur.index.row_starts))
-        values += earlier - problem.offset[schur.index.flat]
+        earlier = np.repeat(start.split_for(schur)[1], np.diff(schur.index.row_starts), axis=0)
+        Z = gather(schur.null_space.vectors, schur.index.flat)
+        values += np.einsum("dk,dk->d", Z, earlier) - gather(problem.offset.trace, schur.index.flat)
     guesses = [joined(values, schur, problem), problem.boundary]
     return min(guesses, key=lambda x: schur.dot(schur.apply(x) - 2 * problem.load, x))

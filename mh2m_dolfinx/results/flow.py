@@ -43,12 +43,13 @@ def boundary_flow(state: SolveState, gauge: Gauge) -> float:
     comm = state.schur.comm
     inflow = cancelled = 0.0
     for part in gauge.chosen:
-        prescribed = _prescribed(state, part.batch)
+        prescribed = _prescribed(state, part.batch, gauge.component)
         inflow += (part.weights * prescribed.inflow).sum()
         cancelled += (part.weights * prescribed.size).sum()
     _refuse_penalty(state, comm.allreduce(cancelled))
     for part in gauge.corrections:
-        rest = _by_velocity(state, part.batch) - _prescribed(state, part.batch).inflow
+        rest = _by_velocity(state, part.batch)[..., gauge.component]
+        rest -= _prescribed(state, part.batch, gauge.component).inflow
         inflow += (part.weights * rest).sum()
     # The reaction of a fixed dof is the residual, tested with its lift.
     (test,) = state.lift([gauge.shares])
@@ -71,7 +72,7 @@ def _refuse_penalty(state: SolveState, cancelled: float) -> None:
     if not cancelled:
         return
     schur = state.schur
-    largest = schur.index.by_row(np.abs(state.offset + state.trace), np.maximum)
+    largest = schur.index.by_row(np.abs(state.whole_trace), np.maximum)
     # A body at rest has no flow to compare with, so the term must also be stiff.
     if cancelled <= 1e3 * schur.total(state.local.stiffness * largest):
         return
@@ -111,11 +112,12 @@ def _refuse_noise(state: SolveState, test: Floats, outflow: float) -> None:
         )
 
 
-def _prescribed(state: SolveState, batch: Batch) -> _Prescribed:
+def _prescribed(state: SolveState, batch: Batch, component: int) -> _Prescribed:
     result = _Prescribed(np.zeros(batch.exterior.shape), np.zeros(batch.exterior.shape))
     if has_facet_terms(state):
         fluctuation = state.fluctuation_by_cell(batch)
         for on, given, taken in facet_terms(state, batch, fluctuation, state.condensed.load.data):
-            result.inflow[:, on] = (given - taken).sum(axis=2)
-            result.size[:, on] = np.abs(taken.sum(axis=2))
+            own = slice(component, None, state.skeleton.block_size)
+            result.inflow[:, on] = (given - taken)[..., own].sum(axis=2)
+            result.size[:, on] = np.abs(taken[..., own].sum(axis=2))
     return result

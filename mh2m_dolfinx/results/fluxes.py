@@ -19,7 +19,7 @@ from mh2m_dolfinx.skeleton.boundary import (
 )
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.support.arrays import Bools, Floats, selection
+from mh2m_dolfinx.support.arrays import Bools, Floats, by_node, selection
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,9 @@ class CellTerms:
     """What the ``dx`` terms of a solution give on some elements.
 
     Attributes:
-        velocity: The mean of -A grad u, of shape ``(element, cell, dim)``.
-        residual: a(u, φ_i) - L(φ_i), of shape ``(element, node)``. On the boundary it is <λ, φ_i>.
+        velocity: The mean of -A grad u, of shape ``(element, cell, component, dim)``. For a solid
+            it is minus the stress.
+        residual: a(u, φ_i) - L(φ_i), of shape ``(element, dof)``. On the boundary it is <λ, φ_i>.
     """
 
     velocity: Floats
@@ -40,9 +41,9 @@ class FittedFlux:
     """λ on the elements of a coupling.
 
     Attributes:
-        dofs: Its coefficients in ``space``, of shape ``(element, dof)``.
+        dofs: Its coefficients in ``space``, of shape ``(element, dof, component)``.
         scale: From the measure of ``space`` to the true one, of shape ``(element, facet cell)``.
-        imbalance: For each element, inflow plus source less reaction.
+        imbalance: Inflow plus source less reaction, as the work on each motion: ``(element, k)``.
     """
 
     space: BoundarySpace
@@ -66,7 +67,7 @@ def cell_terms(state: SolveState, batch: Batch) -> CellTerms:
     a = state.local.a
     scatter = selection(layout.dofmap.ravel(), layout.size).T.tocsr()
     weights = vertex_weights(submesh.cell_type, element.node_points)
-    velocity = np.empty((len(batch), submesh.num_cells, submesh.dim))
+    velocity = np.empty((len(batch), submesh.num_cells, element.block_size, submesh.dim))
     residuals = np.empty((len(batch), layout.size))
     for rows, part in batch.split(1 + 4 * CELLS_PER_TILE // layout.dofmap.size):
         u = state.fluctuation_by_cell(part)
@@ -80,8 +81,8 @@ def cell_terms(state: SolveState, batch: Batch) -> CellTerms:
             forces = _forces_of_differences(state, a.diffusion, part, u, CELL_TERMS)
         corners = np.take(part.vertices()[..., : submesh.dim], submesh.cells, axis=1)
         corners -= corners[:, :, :1].copy()
-        integrals = np.einsum("ecv,ecvi->eci", forces @ weights, corners)
-        velocity[rows] = -integrals / _volumes(submesh.cell_type, corners)[..., None]
+        integrals = by_node(forces, element.block_size).mT @ (weights @ corners)
+        velocity[rows] = -integrals / _volumes(submesh.cell_type, corners)[..., None, None]
     return CellTerms(velocity, residuals)
 
 
@@ -91,9 +92,10 @@ def _volumes(cell_type: basix.CellType, corners: Floats) -> Floats:
 
 
 def cell_forces(state: SolveState, batch: Batch, fluctuation: Floats, terms: Terms) -> Floats:
-    """K u = K (u - u_0) + u_0 K 1 in each cell, of shape ``(element, cell, dof)``.
+    """K u = K (w - w_0) + R (w_0 + z) in each cell, of shape ``(element, cell, dof)``.
 
-    u_0 is the cell's first value, and K 1 comes from the reaction terms alone.
+    u = w + z has the offset z, and w_0 is the value of w at the cell's first node. R has the terms
+    of K other than the diffusion, which vanishes on w_0 + z.
 
     Args:
         state: The solution u.
@@ -104,15 +106,24 @@ def cell_forces(state: SolveState, batch: Batch, fluctuation: Floats, terms: Ter
     a = state.local.a
     forces = _forces_of_differences(state, a.whole, batch, fluctuation, terms)
     if a.reaction is not None:
-        row_sums = _cell_matrices(state, a.reaction, batch, terms).sum(axis=2)
-        forces += row_sums * (fluctuation[..., :1] + state.offsets_on(batch)[..., None])
+        block_size = state.skeleton.block_size
+        z = state.offset_on(batch)
+        nodes = batch.submesh.layout(state.skeleton.element).cell_nodes
+        rest = by_node(fluctuation, block_size)[:, :, :1] + (
+            z[:, None] if z.shape[1] == 1 else z[:, nodes]
+        )
+        rest = np.broadcast_to(rest, (len(batch), *nodes.shape, block_size)).reshape(forces.shape)
+        for part in a.other_terms:
+            forces += np.einsum("ecji,ecj->eci", _cell_matrices(state, part, batch, terms), rest)
     return forces
 
 
 def _forces_of_differences(
     state: SolveState, form: FormSnapshot, batch: Batch, u: Floats, terms: Terms
 ) -> Floats:
-    return np.einsum("ecij,ecj->eci", _cell_matrices(state, form, batch, terms), u - u[..., :1])
+    values = by_node(u, state.skeleton.block_size)
+    differences = (values - values[:, :, :1]).reshape(u.shape)
+    return np.einsum("ecij,ecj->eci", _cell_matrices(state, form, batch, terms), differences)
 
 
 def _cell_matrices(state: SolveState, form: FormSnapshot, batch: Batch, terms: Terms) -> Floats:
@@ -166,9 +177,12 @@ def facet_shifts(
 
 
 def facet_fluxes(batch: Batch, velocity: Floats) -> Floats:
-    """The integral of A grad u . n over each boundary facet, by the velocity of its cell."""
+    """The integral of A grad u . n over each boundary facet, by the velocity of its cell.
+
+    The result has the shape ``(element, facet, component)``.
+    """
     normals = outward_normals(batch)[..., : batch.submesh.dim]
-    return -np.einsum("efi,efi->ef", normals, velocity[:, batch.submesh.boundary[0]])
+    return -np.einsum("efi,efci->efc", normals, velocity[:, batch.submesh.boundary[0]])
 
 
 def fit_flux(state: SolveState, coupling: Coupling) -> FittedFlux:
@@ -187,6 +201,7 @@ def fit_flux(state: SolveState, coupling: Coupling) -> FittedFlux:
         coupling: The elements, and their flux space.
     """
     batch = coupling.batch
+    block_size = state.skeleton.block_size
     space = coupling.flux_space()
     rule = space.rule
     terms = cell_terms(state, batch)
@@ -195,16 +210,28 @@ def fit_flux(state: SolveState, coupling: Coupling) -> FittedFlux:
     mass = rule.products(space.values, space.values)
 
     facets = selection(rule.facets, len(batch.submesh.parent_facets))
-    densities = facet_fluxes(batch, terms.velocity) / (rule.weights @ facets)
-    dofs = splu(mass.tocsc()).solve(rule.products(space.values, facets) @ densities.T)
+    densities = facet_fluxes(batch, terms.velocity) / (rule.weights @ facets)[:, None]
+    dofs = splu(mass.tocsc()).solve(rule.products(space.values, facets) @ _as_columns(densities))
 
     spread = sparse.diags_array(1 / mass.diagonal()) @ B.T
     normal_equations = splu((B @ spread + 1e-9 * rule.products(fine, fine)).tocsc())
-    moments = terms.residual[:, coupling.layout.boundary].T
+    residual = by_node(terms.residual, block_size).copy()
+    moments = _as_columns(residual[:, coupling.layout.boundary])
     for _ in range(3):
         dofs += spread @ normal_equations.solve(moments - B @ dofs)
 
+    def by_element(columns: Floats) -> Floats:
+        return columns.reshape(len(columns), len(batch), block_size).swapaxes(0, 1)
+
     normals = facet_normals(batch.submesh.cell_type, batch.positions(space.corners))
     scale = np.bincount(space.cells, rule.weights) / np.linalg.norm(normals, axis=-1)
-    imbalance = (rule.weights @ space.values) @ dofs - terms.residual.sum(axis=1)
-    return FittedFlux(space, dofs.T, scale, imbalance)
+    residual[:, coupling.layout.boundary] -= by_element(B @ dofs)
+    motions = state.local.a.motions
+    imbalance = -np.einsum("ekd,ed->ek", motions.on(batch), residual.reshape(len(batch), -1))
+    imbalance[:, block_size:] *= motions.length
+    return FittedFlux(space, by_element(dofs), scale, imbalance)
+
+
+def _as_columns(values: Floats) -> Floats:
+    """Values ``(element, row, component)`` with a column for each element and component."""
+    return values.swapaxes(0, 1).reshape(values.shape[1], -1)

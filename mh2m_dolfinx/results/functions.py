@@ -18,7 +18,7 @@ from mh2m_dolfinx.results.spaces import ResultSpaces
 from mh2m_dolfinx.skeleton.boundary import BoundarySpace
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
-from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, scramble
+from mh2m_dolfinx.support.arrays import Floats, Ints, by_node, flatten, scramble, unrolled
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 
@@ -63,15 +63,13 @@ def averaged_function(
             "mesh of the forms."
         )
     element = V.ufl_element()
-    is_scalar = not element.reference_value_shape and not V.component()
-    own = u.element.basix_element
-    is_own = is_scalar and not element.is_quadrature and element.basix_element == own
-    if not is_own and (
-        not is_scalar
-        or element.is_quadrature
-        or not element.basix_element.interpolation_is_identity
-    ):
-        raise InputError("to_function needs a scalar Lagrange or DG space. Collapse a subspace.")
+    shape = u.element.value_shape
+    is_alike = element.reference_value_shape == shape and not (V.component() or element.is_mixed)
+    is_alike = is_alike and not element.is_quadrature and V.dofmap.bs == u.element.block_size
+    is_own = is_alike and element.basix_element == u.element.basix_element
+    if not is_own and not (is_alike and element.basix_element.interpolation_is_identity):
+        kind = f"Lagrange or DG space of shape {shape}" if shape else "scalar Lagrange or DG space"
+        raise InputError(f"to_function needs a {kind}. Collapse a subspace.")
     if isinstance(target, fem.Function):
         if target.x.array.dtype != np.float64:
             raise InputError("to_function fills only Functions of real float64 values.")
@@ -86,14 +84,14 @@ def averaged_function(
         return function
 
     basis = (
-        np.eye(u.element.dim)
+        np.eye(u.element.num_nodes)
         if is_own
         else u.element.tabulate(np.asarray(element.basix_element.points)).T
     )
     by_cell = partition.to_fine_cells(
-        [u.by_cell(b) @ basis for b in partition.batches], basis.shape[1]
+        [u.mapped(b, basis) for b in partition.batches], basis.shape[1] * V.dofmap.bs
     )
-    dofs = V.dofmap.list[: num_owned_cells(V.mesh)].ravel()
+    dofs = unrolled(V.dofmap.list[: num_owned_cells(V.mesh)].ravel(), V.dofmap.bs)
     vector = function.x
 
     counts = summed(vector, dofs, None)
@@ -121,7 +119,7 @@ def trace_function(state: SolveState, spaces: ResultSpaces) -> fem.Function:
     skeleton = state.skeleton
     partition = skeleton.partition
     cell = facets_of(partition.cell_type).cell
-    trace = state.offset + state.trace
+    trace = state.whole_trace
     keys = []
     x = []
     values = []
@@ -129,7 +127,8 @@ def trace_function(state: SolveState, spaces: ResultSpaces) -> fem.Function:
         space = coupling.trace_space()
         keys.append(coupling.batch.keys(space.corners))
         x.append(coupling.batch.positions(space.corners)[..., : partition.dim])
-        values.append(_at_degree(cell, space, trace[dofs], skeleton.trace_degree))
+        own = by_node(trace[dofs], skeleton.block_size)
+        values.append(_at_degree(cell, space, own, skeleton.trace_degree))
     width = lagrange(cell, 1).dim
     corners = flatten(keys, np.uint64).reshape(-1, width)
     kept = _first_holders(partition.comm, scramble(corners).sum(axis=1))
@@ -139,11 +138,15 @@ def trace_function(state: SolveState, spaces: ResultSpaces) -> fem.Function:
         points = np.empty((vertices.size, partition.dim))
         points[vertices.local[0]] = flatten(x, np.float64).reshape(-1, width, partition.dim)[kept]
         domain = build_mesh(partition.comm, cell, vertices.local[0], points, vertices)
+        family = "Lagrange" if skeleton.trace_degree else "DG"
+        shape = skeleton.element.value_shape or None
         return fem.functionspace(
-            domain, ("Lagrange" if skeleton.trace_degree else "DG", skeleton.trace_degree)
+            domain, basix.ufl.element(family, cell, skeleton.trace_degree, shape=shape)
         )
 
-    by_cell = flatten(values, np.float64).reshape(-1, lagrange(cell, skeleton.trace_degree).dim)
+    by_cell = flatten(values, np.float64).reshape(
+        -1, lagrange(cell, skeleton.trace_degree).dim * skeleton.block_size
+    )
     return filled(spaces.new_function(("trace", skeleton), facet_space), [by_cell[kept]], "trace")
 
 
@@ -154,10 +157,15 @@ def _first_holders(comm: MPI.Intracomm, keys: Ints) -> Ints:
 
 
 def _at_degree(cell: CellType, space: BoundarySpace, dofs: Floats, degree: int) -> Floats:
-    """Functions of a space at the Lagrange nodes of a degree, as ``(element, cell, node)``."""
+    """Functions ``(element, dof, component)`` of a space, at the Lagrange nodes of a degree.
+
+    The result has the shape ``(element, cell, node, component)``.
+    """
     own = lagrange(cell, space.degree)
-    nodal = (space.nodal @ dofs.T).T.reshape(len(dofs), -1, own.dim)
-    return nodal @ tabulate(own, np.asarray(lagrange(cell, degree).points)).T
+    count, size, block_size = dofs.shape
+    nodal = space.nodal @ dofs.swapaxes(0, 1).reshape(size, -1)
+    nodal = np.moveaxis(nodal.reshape(-1, own.dim, count, block_size), 2, 0)
+    return tabulate(own, np.asarray(lagrange(cell, degree).points)) @ nodal
 
 
 def flux_function(
@@ -182,10 +190,13 @@ def flux_function(
         points = flatten(x, np.float64).reshape(-1, partition.dim)
         cells = np.arange(len(points)).reshape(-1, lagrange(cell, 1).dim)
         domain = build_mesh(partition.comm, cell, cells, points)
-        return fem.functionspace(domain, basix.ufl.element("DG", cell, skeleton.flux_degree))
+        shape = skeleton.element.value_shape or None
+        return fem.functionspace(
+            domain, basix.ufl.element("DG", cell, skeleton.flux_degree, shape=shape)
+        )
 
     values = [
-        _at_degree(cell, flux.space, flux.dofs, skeleton.flux_degree) * flux.scale[..., None]
+        _at_degree(cell, flux.space, flux.dofs, skeleton.flux_degree) * flux.scale[..., None, None]
         for flux in fluxes
     ]
     return filled(spaces.new_function(("flux", skeleton), facet_space), values, "flux")

@@ -63,6 +63,7 @@ class Gauge:
     Args:
         skeleton: The trace dofs, and which of them are fixed.
         facets: This rank's chosen facets of the forms' mesh.
+        component: That of u whose flow is measured. For a solid, that is minus the force.
 
     Attributes:
         shares: For each local dof, the share of its reaction that counts.
@@ -70,7 +71,8 @@ class Gauge:
         corrections: The elements at split dofs, and the weight of the flux that their cells show.
     """
 
-    def __init__(self, skeleton: Skeleton, facets: Ints):
+    def __init__(self, skeleton: Skeleton, facets: Ints, component: int):
+        self.component = component
         partition = skeleton.partition
         index = skeleton.index
         owned_bits = facet_bits(partition.mesh, facets)
@@ -80,7 +82,12 @@ class Gauge:
         )
         bits = partition.from_parents(owned_bits)
         parts = [
-            _Exterior(coupling, dofs, bits[coupling.batch.number], skeleton.free)
+            _Exterior(
+                coupling,
+                dofs[:, component :: skeleton.block_size],
+                bits[coupling.batch.number],
+                skeleton.free,
+            )
             for coupling, dofs in zip(skeleton.couplings, index.local, strict=True)
             if coupling.batch.exterior.any()
         ]

@@ -8,6 +8,7 @@ from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from mh2m_dolfinx.bounds.distance import energy_distance
+from mh2m_dolfinx.elements.element import Element
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.forms.checks import check_form
 from mh2m_dolfinx.forms.data.fine_field import FineField
@@ -31,7 +32,7 @@ def error_norms(
     Args:
         weak_form: The problem's forms.
         state: The solution u.
-        reference: A scalar UFL expression, or a :class:`SolveState` on the same submeshes.
+        reference: A UFL expression, or a :class:`SolveState` on the same submeshes.
         norm: One of ``NORMS``.
     """
     if not isinstance(reference, SolveState):
@@ -41,16 +42,15 @@ def error_norms(
             raise InputError(
                 "The reference must be a UFL expression, a Function or a Solution."
             ) from None
-        if reference.ufl_shape:
-            raise InputError("The reference must be a scalar.")
+        require_shape(reference.ufl_shape, weak_form.element)
     elif norm == "energy" and reference.skeleton.element is weak_form.element:
         if reference.skeleton.partition is not weak_form.partition:
             raise InputError("The two solutions have different submeshes. Pass the other's u.")
         # Through the matrices of the solve itself, so that no form is compiled.
-        offsets = reference.offsets_in(state.skeleton)
-        energies = state.local.energies_of_values(reference.fluctuation.values, offsets)
+        energies = state.local.energies_of_values(*reference.split_for(state.schur))
         return energy_distance(state, reference), float(np.sqrt(state.schur.total(energies)))
     else:
+        require_shape(reference.skeleton.element.value_shape, weak_form.element)
         reference = FineField(weak_form.submeshes, reference)
     a = state.local.a.whole
     if norm == "energy" and any_rank(state.schur.comm, a.renewed().differences(a).any()):
@@ -62,6 +62,18 @@ def error_norms(
     return _norm(weak_form, u - reference, norm, is_discrete), _norm(
         weak_form, reference, norm, is_discrete
     )
+
+
+def require_shape(shape: tuple[int, ...], element: Element) -> None:
+    """Refuse a reference whose values have another shape than those of u.
+
+    Args:
+        shape: That of the reference.
+        element: The finite element of u.
+    """
+    if shape != element.value_shape:
+        kind = f"a vector of {element.block_size} components" if element.value_shape else "a scalar"
+        raise InputError(f"The reference must be {kind}.")
 
 
 def _degree(weak_form: WeakForm, integrand: ufl.core.expr.Expr) -> int:
@@ -80,13 +92,14 @@ def _norm(weak_form: WeakForm, w: ufl.core.expr.Expr, norm: str, is_discrete: bo
     """The energy between discrete functions has the quadrature of ``a``; all else is accurate."""
     domain = weak_form.partition.mesh
     if not ufl.domain.extract_domains(w):
-        w = fem.Constant(domain, float(w))
+        numbers = [float(w[index] if index else w) for index in np.ndindex(w.ufl_shape)]
+        w = fem.Constant(domain, np.reshape(numbers, w.ufl_shape))
     if norm == "energy":
         a = weak_form.ufl_a
         form = ufl.replace(a, dict.fromkeys(a.arguments(), w))
         if not is_discrete and not any(c.ufl_element().is_quadrature for c in a.coefficients()):
             form = ufl.Form([_accurate(weak_form, integral) for integral in form.integrals()])
     else:
-        square = w**2 if norm == "L2" else ufl.inner(ufl.grad(w), ufl.grad(w))
+        square = ufl.inner(w, w) if norm == "L2" else ufl.inner(ufl.grad(w), ufl.grad(w))
         form = square * ufl.dx(domain.ufl_domain(), degree=_degree(weak_form, square))
     return float(np.sqrt(abs(_integral(weak_form, ufl.algorithms.expand_derivatives(form)))))

@@ -99,7 +99,8 @@ def balanced_outflows(engine: Engine, state: SolveState) -> list[Floats]:
             load = engine.weak_form.given_load(given)
             condensed, solver = engine.posed_on(engine.tolerance_route, state, load)
             trace = solver.deflation(solver.schur.index.sum([condensed.vectors]))
-            correction = SolveState(solver.schur, condensed, state.dirichlet, 0 * trace, trace)
+            no_offset = solver.schur.null_space.offset(0 * solver.grounding.floating[:, 0])
+            correction = SolveState(solver.schur, condensed, state.dirichlet, no_offset, trace)
             for own, batch in zip(residuals, batches, strict=True):
                 own.add(correction, batch, None)
 

@@ -20,6 +20,7 @@ def values_at(state: SolveState, points: npt.ArrayLike) -> Floats:
     skeleton = state.skeleton
     hits = locate(skeleton.partition, skeleton.element, points)
     near = state.u_at(hits.elements, hits.nodes)
-    sums = np.bincount(hits.points, (near * hits.weights).sum(axis=1), hits.count).astype(float)
+    sums = np.zeros((hits.count, skeleton.block_size))
+    np.add.at(sums, hits.points, (near * hits.weights[..., None]).sum(axis=1))
     skeleton.partition.comm.Allreduce(MPI.IN_PLACE, sums)
-    return sums
+    return sums.reshape(hits.count, *skeleton.element.value_shape)

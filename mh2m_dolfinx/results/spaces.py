@@ -38,7 +38,7 @@ class ResultSpaces:
         self._zeros: Memo[fem.Function] = Memo()
         self._fine_spaces: Memo[fem.FunctionSpace] = Memo()
         self._node_dofs: Memo[NodeDofs] = Memo(1)
-        self._gauges: Memo[Gauge] = Memo(_GAUGES_REMEMBERED)
+        self._gauges: Memo[list[Gauge]] = Memo(_GAUGES_REMEMBERED)
 
     @cached_property
     def broken_mesh(self) -> mesh.Mesh:
@@ -81,8 +81,8 @@ class ResultSpaces:
         """
         return self._node_dofs.get(Same(V._cpp_object), lambda: NodeDofs(self._partition, V))
 
-    def gauge(self, skeleton: Skeleton, facets: Ints) -> Gauge:
-        """The gauge for the flow through some facets. The latest few are remembered.
+    def gauges(self, skeleton: Skeleton, facets: Ints) -> list[Gauge]:
+        """For each component, the gauge for its flow through some facets. The latest are kept.
 
         Args:
             skeleton: The skeleton of the solution.
@@ -90,7 +90,10 @@ class ResultSpaces:
         """
         # A rank with none of the facets cannot tell one set from another, so all ranks name it.
         names = self._partition.comm.allgather(hashlib.sha256(facets.tobytes()).digest())
-        return self._gauges.get((skeleton, *names), lambda: Gauge(skeleton, facets))
+        components = range(skeleton.block_size)
+        return self._gauges.get(
+            (skeleton, *names), lambda: [Gauge(skeleton, facets, i) for i in components]
+        )
 
     def on_broken_mesh(self, element: Any) -> fem.Function:
         """A new zero function on the broken mesh.

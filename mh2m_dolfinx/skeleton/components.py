@@ -4,22 +4,23 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, unflatten
+from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.parallel.collective import any_rank
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 
 class Components:
-    """Sets of elements that are joined through trace dofs. All methods are collective.
+    """Sets of elements that are joined through what they share. All methods are collective.
 
     Arrays "by component" have an entry for each component that holds an element of this rank.
 
     Args:
-        dofs: The numbering of the trace dofs, with an array ``(element, dof)`` for each coupling.
+        dofs: The numbering of what is shared, with an array ``(element, dof)`` for each coupling.
 
     Attributes:
         count: The number of components on all ranks.
-        of_elements: By coupling, the component of each element.
+        of_elements: The component of each element.
+        numbers: The number of each component among those of all ranks.
         of_dofs: The component of each local dof.
     """
 
@@ -27,40 +28,44 @@ class Components:
         labels = _lowest_connected_dof(dofs).astype(np.uint64)
         self._index = SharedIndex(dofs.comm, [dofs.by_row(labels, np.minimum)])
         self.count = self._index.size_global
-        self.of_elements = unflatten(self._index.flat, [at[:, 0] for at in dofs.local])
+        self.of_elements = self._index.flat
+        self.numbers = self._index.global_indices
         holders = dofs.incidence().tocoo()
         self.of_dofs = np.empty(dofs.size, np.int32)
         self.of_dofs[holders.col] = self._index.flat[holders.row]
 
-    def sum(self, owned: Floats) -> Floats:
+    def sum(self, owned: Floats, dofs: Ints | None = None) -> Floats:
         """By component, the sum over all ranks of values on the dofs.
 
         Args:
             owned: A row for each owned dof. Further axes are kept.
+            dofs: The dofs of the rows, if they are only some of the owned ones.
         """
-        labels = self.of_dofs[: len(owned)]
-        sums = np.empty((self._index.size, *owned.shape[1:]))
-        for entry in np.ndindex(owned.shape[1:]):
-            sums[:, *entry] = np.bincount(labels, owned[:, *entry], self._index.size)
-        return self._index.spread(self._index.collect(sums))
+        return self._sum(self.of_dofs[slice(len(owned)) if dofs is None else dofs], owned)
 
-    def sum_over_elements(self, by_element: list[Floats]) -> Floats:
+    def sum_over_elements(self, by_element: Floats) -> Floats:
         """By component, the sum over all ranks of the elements' values.
 
         Args:
-            by_element: For each coupling, a number for each element.
+            by_element: A row for each element. Further axes are kept.
         """
-        return self._index.spread(self._index.sum(by_element))
+        return self._sum(self.of_elements, by_element)
 
-    def max(self, by_element: list[Floats]) -> Floats:
+    def _sum(self, labels: Ints, values: Floats) -> Floats:
+        sums = np.empty((self._index.size, *values.shape[1:]))
+        for entry in np.ndindex(values.shape[1:]):
+            sums[:, *entry] = np.bincount(labels, values[:, *entry], self._index.size)
+        return self._index.spread(self._index.collect(sums))
+
+    def max(self, by_element: Floats) -> Floats:
         """By component, the largest of the elements' values on all ranks.
 
         Args:
-            by_element: For each coupling, a number for each element.
+            by_element: A row for each element. Further axes are kept.
         """
-        return self._index.reduce(
-            [flatten(by_element, np.float64)], np.maximum, np.float64(-np.inf)
-        )
+        largest = np.full((self._index.size, *by_element.shape[1:]), -np.inf)
+        np.maximum.at(largest, self.of_elements, by_element)
+        return self._index.spread(self._index.collect(largest, np.maximum))
 
     def number_of(self, flags: Ints) -> int:
         """How many components on all ranks are flagged.

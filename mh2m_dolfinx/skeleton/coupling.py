@@ -23,24 +23,23 @@ class Coupling:
     """The weak continuity Bᵀu = Cρ on like elements, solved for u.
 
     It says that <μ, u - ρ> = 0 on an element's boundary for every flux μ (sections 2.2 and 4.1 of
-    the paper). With free unknowns w, its solutions are::
+    the paper). With free unknowns w, its solutions are, for each component of u::
 
-        u[interface] = extension @ ρ + slack @ w
+        u[nodes] = extension @ ρ + slack @ w
 
     Attributes:
-        interface: The interface dofs: those of the boundary nodes, then those of any interior nodes
-            with Dirichlet values.
-        sites: Where the element's trace dofs ρ lie.
+        nodes: The interface nodes: those on the boundary, then any others with Dirichlet values.
+        sites: Where the nodes of the element's trace ρ lie.
         trace: The trace space, unless it is the span of ``extension``.
         flux: The flux space, unless it is exact.
         needs_dirichlet: The flux misses one trace mode, which only a Dirichlet face removes.
-        extension: Of shape ``(interface dof, trace dof)``.
-        slack: Of shape ``(interface dof, w)``; ``None`` if the trace fixes all interface dofs.
+        extension: Of shape ``(interface node, site)``.
+        slack: Of shape ``(interface node, w)``; ``None`` if the trace fixes all interface nodes.
     """
 
     batch: Batch
     layout: DofLayout
-    interface: Ints
+    nodes: Ints
     sites: Sites
     extension: sparse.csr_array
     slack: sparse.csr_array | None = None
@@ -48,18 +47,26 @@ class Coupling:
     flux: BoundarySpace | None = None
     needs_dirichlet: bool = False
 
+    @functools.cached_property
+    def interface(self) -> Ints:
+        """The dofs of the interface nodes."""
+        return self.layout.dofs_at(self.nodes)
+
     @property
     def num_dofs(self) -> int:
         """The trace dofs of one element."""
-        return self.extension.shape[1]
+        return self.extension.shape[1] * self.layout.element.block_size
 
     def basis(self) -> sparse.csr_array:
-        """The nodal values of the unknowns: the interior nodes, w, and then ρ."""
-        size = self.layout.size
-        interior = np.setdiff1d(np.arange(size), self.interface, assume_unique=True)
-        at_interface = selection(self.interface, size).T
+        """The fine dofs of the unknowns: the interior dofs, w, and then ρ."""
+        size = self.layout.num_nodes
+        interior = np.setdiff1d(np.arange(size), self.nodes, assume_unique=True)
+        at_interface = selection(self.nodes, size).T
         tied = [at_interface @ block for block in (self.slack, self.extension) if block is not None]
-        return sparse.hstack([selection(interior, size).T, *tied], format="csr")
+        scalar = sparse.hstack([selection(interior, size).T, *tied], format="csr")
+        if (block_size := self.layout.element.block_size) == 1:
+            return scalar
+        return sparse.kron(scalar, sparse.eye_array(block_size, format="csr"), format="csr")
 
     def flux_space(self) -> BoundarySpace:
         """The flux space. An exact flux has all discontinuous functions on the fine facets."""
@@ -80,21 +87,15 @@ class Coupling:
         return on_fine_facets(self.batch.submesh, rule, degree, nodal)
 
 
-def identity_coupling(batch: Batch, layout: DofLayout, interface: Ints) -> Coupling:
+def identity_coupling(batch: Batch, layout: DofLayout, nodes: Ints) -> Coupling:
     """The coupling whose trace dofs are the interface dofs themselves.
 
     Args:
         batch: The elements.
         layout: The dofs on their submesh.
-        interface: The interface dofs, as from :func:`interface_of`.
+        nodes: The interface nodes, as from :func:`interface_nodes`.
     """
-    return Coupling(
-        batch,
-        layout,
-        interface,
-        layout.sites[layout.nodes_of(interface)],
-        _identity(len(interface)),
-    )
+    return Coupling(batch, layout, nodes, layout.sites[nodes], _identity(len(nodes)))
 
 
 @functools.lru_cache(1024)
@@ -102,8 +103,8 @@ def _identity(size: int) -> sparse.csr_array:
     return sparse.eye_array(size, format="csr")
 
 
-def interface_of(layout: DofLayout, fixed: Bools) -> Ints:
-    """The dofs of the boundary nodes, then of the interior ones that have Dirichlet values."""
+def interface_nodes(layout: DofLayout, fixed: Bools) -> Ints:
+    """The boundary nodes, then the interior ones that have Dirichlet values."""
     inside = fixed.copy()
     inside[layout.boundary] = False
-    return layout.dofs_at(np.concatenate([layout.boundary, np.flatnonzero(inside)]))
+    return np.concatenate([layout.boundary, np.flatnonzero(inside)])

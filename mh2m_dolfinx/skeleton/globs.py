@@ -6,7 +6,15 @@ import numpy as np
 
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.partition import Partition
-from mh2m_dolfinx.support.arrays import Bools, Ints, Keys, positions_by_label, quantise, scramble
+from mh2m_dolfinx.support.arrays import (
+    Bools,
+    Ints,
+    Keys,
+    by_node,
+    positions_by_label,
+    quantise,
+    scramble,
+)
 from mh2m_dolfinx.support.native.numbering import number_keys
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
@@ -49,7 +57,8 @@ class Globs:
             outside.append(np.zeros((len(coupling.batch), len(coupling.interface)), np.uint8))
             if coupling.batch.exterior.any():
                 rows, facets = np.nonzero(coupling.batch.exterior)
-                outside[-1][rows[:, None], coupling.layout.on_facet[facets]] = 1
+                on_facets = coupling.layout.dofs_at(coupling.layout.on_facet[facets])
+                outside[-1][rows[:, None], on_facets] = 1
         self.exterior = index.reduce(outside, np.maximum, np.uint8(0)).astype(bool)
         names = index.reduce(elements, np.add, np.uint64(0)) + self.exterior
         self.labels = np.full(index.size, -1, np.int32)
@@ -68,5 +77,7 @@ class Globs:
         distances = np.empty(self._index.size)
         for coupling, dofs in zip(self._couplings, self._index.local, strict=True):
             for rows, batch in coupling.batch.split(1 + _DOFS_AT_ONCE // dofs.shape[1]):
-                distances[dofs[rows]] = batch.positions(coupling.sites)[..., : len(low)] @ scales
+                along = batch.positions(coupling.sites)[..., : len(low)] @ scales
+                block_size = coupling.layout.element.block_size
+                distances[by_node(dofs[rows], block_size)] = along[..., None] + range(block_size)
         return scramble(quantise(distances - low @ scales, 2.0**30))

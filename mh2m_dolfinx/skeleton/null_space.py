@@ -1,5 +1,7 @@
 """The traces that have no energy without a reaction term or a Dirichlet condition."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mh2m_dolfinx.skeleton.components import Components
@@ -7,11 +9,24 @@ from mh2m_dolfinx.support.arrays import Bools, Floats
 from mh2m_dolfinx.support.native.gather import gather
 
 
+class Offset(NamedTuple):
+    """A member Z c of the null space.
+
+    Attributes:
+        coefficients: c, of shape ``(component, k)``.
+        trace: Z c, on the local dofs.
+    """
+
+    coefficients: Floats
+    trace: Floats
+
+
 class NullSpace:
     """k vectors on each connected component of the domain. All methods are collective.
 
-    For a scalar problem k = 1, and the vector is the constant. *Coefficients* have the shape
-    ``(component, k)``, with a row for each component that holds an element of this rank.
+    For a scalar problem that is the constant, and for a solid the rigid motions. *Coefficients*
+    have the shape ``(component, k)``, with a row for each component that holds an element of this
+    rank.
 
     Args:
         components: The connected components.
@@ -30,6 +45,10 @@ class NullSpace:
         """
         by_dof = gather(coefficients, self.components.of_dofs)
         return np.einsum("dk,dk->d", self.vectors, by_dof)
+
+    def offset(self, coefficients: Floats) -> Offset:
+        """The :meth:`combination`, together with its coefficients."""
+        return Offset(coefficients, self.combination(coefficients))
 
     def work(self, load: Floats) -> Floats:
         """The coefficients Zᵀ load: the net source or force on each connected component.

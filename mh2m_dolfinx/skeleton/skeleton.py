@@ -1,17 +1,28 @@
 """The trace dofs of all elements, numbered across the ranks."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.skeleton.components import Components
 from mh2m_dolfinx.skeleton.conditions.marks import Conditions
 from mh2m_dolfinx.skeleton.conditions.values import BoundaryValues
-from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling, interface_of
+from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling, interface_nodes
 from mh2m_dolfinx.skeleton.globs import Globs
-from mh2m_dolfinx.skeleton.null_space import NullSpace
-from mh2m_dolfinx.support.arrays import Floats, Ints, equal_rows, flatten, inverse_permutation
+from mh2m_dolfinx.support.arrays import (
+    Floats,
+    Ints,
+    Keys,
+    by_node,
+    equal_rows,
+    flatten,
+    inverse_permutation,
+    numbered,
+)
+from mh2m_dolfinx.support.native.gather import gather
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 
@@ -26,6 +37,7 @@ class Skeleton:
 
     Attributes:
         element: The element of the fine cells.
+        block_size: The dofs at each site. They lie side by side in every array of dofs.
         index: Numbers the dofs. ``index.local`` has an array ``(element, dof)`` for each coupling.
         free: Which local dofs have no Dirichlet value.
         has_trace: Whether its dofs are those of a function on the skeleton.
@@ -44,10 +56,27 @@ class Skeleton:
         self.couplings = couplings
         self.trace_degree = trace_degree
         self.flux_degree = flux_degree
-        keys = [coupling.batch.keys(coupling.sites) for coupling in couplings]
+        self.block_size = self.element.block_size
+        keys = [self._dof_keys(coupling.batch.keys(coupling.sites)) for coupling in couplings]
         self.index = SharedIndex(self.partition.comm, keys)
         self._boundary = BoundaryValues(conditions, couplings, self.index)
         self.free = ~self._boundary.fixed
+
+    def _dof_keys(self, sites: Keys) -> Keys:
+        if self.block_size == 1:
+            return sites
+        return numbered(sites[..., None], np.arange(self.block_size)).reshape(len(sites), -1)
+
+    def by_component(self, values: npt.NDArray[Any], op: np.ufunc) -> npt.NDArray[Any]:
+        """Combine each element's values, which gives the shape ``(element, block size)``.
+
+        Args:
+            values: A value for each local dof.
+            op: The operation, such as ``np.minimum``.
+        """
+        entries = by_node(gather(values, self.index.flat), self.block_size)
+        starts = self.index.row_starts[:-1] // self.block_size
+        return np.column_stack([op.reduceat(component, starts) for component in entries.T])
 
     def boundary_values(self, snapshot: Floats) -> Floats:
         """The Dirichlet values on the local dofs, and zero on the free ones. Collective.
@@ -68,9 +97,24 @@ class Skeleton:
         return inverse_permutation(self.elements)
 
     @cached_property
-    def null_space(self) -> NullSpace:
-        """The constant on each connected component. Collective."""
-        return NullSpace(Components(self.index), np.ones((self.index.size, 1)))
+    def positions(self) -> Floats:
+        """The coordinates of the local sites, of shape ``(site, 3)``."""
+        x = np.empty((self.index.size // self.block_size, 3))
+        for coupling, dofs in zip(self.couplings, self.index.local, strict=True):
+            sites = dofs[:, :: self.block_size] // self.block_size
+            x[sites] = coupling.batch.positions(coupling.sites)
+        return x
+
+    @cached_property
+    def components(self) -> Components:
+        """The sets of elements that are joined through dofs. Collective."""
+        return Components(self.index)
+
+    @cached_property
+    def bodies(self) -> Components:
+        """The sets of elements that are joined through facets. Collective."""
+        keys = [self.partition.face_keys(coupling.batch) for coupling in self.couplings]
+        return Components(SharedIndex(self.partition.comm, keys))
 
     @cached_property
     def globs(self) -> Globs:
@@ -96,7 +140,9 @@ def fine_skeleton(conditions: Conditions) -> Skeleton:
         fixed[:, layout.boundary] = False
         for rows in equal_rows(fixed):
             alike = batch if len(rows) == len(batch) else batch[rows]
-            couplings.append(identity_coupling(alike, layout, interface_of(layout, fixed[rows[0]])))
+            couplings.append(
+                identity_coupling(alike, layout, interface_nodes(layout, fixed[rows[0]]))
+            )
     degree = conditions.element.facet_degree
     skeleton = Skeleton(conditions, couplings, degree, degree)
     skeleton.is_fine = True

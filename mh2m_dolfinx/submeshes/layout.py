@@ -4,10 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from mh2m_dolfinx.elements.element import Element
-from mh2m_dolfinx.support.arrays import Floats, Ints
+from mh2m_dolfinx.support.arrays import Floats, Ints, unrolled
 
 
 @dataclass(frozen=True)
@@ -71,15 +69,4 @@ class DofLayout:
         Args:
             nodes: Node numbers, of shape ``(..., node)``.
         """
-        if (block_size := self.element.block_size) == 1:
-            return nodes
-        dofs = block_size * nodes[..., None] + np.arange(block_size, dtype=nodes.dtype)
-        return dofs.reshape(*nodes.shape[:-1], -1)
-
-    def nodes_of(self, dofs: Ints) -> Ints:
-        """The node that each dof belongs to.
-
-        Args:
-            dofs: Dof numbers on the submesh, of any shape.
-        """
-        return dofs // self.element.block_size
+        return unrolled(nodes, self.element.block_size)

@@ -1,4 +1,4 @@
-"""A scalar function that is continuous in each coarse element."""
+"""A function that is continuous in each coarse element."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from mh2m_dolfinx.support.arrays import Floats
 
 @dataclass(frozen=True)
 class NodalField:
-    """A function by its nodal values: an array of shape ``(element, node)`` for each batch."""
+    """A function by its nodal values: an array of shape ``(element, dof)`` for each batch."""
 
     partition: Partition
     element: Element
@@ -26,3 +26,12 @@ class NodalField:
         """
         dofmap = batch.submesh.layout(self.element).dofmap
         return np.take(self.values[batch.number][batch.rows], dofmap, axis=1)
+
+    def mapped(self, batch: Batch, matrix: Floats) -> Floats:
+        """:meth:`by_cell`, with a linear map applied to each component in each cell.
+
+        Args:
+            batch: A batch of the partition, or a slice of one.
+            matrix: Of shape ``(node, new node)``.
+        """
+        return self.by_cell(batch) @ np.kron(matrix, np.eye(self.element.block_size))

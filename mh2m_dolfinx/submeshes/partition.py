@@ -13,7 +13,7 @@ from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.meshes.dolfinx_meshes import bounding_box, node_of_vertex, num_owned_cells
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh
-from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, unflatten
+from mh2m_dolfinx.support.arrays import Floats, Ints, Keys, flatten, unflatten
 from mh2m_dolfinx.support.memo import Memo, Same
 from mh2m_dolfinx.support.native.fingerprint import fingerprint
 from mh2m_dolfinx.support.native.gather import gather
@@ -43,6 +43,7 @@ class Partition(ABC):
         size: The number of elements on this rank.
         first: The number of elements on all lower ranks.
         num_cells: The number of fine cells on all ranks.
+        kernel_order: The vertices of the reference cell, as the forms' kernels take them.
         bounding_box: The lowest and the highest corner of the whole mesh.
     """
 
@@ -56,7 +57,7 @@ class Partition(ABC):
         self.comm = lasting(parent.comm)
         self.cell_type = parent.basix_cell()
         self.dim: int = parent.topology.dim
-        self._vertex_of_node = np.argsort(node_of_vertex(parent)).tolist()
+        self.kernel_order = np.argsort(node_of_vertex(parent)).tolist()
         self.size = sum(map(len, batches))
         self.first = first_index(self.comm, self.size)
         own_cells = sum(len(batch) * batch.submesh.num_cells for batch in batches)
@@ -100,15 +101,23 @@ class Partition(ABC):
         _ = self.fine_mesh
         return tags
 
+    def face_keys(self, batch: Batch) -> Keys:
+        """Keys ``(element, face)``. Two elements have one in common if they share a facet.
+
+        Args:
+            batch: A batch of this partition, or a slice of one.
+        """
+        return batch.facet_keys()
+
     def kernel_cells(self, submesh: ReferenceSubmesh) -> Ints:
         """The vertices of each fine cell, in the order in which the forms' kernels take them.
 
         Args:
             submesh: The submesh of one of the batches.
         """
-        if self._vertex_of_node == sorted(self._vertex_of_node):
+        if self.kernel_order == sorted(self.kernel_order):
             return submesh.cells
-        return np.take(submesh.cells, self._vertex_of_node, axis=1)
+        return np.take(submesh.cells, self.kernel_order, axis=1)
 
     def has_moved(self) -> bool:
         """Whether the mesh's coordinates have changed. Collective."""
@@ -159,14 +168,17 @@ class Partition(ABC):
         """
         return self.indices[batch.number][batch.rows]
 
-    def by_element(self, batches: list[Batch], values: list[Floats]) -> Floats:
-        """Order numbers by the elements' indices on this rank. An element left out gets zero.
+    def by_element(
+        self, batches: list[Batch], values: list[Floats], shape: tuple[int, ...] = ()
+    ) -> Floats:
+        """Order rows by the elements' indices on this rank. An element left out gets zero.
 
         Args:
             batches: Batches of this partition, or slices of them.
-            values: For each of those, a number for each element.
+            values: For each of those, a row for each element.
+            shape: That of one row.
         """
-        ordered = np.zeros(self.size)
+        ordered = np.zeros((self.size, *shape))
         for batch, numbers in zip(batches, values, strict=True):
             ordered[self.local_indices(batch)] = numbers
         return ordered

@@ -62,6 +62,29 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
     return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
 
 
+def unrolled(nodes: Ints, block_size: int) -> Ints:
+    """The dofs of some nodes, numbered as in DOLFINx. The last axis grows by the block size.
+
+    Args:
+        nodes: Node numbers, of shape ``(..., node)``.
+        block_size: The dofs at each node.
+    """
+    if block_size == 1:
+        return nodes
+    dofs = block_size * nodes[..., None] + np.arange(block_size, dtype=nodes.dtype)
+    return dofs.reshape(*nodes.shape[:-1], nodes.shape[-1] * block_size)
+
+
+def by_node(values: npt.NDArray[Any], block_size: int) -> npt.NDArray[Any]:
+    """Values of shape ``(..., dof)`` as ``(..., node, component)``. It is a view if it can be.
+
+    Args:
+        values: The dofs of each node lie side by side on the last axis.
+        block_size: The dofs at each node.
+    """
+    return values.reshape(*values.shape[:-1], values.shape[-1] // block_size, block_size)
+
+
 def inverse_permutation(order: Ints) -> Ints:
     """The position of each number in a permutation, so that ``result[order[i]] == i``.
 

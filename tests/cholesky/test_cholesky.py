@@ -13,23 +13,25 @@ from mh2m_dolfinx.condensation.tile import Tile
 from mh2m_dolfinx.elements.kinds import element_of
 from mh2m_dolfinx.forms.compilation.compiler import Compiler
 from mh2m_dolfinx.forms.local_form import LocalForm
-from mh2m_dolfinx.skeleton.coupling import identity_coupling, interface_of
+from mh2m_dolfinx.skeleton.coupling import identity_coupling
 from mh2m_dolfinx.submeshes.submeshes import partition_of
 
 
 @pytest.mark.parametrize("block_size", [1, 2])
 def test_the_complement_is_that_of_the_matrix_of_dolfinx(block_size):
     domain = unit_mesh("triangle", 5)
-    V = fem.functionspace(domain, ("Lagrange", 1, (block_size,)))
+    V = fem.functionspace(domain, ("Lagrange", 1, (block_size,) if block_size > 1 else ()))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    coupled = 3 * u[0].dx(0) * v[0].dx(0) + sum(u).dx(1) * sum(v).dx(1)
+    us, vs = ([u], [v]) if block_size == 1 else (u, v)
+    coupled = 3 * us[0].dx(0) * vs[0].dx(0) + sum(us).dx(1) * sum(vs).dx(1)
     a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + coupled + ufl.inner(u, v)) * ufl.dx
     partition = partition_of(agglomerate(domain, box_labels(domain, 1)))
     (batch,) = partition.batches
     layout = batch.submesh.layout(element_of(V))
-    interface = interface_of(layout, np.zeros(layout.num_nodes, bool))
-    coupling = identity_coupling(batch, layout, interface)
-    symbolic = factor_with_basis(NodeGraph(layout, interface), coupling.basis(), len(interface), 1)
+    coupling = identity_coupling(batch, layout, layout.boundary)
+    interface = coupling.interface
+    graph = NodeGraph(layout.cell_nodes, coupling.nodes, block_size)
+    symbolic = factor_with_basis(graph, coupling.basis(), len(interface), 1)
     tile = Tile(0, coupling, symbolic, slice(0, 1), batch)
     S = np.empty((1, len(interface), len(interface)))
     tile.native.factor(

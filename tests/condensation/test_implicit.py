@@ -21,7 +21,7 @@ from mh2m_dolfinx.coarse.spectral.glob_energies import CellEnergySolver
 from mh2m_dolfinx.coarse.spectral.low_modes import SpectralSplit
 from mh2m_dolfinx.coarse.subspace import Subspace
 from mh2m_dolfinx.condensation.explicit import ExplicitSolver
-from mh2m_dolfinx.condensation.local_solver import Solved
+from mh2m_dolfinx.condensation.reconstruction import Solved, reconstruct
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.forms.bilinear import bilinear_snapshot
 from mh2m_dolfinx.global_system.linear_solver import LinearSolver
@@ -53,8 +53,8 @@ def test_products_energies_and_projections(cell, keep):
     expected = explicit.apply(x)
     for is_rough in (False, True):
         assert largest(implicit.apply(x, is_rough) - expected) < 1e-11 * largest(expected)
-    offsets = np.full(len(submeshes), 3.0)
-    (values,) = implicit.local.reconstruct([Solved(None, x, offsets)])
+    offsets = np.full((len(submeshes), 1), 3.0)
+    (values,) = reconstruct(implicit.local, [Solved(None, x, offsets)])
     found = implicit.local.energies_of_values(values, offsets)
     wanted = explicit.local.energies(x[skeleton.index.flat], offsets)
     assert found == pytest.approx(wanted, rel=1e-10)

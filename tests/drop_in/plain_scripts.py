@@ -179,7 +179,7 @@ def a_tensor_that_is_not_symmetric(Problem):
     return solved(Problem, a, L, bcs)
 
 
-@script("vector-valued")
+@script()
 def elasticity(Problem):
     domain = unit_mesh("triangle", 6)
     V, u, v = arguments(domain, ("Lagrange", 1, (2,)))
@@ -219,7 +219,7 @@ def a_projection_into_dg(Problem):
     return solved(Problem, u * v * dx, v * dx)
 
 
-@script("vector-valued")
+@script("N1E element")
 def a_projection_into_hcurl(Problem):
     _, u, v = arguments(unit_mesh("triangle", 6), ("N1curl", 1))
     return solved(Problem, inner(u, v) * dx, v[0] * dx)

@@ -39,7 +39,7 @@ def laplace(V):
 
 BAD_FORMS = {
     "not symmetric": lambda V, u, v: laplace(V) + u.dx(0) * v * ufl.dx,
-    "vector-valued": lambda V, u, v: laplace(fem.functionspace(V.mesh, ("Lagrange", 1, (2,)))),
+    "tensor-valued": lambda V, u, v: laplace(fem.functionspace(V.mesh, ("Lagrange", 1, (2, 2)))),
     "Lagrange": lambda V, u, v: laplace(fem.functionspace(V.mesh, ("DG", 1))),
     "dS": lambda V, u, v: laplace(V) + ufl.jump(u) * ufl.jump(v) * ufl.dS,
     "complex": lambda V, u, v: laplace(V) + 1j * u * v * ufl.dx,

@@ -132,7 +132,7 @@ class AdaptedBasis:
         self._copies, stale = patches.matrices(schur.local.matrices, is_changed, self._copies)
         matrices = np.append(row_addresses(schur.local.matrices), addresses(self._copies))
         blocks = blocks_struct(matrices, patches.holds.indptr, patches.holds.indices)
-        background = patches.lookup.fetch(schur.row_sums) if schur.has_reaction else None
+        background = patches.lookup.fetch(schur.null_loads[:, 0]) if schur.has_reaction else None
         with shared_errors(schur.comm):
             found = ShapeFinder(patches, blocks, trace, background).bases(stale)
         bases |= found

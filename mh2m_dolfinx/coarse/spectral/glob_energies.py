@@ -1,12 +1,13 @@
 """What each element adds to the matrices K_g and N_g of ``low_modes.py``."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from mh2m_dolfinx.coarse.spectral.chains import chains_of
+from mh2m_dolfinx.coarse.spectral.slabs import GlobBlocks, slab_cells, slab_energies
 from mh2m_dolfinx.condensation.implicit import ImplicitFactors, ImplicitSolver, ImplicitTile
 from mh2m_dolfinx.condensation.tile import Tile
 from mh2m_dolfinx.forms.bilinear import BilinearSnapshot
@@ -24,19 +25,23 @@ class GlobEdges:
         dirichlet_matrix: Its entry of K_g.
         neumann_matrix: Its entry of N_g.
         starts: Where the edges of each element start, and their end.
+        blocks: Further entries of N_g, if it is dense.
     """
 
     dofs: Ints
     dirichlet_matrix: Floats
     neumann_matrix: Floats
     starts: Ints
+    blocks: GlobBlocks | None = None
 
     def __getitem__(self, rows: slice) -> "GlobEdges":
         """The edges of some successive elements."""
         starts = self.starts[rows.start : rows.stop + 1]
         own = slice(starts[0], starts[-1])
         matrices = (self.dirichlet_matrix[own], self.neumann_matrix[own])
-        return GlobEdges(self.dofs[own], *matrices, starts - starts[0])
+        return GlobEdges(
+            self.dofs[own], *matrices, starts - starts[0], self.blocks and self.blocks[rows]
+        )
 
     @staticmethod
     def joined(parts: list["GlobEdges"]) -> "GlobEdges":
@@ -46,11 +51,13 @@ class GlobEdges:
             parts: The edges of each run, in order.
         """
         counts = np.concatenate([np.diff(part.starts) for part in parts])
+        blocks = [part.blocks for part in parts if part.blocks]
         return GlobEdges(
             np.concatenate([part.dofs for part in parts]),
             np.concatenate([part.dirichlet_matrix for part in parts]),
             np.concatenate([part.neumann_matrix for part in parts]),
             np.append(0, np.cumsum(counts)),
+            GlobBlocks.joined(blocks) if blocks else None,
         )
 
 
@@ -63,6 +70,8 @@ class GlobEnergySolver(ImplicitSolver):
     """
 
     lower_bounds: ClassVar[dict[int, float]]
+    # The field of ``Inspection`` that N_g comes from.
+    _source: ClassVar[str]
 
     def __init__(
         self, skeleton: Skeleton, tiles: list[Tile], a: BilinearSnapshot, keep_factors: bool
@@ -87,21 +96,21 @@ class GlobEnergySolver(ImplicitSolver):
             return ImplicitFactors(tile, self.a, storage), None
         dofs = self.tiling.dofs(tile)
         labels = np.take(self._labels, dofs)
-        globs = np.full((len(dofs), tile.layout.size), -1, np.int32)
-        globs[:, tile.interface] = labels
-        found = self._room_for(tile) | {"globs": globs}
+        found = self._room_for(tile, labels)
         is_indefinite = np.zeros(len(dofs), np.uint8)
         factors = ImplicitFactors(tile, self.a, storage, is_indefinite=is_indefinite, **found)
         # The cells of such an element give no lower bound on its energy, but zero is one.
         for row in np.flatnonzero(is_indefinite).tolist():
             factors.require_positive(row)
-            found.get("arms", found["least_energies"])[row] = 0
+            found[self._source][row] = 0
         return factors, self._edges(factors, found, dofs, labels)
 
-    def _room_for(self, tile: Tile) -> dict[str, Any]:
+    def _room_for(self, tile: Tile, labels: Ints) -> dict[str, Any]:
         """The fields of ``Inspection`` in ``native.h`` that assembly is to fill."""
+        globs = np.full((len(labels), tile.layout.size), -1, np.int32)
+        globs[:, tile.interface] = labels
         num_edges = len(tile.graph.ends) - tile.graph.first_interface_edge
-        return {"least_energies": np.zeros((len(tile.batch), num_edges))}
+        return {"globs": globs, "least_energies": np.zeros((len(tile.batch), num_edges))}
 
     @abstractmethod
     def _edges(
@@ -117,25 +126,58 @@ class CellEnergySolver(GlobEnergySolver):
     """N_g from the least energy of each cell, for continuous elements. See ``cell_energies.h``."""
 
     lower_bounds: ClassVar[dict[int, float]] = {2: 0.05, 3: 0.005}
+    _source = "least_energies"
 
     def _edges(
         self, factors: ImplicitFactors, found: dict[str, Any], dofs: Ints, labels: Ints
     ) -> GlobEdges:
-        room = found["least_energies"].size
-        ends = np.empty((room, 2), np.int32)
-        K, N = np.empty((2, room))
-        starts = np.zeros(len(dofs) + 1, np.int64)
-        count = factors.tile.native.list_glob_edges(
-            schur=factors.struct,
-            dofs=dofs,
-            labels=labels,
-            least_energies=found["least_energies"],
-            ends=ends,
-            dirichlet_matrix=K,
-            neumann_matrix=N,
-            starts=starts,
-        )
-        return GlobEdges(ends[:count].copy(), K[:count].copy(), N[:count].copy(), starts)
+        return _listed_edges(factors, dofs, labels, found["least_energies"])
+
+
+class SlabEnergySolver(GlobEnergySolver):
+    """N_g from the slabs of ``slabs.py``, for a vector."""
+
+    lower_bounds: ClassVar[dict[int, float]] = {2: 0.01, 3: 0.01}
+    _source = "slab_matrices"
+
+    def _room_for(self, tile: Tile, labels: Ints) -> dict[str, Any]:
+        is_wanted = slab_cells(tile)
+        count = np.count_nonzero(is_wanted)
+        n = tile.layout.element.dim
+        return {
+            "slab_places": np.where(is_wanted, np.cumsum(is_wanted) - 1, -1).astype(np.int32),
+            "num_slab_cells": count,
+            "slab_matrices": np.empty((len(tile.batch), count, n * (n + 1) // 2)),
+        }
+
+    def _edges(
+        self, factors: ImplicitFactors, found: dict[str, Any], dofs: Ints, labels: Ints
+    ) -> GlobEdges:
+        matrices = found["slab_matrices"]
+        blocks = slab_energies(factors.tile, matrices, dofs, labels, len(self.a.motions))
+        return replace(_listed_edges(factors, dofs, labels, None), blocks=blocks)
+
+
+def _listed_edges(
+    factors: ImplicitFactors, dofs: Ints, labels: Ints, least_energies: Floats | None
+) -> GlobEdges:
+    """The edges of K within globs. N_g has the ``least_energies`` on them, or zeros."""
+    graph = factors.tile.graph
+    room = len(dofs) * (len(graph.ends) - graph.first_interface_edge)
+    ends = np.empty((room, 2), np.int32)
+    K, N = np.empty((2, room))
+    starts = np.zeros(len(dofs) + 1, np.int64)
+    count = factors.tile.native.list_glob_edges(
+        schur=factors.struct,
+        dofs=dofs,
+        labels=labels,
+        least_energies=least_energies,
+        ends=ends,
+        dirichlet_matrix=K,
+        neumann_matrix=N,
+        starts=starts,
+    )
+    return GlobEdges(ends[:count].copy(), K[:count].copy(), N[:count].copy(), starts)
 
 
 class ChainEnergySolver(GlobEnergySolver):
@@ -143,12 +185,13 @@ class ChainEnergySolver(GlobEnergySolver):
 
     # These N_g are further from the true energy.
     lower_bounds: ClassVar[dict[int, float]] = {2: 0.02, 3: 0.0015}
+    _source = "arms"
 
-    def _room_for(self, tile: Tile) -> dict[str, Any]:
+    def _room_for(self, tile: Tile, labels: Ints) -> dict[str, Any]:
         num_facets = len(facets_of(tile.batch.submesh.cell_type).vertices)
         arms, diagonals = np.empty((2, len(tile.batch), len(tile.layout.dofmap) * num_facets))
         stars = {"num_facets": num_facets, "arms": arms, "arm_diagonals": diagonals}
-        return super()._room_for(tile) | stars
+        return super()._room_for(tile, labels) | stars
 
     def _edges(
         self, factors: ImplicitFactors, found: dict[str, Any], dofs: Ints, labels: Ints

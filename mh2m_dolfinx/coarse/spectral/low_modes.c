@@ -13,6 +13,18 @@
 #define MAX_STEPS 24
 /* Factors that grow by more than this have lost too many digits to prove anything. */
 #define MAX_GROWTH 1e6
+/* Motions, whose values are of order one, are the same on a glob if they differ by less. */
+#define SAME_MOTION 1e-9
+
+INLINE double dot(int64_t n, const double *left, const double *right) {
+  wide sums = {0};
+  int64_t whole = n / WIDTH;
+  FOR(v, whole) sums += ((const wide *)left)[v] * ((const wide *)right)[v];
+  double sum = 0;
+  FOR(l, WIDTH) sum += sums[l];
+  FOR_RANGE(i, whole * WIDTH, n) sum += left[i] * right[i];
+  return sum;
+}
 
 /* Factors A = L D L' in place, without pivoting, and leaves 1 / D on the diagonal. Returns the
  * number of negative pivots, which is that of negative eigenvalues. If `scale` is given, returns -1
@@ -37,6 +49,21 @@ static int64_t factor_signed(Skyline matrix, const double *scale) {
 
 /* Returns the number of pivots that are not positive. */
 int64_t factor_skyline(const Skyline *matrix) { return factor_signed(*matrix, NULL); }
+
+/* Adds dense blocks, whose lower triangles lie end to end. Row b of `places` has the rows of block b
+ * in the matrix. A block is left out if they are -1. */
+int64_t add_blocks(const Skyline *matrix, const Sparse *places, const double *values) {
+  FOR(b, places->num_rows) {
+    const int32_t *rows = places->columns + places->starts[b];
+    int64_t n = places->starts[b + 1] - places->starts[b];
+    FOR(i, rows[0] < 0 ? 0 : n)
+      FOR(j, i + 1)
+        matrix->values[matrix->starts[MIN(rows[i], rows[j])] + abs(rows[i] - rows[j])] +=
+            values[i * (i + 1) / 2 + j];
+    values += n * (n + 1) / 2;
+  }
+  return 0;
+}
 
 /* x = (L D L')⁻¹ x, for entries of any type that lie `stride` apart. */
 #define SOLVE(type, matrix, x, stride)                                                             \
@@ -86,10 +113,14 @@ static void multiply_block(Skyline matrix, int64_t stride, const wide *X, wide *
 typedef struct {
   Skyline K, N, shifted, indefinite;
   double *diagonal; /* of K */
+  double *motions;
+  int64_t num_motions, rank;
 } Glob;
 
+#define MOTION(i, m) glob->motions[(i) * glob->num_motions + (m)]
+
 static int64_t most_entries(const GlobPencils *pencils) {
-  const int64_t *starts = pencils->dirichlet_matrix->starts, *first = pencils->first_dof;
+  const int64_t *starts = pencils->neumann_matrix->starts, *first = pencils->first_dof;
   int64_t most = 0;
   FOR(g, pencils->num_globs) most = MAX(most, starts[first[g + 1]] - starts[first[g]]);
   return most;
@@ -98,20 +129,81 @@ static int64_t most_entries(const GlobPencils *pencils) {
 /* `room` holds three times most_entries. */
 static Glob glob_of(const GlobPencils *pencils, int64_t g, double *room) {
   int64_t first = pencils->first_dof[g], n = pencils->first_dof[g + 1] - first;
-  const int64_t *starts = pencils->dirichlet_matrix->starts + first, count = starts[n] - starts[0];
-  Glob glob = {{n, starts, pencils->dirichlet_matrix->values},
+  const int64_t *starts = pencils->neumann_matrix->starts + first, count = starts[n] - starts[0];
+  Glob glob = {{n, pencils->dirichlet_matrix->starts + first, pencils->dirichlet_matrix->values},
                {n, starts, pencils->neumann_matrix->values},
                {n, starts, room - starts[0]},
                {n, starts, room + count - starts[0]},
-               room + 2 * count};
-  FOR(j, n) glob.diagonal[j] = glob.K.values[starts[j]];
+               room + 2 * count,
+               pencils->motions + first * pencils->num_motions,
+               pencils->num_motions,
+               pencils->ranks[g]};
+  FOR(j, n) glob.diagonal[j] = glob.K.values[glob.K.starts[j]];
   return glob;
 }
 
 /* target = N + factor K */
 static void combine(const Glob *glob, double factor, Skyline target) {
-  FOR_RANGE(k, target.starts[0], target.starts[target.size])
-    target.values[k] = glob->N.values[k] + factor * glob->K.values[k];
+  const int64_t *starts = target.starts, *own = glob->K.starts;
+  if (own[target.size] - own[0] == starts[target.size] - starts[0]) {
+    FOR_RANGE(k, starts[0], starts[target.size])
+      target.values[k] = glob->N.values[k] + factor * glob->K.values[k - starts[0] + own[0]];
+    return;
+  }
+  FOR_RANGE(k, starts[0], starts[target.size]) target.values[k] = glob->N.values[k];
+  FOR(j, target.size)
+    FOR(i, own[j + 1] - own[j]) target.values[starts[j] + i] += factor * glob->K.values[own[j] + i];
+}
+
+/* Moves a basis of the motions to the front, and returns its size. On a short or a straight glob,
+ * some of them coincide. */
+static int64_t find_basis(const Glob *glob) {
+  int64_t n = glob->K.size, rank = 0;
+  FOR(m, glob->num_motions) {
+    int64_t pivot = 0;
+    FOR(i, n) pivot = fabs(MOTION(i, m)) > fabs(MOTION(pivot, m)) ? i : pivot;
+    double largest = MOTION(pivot, m);
+    if (!(fabs(largest) > SAME_MOTION))
+      continue;
+    FOR(i, n) MOTION(i, rank) = MOTION(i, m) / largest;
+    FOR_RANGE(later, m + 1, glob->num_motions) {
+      double share = MOTION(pivot, later);
+      FOR(i, n) MOTION(i, later) -= share * MOTION(i, rank);
+    }
+    rank++;
+  }
+  return rank;
+}
+
+/* Replaces a dense N by the least energy up to the motions: N -= s s' / z's with s = N z, for each
+ * z. They are first made orthogonal in the diagonal of K. `s` has room for a vector. */
+static void release_motions(const Glob *glob, double *s) {
+  int64_t n = glob->K.size;
+  double squares[glob->num_motions];
+  FOR(m, glob->rank) {
+    FOR(earlier, m + 1) {
+      double product = 0;
+      FOR(i, n) product += MOTION(i, m) * glob->diagonal[i] * MOTION(i, earlier);
+      if (earlier == m)
+        squares[m] = product;
+      else
+        FOR(i, n) MOTION(i, m) -= product / squares[earlier] * MOTION(i, earlier);
+    }
+    double *z = s + n, energy = 0;
+    FOR(i, n) s[i] = 0, z[i] = MOTION(i, m);
+    FOR(j, n) {
+      const double *column = glob->N.values + glob->N.starts[j] - j;
+      s[j] += dot(n - j, column + j, z + j);
+      FOR_RANGE(i, j + 1, n) s[i] += column[i] * z[j];
+      energy += z[j] * s[j];
+    }
+    /* Less than this is round-off, or the shift that the slabs have. */
+    if (energy > 1e-10 * squares[m])
+      FOR(j, n) {
+        double *column = glob->N.values + glob->N.starts[j] - j, factor = s[j] / energy;
+        FOR_RANGE(i, j, n) column[i] -= factor * s[i];
+      }
+  }
 }
 
 /* Factors N - μ K into glob->indefinite, for μ just above `bound`, and returns the number of
@@ -125,15 +217,18 @@ static int64_t count_below(const Glob *glob, double bound) {
   return count;
 }
 
-/* The number of modes that each glob needs. The constant is always one. */
+/* The number of modes that each glob needs. The motions are always among them. */
 int64_t count_modes(const GlobPencils *pencils, int64_t *counts) {
   SCRATCH(double, room, 3 * most_entries(pencils));
   FOR(g, pencils->num_globs) {
     Glob glob = glob_of(pencils, g, room);
+    int64_t rank = glob.rank = pencils->ranks[g] = find_basis(&glob);
+    if (pencils->is_dense)
+      release_motions(&glob, room);
     int64_t count = count_below(&glob, pencils->threshold);
-    if (count > 1 && count_below(&glob, pencils->lower_bound) == 1)
-      count = 1;
-    counts[g] = count < 0 ? glob.K.size : MAX(count, 1);
+    if (count > rank && count_below(&glob, pencils->lower_bound) == rank)
+      count = rank;
+    counts[g] = count < 0 ? glob.K.size : MAX(count, rank);
   }
   return 0;
 }
@@ -191,66 +286,66 @@ static int is_positive_without(const Glob *glob, int64_t negatives, int64_t k, i
   return count == negatives;
 }
 
-/* Subspace iteration for k modes, into `modes` (dof, k). Returns whether they are proved. */
+/* The first vectors of a block become the motions, which inverse iteration leaves as they are. */
+static void start_with_motions(const Glob *glob, int64_t stride, wide *X) {
+  FOR(i, glob->K.size)
+    FOR(m, glob->rank) ENTRY(X, i, m) = MOTION(i, m);
+}
+
+/* Subspace iteration for k modes in X. Returns whether they are proved. */
 static int64_t iterate(const Glob *glob, double lower_bound, const uint64_t *seeds, int64_t k,
-                       double *modes) {
-  int64_t n = glob->K.size, stride = (k + WIDTH - 1) / WIDTH, is_proved = 0;
-  int64_t negatives = count_below(glob, lower_bound);
-  SCRATCH(wide, X, 3 * n * stride);
+                       int64_t stride, wide *X) {
+  int64_t n = glob->K.size, is_proved = 0, negatives = count_below(glob, lower_bound);
+  SCRATCH(wide, U, 2 * n * stride);
   SCRATCH(int64_t, starts, k + 1);
   SCRATCH(double, room, k *(k + 3));
-  wide *U = X + n * stride, *work = U + n * stride;
+  wide *work = U + n * stride;
   combine(glob, SHIFT * lower_bound, glob->shifted);
-  FOR(j, n) glob->shifted.values[glob->K.starts[j]] += 1e-14 * glob->diagonal[j];
+  FOR(j, n) glob->shifted.values[glob->shifted.starts[j]] += 1e-14 * glob->diagonal[j];
   factor_signed(glob->shifted, NULL);
 
-  /* The start holds the constant, and has equal energy everywhere. */
+  /* The other vectors start with equal energy everywhere. */
   FOR(i, n) {
-    ENTRY(X, i, 0) = 1;
     double scale = 0x1p-63 / sqrt(glob->diagonal[i]);
-    FOR_RANGE(j, 1, k) ENTRY(X, i, j) = scale * (int64_t)scramble(seeds[i] + j);
+    FOR_RANGE(j, glob->rank, k) ENTRY(X, i, j) = scale * (int64_t)scramble(seeds[i] + j);
   }
   for (int step = 1; step <= MAX_STEPS && negatives >= 0 && !is_proved; step++) {
     multiply_block(glob->K, stride, X, U);
     if (step >= MIN_STEPS)
       is_proved = is_positive_without(glob, negatives, k, stride, U, work, starts, room);
     solve_block(glob->shifted, stride, U, X);
+    start_with_motions(glob, stride, X);
     make_nodal(glob, k, stride, X);
-  }
-
-  /* The modes sum to the constant. What round-off leaves of it goes to the largest. */
-  FOR(i, n) {
-    int64_t largest = 0;
-    double missing = 1;
-    FOR(j, k) {
-      missing -= modes[i * k + j] = ENTRY(X, i, j);
-      if (fabs(modes[i * k + j]) > fabs(modes[i * k + largest]))
-        largest = j;
-    }
-    modes[i * k + largest] += missing;
-    is_proved &= fabs(missing) < 1e-3;
   }
   return is_proved;
 }
 
-/* Glob g gets counts[g] modes, as an array (dof, mode) from modes[first_value[g]] on. A count of
- * 1 must come from count_modes. seeds has a random number for each dof. */
+/* Glob g gets counts[g] modes, as an array (dof, mode) from modes[first_value[g]] on. A count that
+ * equals the rank must come from count_modes. seeds has a random number for each dof. */
 int64_t find_modes(const GlobPencils *pencils, const uint64_t *seeds, const int64_t *counts,
                    const int64_t *first_value, double *modes, uint8_t *is_proved) {
   SCRATCH(double, room, 3 * most_entries(pencils));
   FOR(g, pencils->num_globs) {
     int64_t first = pencils->first_dof[g], n = pencils->first_dof[g + 1] - first, k = counts[g];
+    int64_t stride = (k + WIDTH - 1) / WIDTH, outcome = 1;
     double *own = modes + first_value[g];
-    if (k == 1 || k == n) {
+    is_proved[g] = 1;
+    if (k == n || (k == 1 && pencils->num_motions == 1)) {
       FOR(i, n)
         FOR(j, k) own[i * k + j] = k == 1 || i == j;
-      is_proved[g] = 1;
       continue;
     }
     Glob glob = glob_of(pencils, g, room);
-    int64_t outcome = iterate(&glob, pencils->lower_bound, seeds + first, k, own);
+    SCRATCH(wide, X, n *stride);
+    start_with_motions(&glob, stride, X);
+    if (k == glob.rank)
+      make_nodal(&glob, k, stride, X);
+    else
+      outcome = iterate(&glob, pencils->lower_bound, seeds + first, k, stride, X);
     if (outcome == OUT_OF_MEMORY)
       return outcome;
+    FOR(i, n)
+      FOR(j, k) outcome &= isfinite(own[i * k + j] = ENTRY(X, i, j)) != 0;
     is_proved[g] = outcome;
   }
   return 0;

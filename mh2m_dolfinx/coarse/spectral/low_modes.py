@@ -6,23 +6,24 @@ For a function v on a glob g, define two energies:
 - vᵀN_g v, the sum over the fine cells c of the least energy on c of any function that equals v on
   g up to a constant, each divided by the number of globs that have several nodes of c.
 
-For the conservative element, ``chains.py`` gives both matrices instead.
+For the conservative element, ``chains.py`` gives both matrices instead. For a vector, N_g comes
+from ``slabs.py``, and "up to a constant" means up to the motions without energy.
 
-Both are as sparse as K. For any trace x, Σ_g x_gᵀN_g x_g ≤ xᵀSx. Let the modes V_g be such
+For any trace x, Σ_g x_gᵀN_g x_g ≤ xᵀSx. Let the modes V_g be such
 that each v has a part w = v - V_g c with  μ wᵀK_g w ≤ vᵀN_g v.  What the coarse space leaves of x
 then has Σ_g w_gᵀK_g w_g ≤ xᵀSx / μ, so deflated block Jacobi has no eigenvalue below μ.
 
 The eigenvectors of N v = λ K v with λ < μ would do, but need not be found accurately. If N - μ K is
 positive on all w with Uᵀw = 0, then V = N⁻¹U serves: each v splits into V c + w, and the two parts
 are orthogonal in N. ``low_modes.c`` counts the low eigenvalues by Sylvester's law of inertia,
-and runs the inverse iteration U = K V, V = N⁻¹U until that test passes. The modes sum to the
-constant, which makes each element conserve mass.
+and runs the inverse iteration U = K V, V = N⁻¹U until that test passes. The motions without
+energy are always among the modes, which keeps each element in balance.
 
 The idea of a coarse space from local generalised eigenproblems is that of GenEO (Spillane, Dolean,
 Hauret, Nataf, Pechstein and Scheichl, Numer. Math. 126, 2014), which poses them on overlapping
 subdomains. Adaptive GDSW (Heinlein, Klawonn, Knepper and Rheinbach, SIAM J. Sci. Comput. 41, 2019)
 poses them on edges and faces, as here, with a Schur complement of the adjacent subdomains on the
-Neumann side. N_g is a sparse lower bound on that, so it needs no subdomain solve.
+Neumann side. N_g is a lower bound on that, so it needs no subdomain solve.
 """
 
 import numpy as np
@@ -33,6 +34,7 @@ from mh2m_dolfinx.coarse.spectral.pencils import Pencils, solve_on_globs
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.support.arrays import Floats, Ints, Keys
 from mh2m_dolfinx.support.native.bindings import Struct, library
+from mh2m_dolfinx.support.native.gather import gather
 from mh2m_dolfinx.support.parallel.collective import shared_errors
 
 # Modes are chosen up to this multiple of μ, so that inverse iteration has a gap to work with.
@@ -53,7 +55,8 @@ class SpectralSplit:
         self._dofs = pencils.dofs
         with shared_errors(schur.comm):
             self._factor = pencils.dirichlet_factor()
-            counts, values = _low_modes(pencils, lower_bound, globs.seeds[pencils.dofs])
+            motions = gather(schur.null_space.vectors, pencils.dofs)
+            counts, values = _low_modes(pencils, lower_bound, motions, globs.seeds[pencils.dofs])
         self.modes = glob_modes(
             schur.skeleton, pencils.dofs, np.diff(pencils.first_dof), counts, values
         )
@@ -67,14 +70,20 @@ class SpectralSplit:
         return solve_on_globs(self._factor, self._dofs, residual)
 
 
-def _low_modes(pencils: Pencils, lower_bound: float, seeds: Keys) -> tuple[Ints, Floats]:
+def _low_modes(
+    pencils: Pencils, lower_bound: float, motions: Floats, seeds: Keys
+) -> tuple[Ints, Floats]:
     """The number of modes of each owned glob, and their arrays ``(dof, mode)`` end to end."""
     sizes = np.diff(pencils.first_dof)
     fields = {
         "num_globs": len(sizes),
         "first_dof": pencils.first_dof,
-        "dirichlet_matrix": pencils.skyline(pencils.dirichlet_matrix),
-        "neumann_matrix": pencils.skyline(pencils.neumann_matrix),
+        "dirichlet_matrix": pencils.dirichlet_matrix,
+        "neumann_matrix": pencils.neumann_matrix,
+        "is_dense": pencils.is_dense,
+        "num_motions": motions.shape[1],
+        "motions": motions,
+        "ranks": np.empty_like(sizes),
         "threshold": _GAP * lower_bound,
         "lower_bound": lower_bound,
     }

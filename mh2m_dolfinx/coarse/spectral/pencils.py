@@ -5,10 +5,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from mh2m_dolfinx.coarse.spectral.glob_energies import GlobEdges
+from mh2m_dolfinx.coarse.spectral.slabs import GlobBlocks
 from mh2m_dolfinx.condensation.implicit import not_positive
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten
-from mh2m_dolfinx.support.native.bindings import Struct, library
+from mh2m_dolfinx.support.native.bindings import Struct, library, pattern_struct
 from mh2m_dolfinx.support.native.gather import gather
 from mh2m_dolfinx.support.parallel.collective import first_index
 from mh2m_dolfinx.support.parallel.exchange import Exchange
@@ -32,8 +33,9 @@ class Pencils:
     Attributes:
         dofs: The free owned dofs, glob by glob, in an order that keeps the columns short.
         first_dof: Where each glob starts among them.
-        dirichlet_matrix: The entries of K_g.
-        neumann_matrix: The entries of N_g.
+        is_dense: Whether N_g is.
+        dirichlet_matrix: K_g, as the ``Skyline`` of ``native.h``.
+        neumann_matrix: N_g, likewise. Its columns are at least as long as those of K_g.
     """
 
     def __init__(self, skeleton: Skeleton, diagonal: Floats, parts: list[GlobEdges]):
@@ -56,28 +58,46 @@ class Pencils:
 
         at = gather(self._starts, columns)
         at += rows - columns
-        self.dirichlet_matrix = _sums(at, dirichlet_matrix, self._starts[-1])
-        self.dirichlet_matrix[self._starts[:-1]] = (1 + _SHIFT) * diagonal[self.dofs]
-        self.neumann_matrix = _sums(at, neumann_matrix, self._starts[-1])
+        self._dirichlet = _sums(at, dirichlet_matrix, self._starts[-1])
+        self._dirichlet[self._starts[:-1]] = (1 + _SHIFT) * diagonal[self.dofs]
+        self.dirichlet_matrix = _skyline(self._starts, self._dirichlet)
+        self.is_dense = skeleton.block_size > 1
+        if self.is_dense:
+            blocks = [part.blocks for part in parts if part.blocks]
+            self.neumann_matrix = self._dense(index, place, blocks)
+            return
+        self._neumann = _sums(at, neumann_matrix, self._starts[-1])
         off_diagonal = _sums(rows, neumann_matrix, size) + _sums(columns, neumann_matrix, size)
-        self.neumann_matrix[self._starts[:-1]] = -off_diagonal
+        self._neumann[self._starts[:-1]] = -off_diagonal
+        self.neumann_matrix = _skyline(self._starts, self._neumann)
 
-    def skyline(self, values: Floats) -> Struct:
-        """The ``Skyline`` of ``native.h`` with these entries."""
-        return Struct("Skyline", {"size": len(self.dofs), "starts": self._starts, "values": values})
+    def _dense(self, index: SharedIndex, place: Ints, parts: list[GlobBlocks]) -> Struct:
+        """The sum of all ranks' blocks, with each owned dof at its place. Collective."""
+        ends = np.repeat(self.first_dof[1:], np.diff(self.first_dof))
+        starts = np.concatenate([[0], np.cumsum(ends - np.arange(len(ends)))])
+        matrix = _skyline(starts, np.zeros(starts[-1]))
+        places = np.append(place, np.full(index.size - len(place), -1, np.int32))
+        for part in parts + _arriving_blocks(index, parts):
+            rows = pattern_struct(np.append(0, np.cumsum(part.sizes)), gather(places, part.dofs))
+            library().add_blocks(matrix=matrix, places=rows, values=part.values)
+        return matrix
 
     def dirichlet_factor(self) -> Struct:
         """The factors of all K_g. Not collective."""
-        factor = self.skyline(self.dirichlet_matrix.copy())
+        factor = _skyline(self._starts, self._dirichlet.copy())
         if library().factor_skyline(matrix=factor):
             raise not_positive("a coarse face")
         return factor
 
     def neumann_factor(self) -> Struct:
-        """The factors of all N_g, with just enough of K_g to make them definite. Not collective."""
-        factor = self.skyline(self.neumann_matrix + 1e-13 * self.dirichlet_matrix)
+        """The factors of all sparse N_g, made definite by a little of K_g. Not collective."""
+        factor = _skyline(self._starts, self._neumann + 1e-13 * self._dirichlet)
         library().factor_skyline(matrix=factor)
         return factor
+
+
+def _skyline(starts: Ints, values: Floats) -> Struct:
+    return Struct("Skyline", {"size": len(starts) - 1, "starts": starts, "values": values})
 
 
 def solve_on_globs(factor: Struct, dofs: Ints, load: Floats) -> Floats:
@@ -116,6 +136,30 @@ def _owned_edges(index: SharedIndex, parts: list[GlobEdges]) -> tuple[Ints, Floa
         np.concatenate([dirichlet_matrix[stays], exchange.send(dirichlet_matrix[leaving])]),
         np.concatenate([neumann_matrix[stays], exchange.send(neumann_matrix[leaving])]),
     )
+
+
+def _arriving_blocks(index: SharedIndex, parts: list[GlobBlocks]) -> list[GlobBlocks]:
+    """The blocks that other ranks have for the owned globs. Collective."""
+    if index.comm.size == 1:
+        return []
+    dofs, sizes, values = [], [], []
+    for part in parts:
+        is_leaving = part.dofs[np.cumsum(part.sizes) - 1] >= index.num_owned
+        dofs.append(part.dofs[np.repeat(is_leaving, part.sizes)])
+        sizes.append(part.sizes[is_leaving])
+        values.append(part.values[np.repeat(is_leaving, part.num_values)])
+    own = GlobBlocks(
+        flatten(dofs, np.int64), flatten(sizes, np.int64), flatten(values, np.float64), np.empty(0)
+    )
+    owners = index.owners[own.dofs[np.cumsum(own.sizes) - 1]]
+
+    def sent(counts: Ints | int, entries: Ints) -> Ints:
+        return Exchange(index.comm, np.repeat(owners, counts)).send(entries)
+
+    arrived = sent(own.sizes, index.global_indices[own.dofs]) - first_index(
+        index.comm, index.num_owned
+    )
+    return [GlobBlocks(arrived, sent(1, own.sizes), sent(own.num_values, own.values), own.starts)]
 
 
 def _banded_order(labels: Ints, edges: Ints) -> Ints:

@@ -5,6 +5,7 @@ from mh2m_dolfinx.coarse.spectral.glob_energies import (
     CellEnergySolver,
     ChainEnergySolver,
     GlobEnergySolver,
+    SlabEnergySolver,
 )
 from mh2m_dolfinx.coarse.spectral.low_modes import SpectralSplit
 from mh2m_dolfinx.coarse.subspace import Subspace
@@ -53,12 +54,14 @@ class SpectralSpace(CoarseSpace[SpectralProblem]):
 
     @property
     def local_solver(self) -> type[LocalSolver]:
+        if self.skeleton.block_size > 1:
+            return SlabEnergySolver
         return CellEnergySolver if self.skeleton.element.is_continuous else ChainEnergySolver
 
     def coarse_problem(
         self, schur: SchurComplement, grounding: Grounding, earlier: Earlier[SpectralProblem] | None
     ) -> SpectralProblem:
-        defaults = multigrid_for_modes() | {"ksp_rtol": _RTOL}
+        defaults = multigrid_for_modes(self.skeleton.block_size) | {"ksp_rtol": _RTOL}
         limits = COARSE_LEVEL[self.skeleton.partition.dim]
         solver = LinearSolver(schur.comm, defaults, self.options.of_coarse_level(), limits)
         problem = SpectralProblem(schur, grounding, solver, earlier)

@@ -87,6 +87,7 @@ class FineField(ufl.Coefficient, FixedAttributes):
         natural = 1
         if isinstance(values, HasField):
             natural = values._nodal_field().element.degree
+            shape = values._nodal_field().element.value_shape
         elif callable(values):
             shape = self._shape_of(values)
         elif np.ndim(values):
@@ -120,8 +121,11 @@ class FineField(ufl.Coefficient, FixedAttributes):
         doubt = None
         if isinstance(values, HasField):
             field = values._nodal_field()
-            if field.partition is not partition or self.ufl_shape:
-                raise InputError("A solution fits only a scalar FineField on its own submeshes.")
+            if field.partition is not partition or self.ufl_shape != field.element.value_shape:
+                kind = "vector" if field.element.value_shape else "scalar"
+                raise InputError(
+                    f"This solution fits only a {kind} FineField on its own submeshes."
+                )
             element = self.ufl_element().basix_element
             if field.element.degree <= element.degree:
                 basis = field.element.tabulate(self._points).T
@@ -133,7 +137,7 @@ class FineField(ufl.Coefficient, FixedAttributes):
                         "solution, and time steps are smeared. Make it with "
                         f"degree={field.element.degree}."
                     )
-            arrays = [field.by_cell(batch) @ basis for batch in partition.batches]
+            arrays = [field.mapped(batch, basis) for batch in partition.batches]
         else:
             low, high = partition.bounding_box
             grid = None
@@ -220,15 +224,18 @@ def arrays_of(field: FineField) -> list[Floats]:
     return field._arrays
 
 
-def field_with_dofs(submeshes: Submeshes, degree: int, arrays: list[Floats]) -> FineField:
-    """A scalar field with given dofs.
+def field_with_dofs(
+    submeshes: Submeshes, degree: int, shape: tuple[int, ...], arrays: list[Floats]
+) -> FineField:
+    """A field with given dofs.
 
     Args:
         submeshes: Where it lives.
         degree: Its degree in each fine cell.
+        shape: That of its values.
         arrays: As from :func:`arrays_of`.
     """
-    field = FineField(submeshes, 0.0, degree=degree)
+    field = FineField(submeshes, lambda x: np.zeros((*shape, x.shape[1])), degree=degree)
     field._take(arrays)
     return field
 

@@ -11,7 +11,7 @@ from mh2m_dolfinx.meshes.dolfinx_meshes import (
     num_owned_cells,
 )
 from mh2m_dolfinx.meshes.reference_cells import facets_of
-from mh2m_dolfinx.skeleton.conditions.given import CheckedCondition, num_dofs
+from mh2m_dolfinx.skeleton.conditions.given import CheckedCondition, num_nodes
 from mh2m_dolfinx.support.arrays import Bools, Ints
 from mh2m_dolfinx.support.parallel.collective import require
 
@@ -20,9 +20,9 @@ MERGED = 0
 """The mark of a facet that takes the values that all conditions together give its dofs."""
 
 
-def dof_marks(V: fem.FunctionSpace, conditions: list[CheckedCondition]) -> Ints:
+def dof_marks(size: int, conditions: list[CheckedCondition]) -> Ints:
     """For each local dof, the number of its last condition, counting from 1; or ``FREE``."""
-    marks = np.full(num_dofs(V), FREE, np.int32)
+    marks = np.full(size, FREE, np.int32)
     for number, condition in enumerate(conditions, 1):
         marks[condition.dofs] = number
     return marks
@@ -34,6 +34,10 @@ class CoarseFacets:
     A condition holds on its named facets, or else on each boundary facet that has all its dofs in
     it. A later one overrides an earlier. A dof that is on no facet of its own condition makes the
     facets around it ``MERGED``, as they would be in DOLFINx.
+
+    Args:
+        V: The space of the trial function.
+        conditions: Those of one component, from :meth:`CheckedCondition.on_component`.
 
     Attributes:
         marks: The number of each facet's condition, counting from 1; or ``MERGED`` or ``FREE``.
@@ -55,7 +59,7 @@ class CoarseFacets:
             if condition.facets is None:
                 implied |= chosen & (self._holders(chosen)[self._dofs] > 1).all(axis=-1)
 
-        last = dof_marks(V, conditions)
+        last = dof_marks(num_nodes(V), conditions)
         all_fixed = self._exterior & (last[self._dofs] != FREE).all(axis=-1)
         is_stray = np.zeros(len(last), bool)
         for number in range(1, len(conditions) + 1):
@@ -104,8 +108,8 @@ class CoarseFacets:
         counter.scatter_forward()
         return counter.array.astype(np.int64)
 
-    def warn_if_ambiguous(self) -> None:
-        """Name one facet whose condition the dofs do not settle."""
+    def warn_if_ambiguous(self) -> bool:
+        """Name one facet whose condition the dofs do not settle, and say whether there is one."""
         domain = self._mesh
         corners = facets_of(domain.basix_cell()).vertices
         for doubt, facets in self._doubts.items():
@@ -119,4 +123,5 @@ class CoarseFacets:
                     f"meant. The facet at {places[0]} {doubt}. To settle it, name the facets of "
                     "each condition: bcs=[FineBC(value, facets=facets)]."
                 )
-                return
+                return True
+        return False

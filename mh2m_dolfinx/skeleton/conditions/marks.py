@@ -16,13 +16,13 @@ from mh2m_dolfinx.skeleton.conditions.given import (
     Condition,
     checked,
     kind_of,
-    num_dofs,
+    num_nodes,
 )
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.layout import DofLayout, Sites
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.submeshes.refined.coarse_cells import CellPartition
-from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, flatten
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, by_node, flatten, unrolled
 from mh2m_dolfinx.support.native.gather import gather
 from mh2m_dolfinx.support.parallel.collective import any_rank, shared_errors
 
@@ -56,7 +56,7 @@ class Conditions(ABC):
             if not any_rank(partition.comm, len(condition.dofs)):
                 warn(f"bcs[{position}] has no dofs, so it has no effect. Check its facets or tag.")
         self.dofs = np.unique(flatten([condition.dofs for condition in self.conditions], np.int32))
-        self._scratch = np.zeros(num_dofs(V))
+        self._scratch = np.zeros(num_nodes(V) * self.element.block_size)
 
     def _nodal_values(self, condition: CheckedCondition) -> Floats:
         """The current values at a condition's dofs. The condition must have ``nodal`` values."""
@@ -66,7 +66,7 @@ class Conditions(ABC):
 
     @abstractmethod
     def marks(self, batch: Batch, sites: Sites) -> Ints:
-        """The mark at each site, of shape ``(element, site)``, as far as the element can tell.
+        """The marks ``(element, dof)`` at some sites, as far as the element can tell.
 
         Args:
             batch: A batch of the partition, or a slice of one.
@@ -98,7 +98,8 @@ class NodalConditions(Conditions):
 
     def __init__(self, partition: Partition, V: fem.FunctionSpace, bcs: Sequence[Condition]):
         super().__init__(partition, V, bcs)
-        marks = dof_marks(V, self.conditions).astype(np.min_scalar_type(-1 - len(bcs)))
+        marks = dof_marks(len(self._scratch), self.conditions)
+        marks = by_node(marks.astype(np.min_scalar_type(-1 - len(bcs))), self.element.block_size)
         self._marks = partition.from_parents(gather(marks, self.dofmap))
 
     def marks(self, batch: Batch, sites: Sites) -> Ints:
@@ -106,10 +107,11 @@ class NodalConditions(Conditions):
         if dofs is None:
             dofs = self.element.tabulate(sites.points).argmax(axis=-1)
         marks = self._marks[batch.number][batch.rows].reshape(len(batch), -1)
-        return np.take(marks, sites.cells * self.dofmap.shape[1] + dofs, axis=1)
+        nodes = sites.cells * self.dofmap.shape[1] + dofs
+        return np.take(marks, unrolled(nodes, self.element.block_size), axis=1)
 
     def fixed_nodes(self, batch: Batch, layout: DofLayout) -> Bools:
-        return self.marks(batch, layout.sites) != FREE
+        return by_node(self.marks(batch, layout.sites) != FREE, self.element.block_size).any(axis=2)
 
     def snapshot(self) -> Floats:
         nodal = np.zeros((1, len(self.dofs) + 1))
@@ -126,16 +128,22 @@ class FacetConditions(Conditions):
 
     def __init__(self, partition: CellPartition, V: fem.FunctionSpace, bcs: Sequence[Condition]):
         super().__init__(partition, V, bcs)
-        facets = CoarseFacets(V, self.conditions)
+        block_size = self.element.block_size
+        by_component = [
+            CoarseFacets(V, [each.on_component(i, block_size) for each in self.conditions])
+            for i in range(block_size)
+        ]
         if partition.has_nodes_inside_facets:
-            facets.warn_if_ambiguous()
-        self._has_merged_facets = any_rank(partition.comm, (facets.marks == MERGED).any())
-        self._marks = partition.from_parents(facets.marks)
+            any(facets.warn_if_ambiguous() for facets in by_component)
+        marks = np.stack([facets.marks for facets in by_component], axis=1)
+        self._has_merged_facets = any_rank(partition.comm, (marks == MERGED).any())
+        self._marks = partition.from_parents(marks)
         self._is_stepped = self.element.facet_degree == 0 and partition.has_nodes_inside_facets
 
     def marks(self, batch: Batch, sites: Sites) -> Ints:
-        holds = on_facets(self.partition.cell_type, sites.points)
-        return np.where(holds, self._marks[batch.number][batch.rows], np.int32(FREE)).max(axis=-1)
+        holds = on_facets(self.partition.cell_type, sites.points)[:, None]
+        by_facet = np.where(holds, self._marks[batch.number][batch.rows], np.int32(FREE))
+        return by_facet.max(axis=-1).reshape(len(batch), -1)
 
     def fixed_nodes(self, batch: Batch, layout: DofLayout) -> Bools:
         return np.broadcast_to(False, (len(batch), layout.num_nodes))
@@ -149,7 +157,8 @@ class FacetConditions(Conditions):
                 if condition.nodal is not None:
                     nodal[mark, at] = self._nodal_values(condition)
                 elif x is not None and len(at):
-                    nodal[mark, at] = condition.at(x[condition.dofs])
+                    nodes, components = np.divmod(condition.dofs, self.element.block_size)
+                    nodal[mark, at] = condition.at(x[nodes], components)
                 nodal[MERGED, at] = nodal[mark, at]
         if self._is_stepped:
             self._warn_of_steps()

@@ -27,7 +27,7 @@ class BoundaryValues:
 
     Args:
         conditions: The Dirichlet conditions.
-        couplings: This rank's couplings, whose sites are the trace dofs.
+        couplings: This rank's couplings, whose sites have the trace dofs.
         index: The numbering of those dofs.
 
     Attributes:
@@ -45,6 +45,7 @@ class BoundaryValues:
         weights = []
         x = []
         dofs = []
+        block_size = conditions.element.block_size
         for coupling, own, at in zip(couplings, seen, index.local, strict=True):
             touching = np.flatnonzero((own != FREE).any(axis=1))
             if not len(touching):
@@ -52,7 +53,8 @@ class BoundaryValues:
             batch = coupling.batch[touching]
             own = own[touching]
             at = at[touching]
-            rows, sites = np.nonzero((own != FREE) & (own == marks[at]))
+            rows, columns = np.nonzero((own != FREE) & (own == marks[at]))
+            sites = columns // block_size
             parents.append(
                 batch.parents[rows, batch.submesh.parent_of(coupling.sites.cells[sites])]
             )
@@ -60,15 +62,17 @@ class BoundaryValues:
             x.append(
                 batch.positions(_samples(batch, coupling.sites, conditions.element))[rows, sites]
             )
-            dofs.append(at[rows, sites])
+            dofs.append(at[rows, columns])
         self._lookup = conditions.partition.lookup(parents)
-        self._weights = flatten(weights, np.float64).reshape(-1, conditions.element.dim)
+        self._weights = flatten(weights, np.float64).reshape(-1, conditions.element.num_nodes)
         self._rule = conditions.element.sampling_rule()[1]
         self._x = flatten(x, np.float64).reshape(-1, len(self._rule), 3)
         self._dofs = flatten(dofs, np.int64)
         self._marks = marks[self._dofs]
         self._asked_marks = self._lookup.exchange.send(self._marks)
-        asked = conditions.dofmap[self._lookup.asked]
+        self._components = self._dofs % block_size
+        asked = block_size * conditions.dofmap[self._lookup.asked]
+        asked += self._lookup.exchange.send(self._components)[:, None]
         self._asked_dofs = np.where(
             np.isin(asked, conditions.dofs), conditions.dofs.searchsorted(asked), -1
         )
@@ -94,7 +98,8 @@ class BoundaryValues:
             for mark, condition in enumerate(conditions.conditions, 1):
                 if condition.function is not None and (chosen := self._marks == mark).any():
                     x = self._x[chosen]
-                    samples = np.resize(condition.at(x.reshape(-1, 3)), x.shape[:2])
+                    components = np.repeat(self._components[chosen], x.shape[1])
+                    samples = condition.at(x.reshape(-1, 3), components).reshape(x.shape[:2])
                     found[chosen] = samples[:, 0] + (samples - samples[:, :1]) @ self._rule
             if not np.isfinite(found).all():
                 raise InputError("A Dirichlet value is not finite. Check the values in bcs.")

@@ -20,7 +20,7 @@ from mh2m_dolfinx.skeleton.boundary import (
     on_fine_facets,
 )
 from mh2m_dolfinx.skeleton.conditions.marks import Conditions
-from mh2m_dolfinx.skeleton.coupling import Coupling, interface_of
+from mh2m_dolfinx.skeleton.coupling import Coupling, interface_nodes
 from mh2m_dolfinx.skeleton.polynomial.constraint import (
     UnstableSpaces,
     flux_too_rich,
@@ -81,7 +81,9 @@ class PolytopeFaces:
         errors = []
         for shape in shapes:
             coupling = exactly_tied(shape, trace.degree, trace.segments)
-            if flux.degree is not None and flux.segments is not None:
+            # All nodes of a roller are sites, so only an exact flux sees their free components.
+            may_slide = shape.layout.element.block_size > 1 and shape.fixed.any()
+            if flux.degree is not None and flux.segments is not None and not may_slide:
                 try:
                     coupling = weakly_tied(shape, coupling, flux.degree, flux.segments, description)
                 except UnstableSpaces as error:
@@ -102,7 +104,7 @@ def exactly_tied(shape: Polytope, degree: int, segments: int) -> Coupling:
     of a face follow from its dofs and its rim, by E_2. With the matrix D that places the dofs,
     extension = (I + E_2) (I + E_1) D.
     """
-    interface = interface_of(shape.layout, shape.fixed)
+    interface = interface_nodes(shape.layout, shape.fixed)
     x = shape.x
     is_dof = np.ones(len(interface), bool)
     steps = {dim: [sparse.coo_array((len(interface),) * 2)] for dim in (1, 2)}
@@ -219,7 +221,7 @@ def weakly_tied(
         raise flux_too_rich(description)
     flux, faces = flux_space(shape, degree, segments, carrying)
     fine = fine_values(shape.batch.submesh, layout, flux.rule.facets, flux.rule.points)
-    tied = np.arange(len(exact.interface)) >= len(layout.boundary)
+    tied = np.arange(len(exact.nodes)) >= len(layout.boundary)
     tied[layout.on_facet[~carrying[shape.faces]]] = True
     untied = np.flatnonzero(~tied)
     if not len(untied):
@@ -230,7 +232,7 @@ def weakly_tied(
     if rank < len(faces) and carrying.all():
         raise flux_too_rich(description)
     held = sparse.diags_array(tied.astype(np.float64)) @ exact.extension
-    free = shape.fixed[exact.interface] @ abs(exact.extension) == 0
+    free = shape.fixed[exact.nodes] @ abs(exact.extension) == 0
     seen = sparse.vstack([C / abs(B).max(), held[tied]], format="csr")[:, np.flatnonzero(free)]
     is_simplex = len(carrying) == shape.batch.submesh.dim + 1 and all(carrying)
     missed = tolerates_null_mode(seen, is_simplex, description)

@@ -73,7 +73,7 @@ class Polytope:
         order = np.argsort(names)
         found = order[np.searchsorted(names[order], scramble(self.creases).sum(axis=-1))]
         dofs = np.array(self.layout.element.basix_element.entity_closure_dofs[1])[found % len(ends)]
-        nodes = self.layout.dofmap[cells[found // len(ends), None], dofs]
+        nodes = self.layout.cell_nodes[cells[found // len(ends), None], dofs]
         return np.searchsorted(self.layout.boundary, nodes)
 
 

@@ -19,7 +19,9 @@ def fine_space(a: Any) -> fem.FunctionSpace:
         a: What the user passed as the bilinear form. It is checked here.
     """
     if isinstance(a, Sequence):
-        raise NotSupportedError("a is a list of forms. The unknown must be one scalar field.")
+        raise NotSupportedError(
+            "a is a list of forms. The unknown must be one scalar or vector field."
+        )
     if not isinstance(a, ufl.Form):
         raise NotSupportedError("a is compiled, or is no UFL form. Leave out fem.form.")
     if len(a.arguments()) != 2:

@@ -9,11 +9,11 @@ from basix.finite_element import FiniteElement
 from dolfinx import mesh
 
 from mh2m_dolfinx.meshes.dolfinx_meshes import cell_vertices, exterior_bits, global_vertices
-from mh2m_dolfinx.meshes.reference_cells import tabulate
+from mh2m_dolfinx.meshes.reference_cells import facets_of, tabulate
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.partition import Partition, Restriction
 from mh2m_dolfinx.submeshes.reference_submesh import CutCell
-from mh2m_dolfinx.support.arrays import Floats, Ints
+from mh2m_dolfinx.support.arrays import Floats, Ints, Keys, scramble
 from mh2m_dolfinx.support.parallel.exchange import Exchange
 
 
@@ -32,6 +32,10 @@ class CellPartition(Partition):
             most: An upper limit on the result. The lower limit is 1.
         """
         return 1
+
+    def face_keys(self, batch: Batch) -> Keys:
+        corners = facets_of(self.cell_type).vertices
+        return scramble(batch.anchors)[:, corners].sum(axis=2, dtype=np.uint64)
 
     def restriction(self, element: Any) -> Restriction | None:
         if element.is_mixed or element.is_quadrature or element.map_type != basix.MapType.identity:

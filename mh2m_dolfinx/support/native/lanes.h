@@ -104,6 +104,18 @@ INLINE void unpack_rows(const lanes *packed, int64_t size, const int32_t *order,
   }
 }
 
+/* The dof at the node of a that has the component of b. For a scalar it is a. */
+INLINE int64_t twin(uint32_t block_size, uint32_t a, uint32_t b) {
+  return a - a % block_size + b % block_size;
+}
+
+/* Calls an INLINE function whose first argument is the block size, known when compiling. */
+#define BY_BLOCK_SIZE(function, block_size, ...)                                                   \
+  (block_size == 1   ? function(1, __VA_ARGS__)                                                    \
+   : block_size == 2 ? function(2, __VA_ARGS__)                                                    \
+   : block_size == 3 ? function(3, __VA_ARGS__)                                                    \
+                     : function(block_size, __VA_ARGS__))
+
 /* The place of entry (i, j) of a symmetric matrix, in its lower triangle by rows. */
 INLINE int64_t in_triangle(int64_t i, int64_t j) {
   return MAX(i, j) * (MAX(i, j) + 1) / 2 + MIN(i, j);

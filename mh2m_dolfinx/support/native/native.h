@@ -72,7 +72,7 @@ int64_t find_shapes(int64_t num_elements, const int64_t *starts, const int64_t *
 /* cholesky/graph.c */
 
 typedef struct {
-  int64_t num_nodes, num_edges;
+  int64_t num_nodes, num_edges, block_size;
   int64_t first_mixed_edge,
       first_interface_edge; /* the first edges with one interface dof, and with two */
   const int32_t *positions; /* (cell, lower triangle): the entry of K */
@@ -86,7 +86,7 @@ int64_t find_edges(int64_t num_cells, int64_t num_dofs, const int32_t *dofmap, i
 int64_t list_neighbours(int64_t num_nodes, int64_t num_edges, const int32_t *ends, int32_t *starts,
                         int32_t *neighbours, int32_t *entries);
 int64_t edge_energies(const NodeGraph *graph, int64_t num_elements, const lanes *matrices,
-                      const double *values, double *energies);
+                      const double *values, double *energies, double *magnitudes);
 
 /* forms/assemble.c and condensation/matrices.c */
 
@@ -110,19 +110,29 @@ typedef struct {
 } Form;
 
 typedef struct {
+  int64_t block_size, num_gradients;
+  const double *gradients; /* (motion, block_size, 3), of those that are not translations */
+  const double *weights;   /* (node, vertex): each node of a cell from its vertices */
+} CellMotions;
+
+typedef struct {
+  const CellMotions *motions;
   int64_t *faults; /* (element, 2): the flags above, and the first cell that has one */
   double *stiffness, *anisotropy, *softest; /* by element */
   double *flatness; /* (element, cell): its stiffness times its anisotropy; may be NULL */
   /* The rest is for the energies of the globs, and may be NULL. */
   const int32_t *globs;   /* (element, node): a label, or -1 */
   double *least_energies; /* (element, interface edge) */
+  const int32_t *slab_places; /* by cell: its row in slab_matrices, or -1 */
+  int64_t num_slab_cells;
+  double *slab_matrices; /* (element, slab cell, lower triangle) */
   uint8_t *is_indefinite; /* by element: whether facet terms make some cell indefinite */
   int64_t num_facets;
   double *arms, *arm_diagonals; /* (element, cell, facet), from find_star */
 } Inspection;
 
-int64_t assemble(const Form *form, int64_t num_rows, int64_t size, const int32_t *positions,
-                 int64_t out_size, double *out);
+int64_t assemble(const Form *form, int64_t size, const int32_t *positions, int64_t num_tests,
+                 const double *tests, int64_t out_size, double *out);
 int64_t assemble_matrices(const Form *form, int64_t num_dofs, const NodeGraph *graph,
                           lanes *matrices, const Inspection *inspection);
 
@@ -175,6 +185,7 @@ int64_t substitute_at(const SymbolicFactor *symbolic, int64_t num_elements, cons
 typedef struct {
   const uint64_t *matrices; /* the address of each element's S */
   const Sparse *dofs;       /* a row for each element */
+  int64_t block_size;
 } Blocks;
 
 int64_t multiply_differences(const Blocks *blocks, const double *row_sums, const double *traces,
@@ -193,8 +204,8 @@ typedef struct {
   const int32_t *ends;  /* of the graph's edges, as places in `nodes` */
   int64_t num_elements;
   const lanes *matrices, *factors;
-  const double *row_sums;   /* (element, node), or NULL for zero */
-  const int64_t *base_dofs; /* by element */
+  const double *row_sums;    /* (element, component, dof), or NULL for zero */
+  const int64_t *base_nodes; /* by element, among the interface nodes */
 } ImplicitSchur;
 
 int64_t implicit_eliminate(const ImplicitSchur *schur, const double *loads, lanes *interior,
@@ -220,17 +231,27 @@ typedef struct {
 
 int64_t factor_skyline(const Skyline *matrix);
 int64_t solve_skyline(const Skyline *factor, double *values);
+int64_t add_blocks(const Skyline *matrix, const Sparse *places, const double *values);
 
 typedef struct {
   int64_t num_globs;
   const int64_t *first_dof;                         /* by glob */
   const Skyline *dirichlet_matrix, *neumann_matrix; /* K_g and N_g of all globs, side by side */
+  int64_t is_dense, num_motions;
+  double *motions; /* (dof, motion). count_modes makes the leading ones a basis on each glob. */
+  int64_t *ranks;  /* by glob, the size of that basis */
   double threshold, lower_bound;                    /* to choose the modes by, and to prove */
 } GlobPencils;
 
 int64_t count_modes(const GlobPencils *pencils, int64_t *counts);
 int64_t find_modes(const GlobPencils *pencils, const uint64_t *seeds, const int64_t *counts,
                    const int64_t *first_value, double *modes, uint8_t *is_proved);
+
+/* coarse/spectral/slabs.c */
+
+int64_t condense_slabs(int64_t num_elements, int64_t num_cells, int64_t cell_size,
+                       const int32_t *dofmap, int64_t num_dofs, const double *matrices,
+                       const int64_t *first_slab, const Sparse *members, double *energies);
 
 /* coarse/adapted/fronts.c */
 
