@@ -86,8 +86,8 @@ class Case:
         return MultiscaleProblem(*self.forms, **self.options, **options)
 
 
-def boxes(domain):
-    return agglomerate(domain, box_labels(domain, 2))
+def boxes(domain, count=2):
+    return agglomerate(domain, box_labels(domain, count))
 
 
 def small_problem(n=4, **options):

@@ -3,7 +3,7 @@
 import numpy as np
 import ufl
 from dolfinx import fem
-from helpers import side
+from helpers import integral, side
 
 
 def displacements(domain, degree=1):
@@ -48,3 +48,10 @@ def roller(V, axis, at=0.0, value=0.0):
     part = V.sub(axis)
     dofs = fem.locate_dofs_topological(part, V.mesh.topology.dim - 1, side(V.mesh, axis, at))
     return fem.dirichletbc(value, dofs, part)
+
+
+def energy_error(a, u, exact):
+    """The relative distance of two Functions."""
+    error = u.copy()
+    error.x.array[:] -= exact.x.array
+    return (abs(integral(a(error, error))) / integral(a(exact, exact))) ** 0.5

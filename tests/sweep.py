@@ -106,11 +106,10 @@ def is_balanced(fine, solution):
     return miss <= 1e-9 * flow
 
 
-def main(first, last, grids=GRIDS):
+def main(cases, run=run):
     warnings.simplefilter("error", RuntimeWarning)
     results = []
-    for seed in range(first, last + 1):
-        case = draw(seed, grids)
+    for case in cases:
         try:
             results.append(result := run(case))
         except (ConvergenceError, ValueError, RuntimeWarning) as error:
@@ -130,4 +129,5 @@ def main(first, last, grids=GRIDS):
 
 if __name__ == "__main__":
     chosen = CONSERVATIVE_GRIDS if sys.argv[3:] == ["conservative"] else GRIDS
-    sys.exit(bool(main(*map(int, sys.argv[1:3]), chosen)))
+    first, last = map(int, sys.argv[1:3])
+    sys.exit(bool(main(draw(seed, chosen) for seed in range(first, last + 1))))

@@ -16,6 +16,7 @@ from mh2m_dolfinx.forms.loads import Load
 from mh2m_dolfinx.forms.motions import Motions
 from mh2m_dolfinx.forms.weak_form import WeakForm
 from mh2m_dolfinx.global_system.grounding import FloatingComponentsError, sources_by_component
+from mh2m_dolfinx.skeleton.components import of_only_component
 from mh2m_dolfinx.support.arrays import Floats
 
 # Quadrature leaves a small imbalance in data that balance exactly.
@@ -36,26 +37,20 @@ def require_balance(
         condensed: One of its loads, with today's data.
     """
     load = condensed.load
-    components = schur.skeleton.components
-    roundoff = 64 * np.finfo(float).eps * schur.total(condensed.sizes)
-
-    def is_unbalanced(total: Floats, size: Floats) -> bool:
-        return components.number_of(np.abs(total) > IMBALANCE * size + roundoff) > 0
-
-    if not load.has_gradient_terms:
-        # The condensed load shows most balances, with no assembly.
-        g = schur.index.sum([condensed.vectors])
-        work = (schur.null_space.vectors[: len(g)] * g[:, None])[:, None] @ floating.sum(axis=0)
-        if not is_unbalanced(components.sum(work[:, 0]), components.sum(np.abs(work[:, 0]))):
-            return
-    total, size = sources_by_component(schur, load, floating)
-    if not is_unbalanced(total, size):
+    whole_size = schur.total(condensed.sizes)
+    if schur.skeleton.block_size == 1 and not load.has_gradient_terms:
+        # The condensed load has the same sum, which spares an assembly.
+        total, size = np.array([schur.total(condensed.vectors)]), np.array([whole_size])
+    else:
+        sums = sources_by_component(schur, load, floating).swapaxes(0, 1)
+        total, size = of_only_component(schur.comm, sums)
+    allowed = IMBALANCE * size + 64 * np.finfo(float).eps * whole_size
+    if (np.abs(total) <= allowed).all():
         return
-    roundoff += _roundoff(weak_form, load)
-    if is_unbalanced(total, size):
-        excess = np.where(np.abs(total) > IMBALANCE * size + roundoff, total, 0)
-        found = next(each for each in schur.comm.allgather((excess, floating)) if len(each[0]))
-        raise _unbalanced_motion(schur.local.a.motions, found[0][0], found[1][0])
+    excess = total * (np.abs(total) > np.maximum(allowed, _roundoff(weak_form, load)))
+    if excess.any():
+        basis = of_only_component(schur.comm, floating)
+        raise _unbalanced_motion(schur.local.a.motions, excess, basis)
 
 
 def require_balanced_components(

@@ -21,6 +21,7 @@ from mh2m_dolfinx.forms.weak_form import WeakForm
 from mh2m_dolfinx.global_system.grounding import FloatingComponentsError, Grounding
 from mh2m_dolfinx.global_system.options import SolverOptions
 from mh2m_dolfinx.global_system.state import SolveState
+from mh2m_dolfinx.skeleton.components import of_only_component
 from mh2m_dolfinx.skeleton.null_space import Offset
 from mh2m_dolfinx.support.system.timing import step
 
@@ -122,8 +123,7 @@ class Engine:
         """
         schur = state.schur
         null = schur.null_space
-        # A rank without elements does not know the one component.
-        basis = next(each[0] for each in schur.comm.allgather(grounding.floating) if len(each))
+        basis = of_only_component(schur.comm, grounding.floating)
         floating = basis[:, basis.any(axis=0)]
         integrals = []
         gram = []

@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
 from mh2m_dolfinx.bounds.distance import energy_distance
 from mh2m_dolfinx.elements.element import Element
@@ -79,7 +80,7 @@ def require_shape(shape: tuple[int, ...], element: Element) -> None:
 def _degree(weak_form: WeakForm, integrand: ufl.core.expr.Expr) -> int:
     """UFL's estimate, which is far too high for sines or quotients, with a cap."""
     cap = 2 * weak_form.element.degree + 6
-    return min(estimate_total_polynomial_degree(integrand), cap)
+    return min(estimate_total_polynomial_degree(apply_algebra_lowering(integrand)), cap)
 
 
 def _accurate(weak_form: WeakForm, integral: ufl.Integral) -> ufl.Integral:

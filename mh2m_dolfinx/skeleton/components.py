@@ -1,5 +1,7 @@
 """The connected components of the domain."""
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -90,3 +92,13 @@ def _lowest_connected_dof(index: SharedIndex) -> Ints:
         labels = index.spread(index.collect(lowest[piece], np.minimum))
         if not any_rank(index.comm, (labels != lowest[piece]).any()):
             return labels
+
+
+def of_only_component(comm: MPI.Intracomm, values: Floats) -> Floats:
+    """The row of a connected domain's one component, also on ranks without elements. Collective.
+
+    Args:
+        comm: The ranks.
+        values: An array by component.
+    """
+    return next(own[0] for own in comm.allgather(values) if len(own))
