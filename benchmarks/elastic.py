@@ -27,7 +27,7 @@ PEERS = {
     "GAMG, threshold 0.02": gamg(threshold=0.02),
     "GAMG": gamg(aggressive_square_graph=False),
 } | {name: SETTINGS[name] for name in SETTINGS if "Boomer" in name and HAS_HYPRE}
-if not PETSc.Sys.hasExternalPackage("suitesparse"):
+if not PETSc.Sys.hasExternalPackage("cholmod"):
     del PEERS["CHOLMOD"]
 HEADER = (
     "| Case | rtol 0.01: MH²M / peer | Ratio | Default: MH²M / peer | Ratio | Fastest peers "

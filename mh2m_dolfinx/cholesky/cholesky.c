@@ -16,17 +16,26 @@ typedef struct {
   uint8_t *is_listed;
 } NodalVector;
 
+/* Visits the dofs b in row a of K, and their entries. */
+#define FOR_ROW(a, b, entry)                                                                       \
+  FOR_RANGE(m, graph->starts[(a) / block_size], graph->starts[(a) / block_size + 1])               \
+    for (int64_t part = 0, b, entry;                                                               \
+         part < block_size && (b = graph->neighbours[m] * block_size + part,                       \
+        entry = entry_from(block_size, graph, (a) / block_size, graph->entries[m],                 \
+                           (a) % block_size, part),                                                \
+        1);                                                                                        \
+         part++)
+
 /* Adds the lower part of column j of T' K T to its panel, for a T of any kind. */
-static void add_column(const SymbolicFactor *symbolic, const lanes *K, int64_t j,
+INLINE void add_column(int64_t block_size, const SymbolicFactor *symbolic, const lanes *K, int64_t j,
                        const NodalVector *forces, lanes *panel, const int64_t *row_offset) {
   const NodeGraph *graph = symbolic->graph;
   const Sparse *T = symbolic->basis, *columns = symbolic->basis_transposed;
   int64_t count = 0;
   FOR_RANGE(k, columns->starts[j], columns->starts[j + 1]) {
     int32_t a = columns->columns[k];
-    FOR_RANGE(m, graph->starts[a], graph->starts[a + 1]) {
-      int32_t b = graph->neighbours[m];
-      forces->values[b] += columns->values[k] * K[graph->entries[m]];
+    FOR_ROW(a, b, entry) {
+      forces->values[b] += columns->values[k] * K[entry];
       forces->nodes[count] = b;
       count += !forces->is_listed[b];
       forces->is_listed[b] = 1;
@@ -56,34 +65,31 @@ static int64_t most_terms(const SymbolicFactor *symbolic) {
   const NodeGraph *graph = symbolic->graph;
   const Sparse *T = symbolic->basis, *columns = symbolic->basis_transposed;
   if (!T->values)
-    return graph->num_nodes + graph->num_edges + 1;
-  int64_t count = 1;
-  FOR(j, symbolic->size) {
-    int32_t a = is_one_node(symbolic, j) ? columns->columns[columns->starts[j]] : -1;
-    FOR_RANGE(m, a < 0 ? 0 : graph->starts[a], a < 0 ? 0 : graph->starts[a + 1])
-      count += T->starts[graph->neighbours[m] + 1] - T->starts[graph->neighbours[m]];
-  }
+    return graph->num_entries + 1;
+  int64_t count = 1, block_size = graph->block_size;
+  FOR(j, symbolic->size)
+    if (is_one_node(symbolic, j))
+      FOR_ROW(columns->columns[columns->starts[j]], b, entry) count += T->starts[b + 1] - T->starts[b];
   return count;
 }
 
 /* Lists the terms of column j of T' K T, for an unknown that is one node. All packs reuse them. */
-INLINE Term *list_terms(const SymbolicFactor *symbolic, int64_t j, const int64_t *row_offset,
+INLINE Term *list_terms(int64_t block_size, const SymbolicFactor *symbolic, int64_t j, const int64_t *row_offset,
                         Term *end) {
   const NodeGraph *graph = symbolic->graph;
   const Sparse *T = symbolic->basis, *columns = symbolic->basis_transposed;
   int32_t own = columns->starts[j], a = columns->columns[own];
-  FOR_RANGE(m, graph->starts[a], graph->starts[a + 1]) {
-    int32_t b = graph->neighbours[m];
+  FOR_ROW(a, b, entry) {
     /* Each term is written, but only those of the lower part stay. That spares a branch. */
     if (!T->values) {
       int64_t i = T->columns[b];
-      *end = (Term){row_offset[i] + j, graph->entries[m], 1};
+      *end = (Term){row_offset[i] + j, entry, 1};
       end += (i >= j) & (i < symbolic->size);
       continue;
     }
     FOR_RANGE(k, T->starts[b], T->starts[b + 1]) {
       double weight = columns->values[own] * T->values[k];
-      *end = (Term){row_offset[T->columns[k]] + j, graph->entries[m], weight};
+      *end = (Term){row_offset[T->columns[k]] + j, entry, weight};
       end += T->columns[k] >= j;
     }
   }
@@ -118,6 +124,30 @@ static void update_band(const double *source, int64_t count, double *target) {
   }
 }
 
+/* As `update`, for one element: the registers hold a few columns of the target. */
+static void update_columns(const double *source, int64_t width, const int32_t *rows, int64_t height,
+                           int64_t begin, int64_t end, double *target, const int64_t *row_offset) {
+  wide columns[width];
+  for (int64_t j = begin; j < end; j += WIDTH) {
+    int64_t count = MIN(WIDTH, end - j);
+    int is_whole = count == WIDTH && rows[j + count - 1] - rows[j] == WIDTH - 1;
+    FOR(k, width)
+      FOR(l, WIDTH) ((double *)(columns + k))[l] = source[MIN(j + l, end - 1) * width + k];
+    for (int64_t i = j; i < height; i += TILE_ROWS) {
+      wide sums[TILE_ROWS] = {0};
+      FOR(k, width)
+        FOR(r, TILE_ROWS) sums[r] += source[MIN(i + r, height - 1) * width + k] * columns[k];
+      FOR(r, MIN(TILE_ROWS, height - i)) {
+        double *row = target + row_offset[rows[i + r]];
+        if (is_whole)
+          *(wide *)(row + rows[j]) -= sums[r];
+        else
+          FOR(l, count) row[rows[j + l]] -= ((double *)(sums + r))[l];
+      }
+    }
+  }
+}
+
 /* Subtracts source[begin:] source[begin:end]' from the target panel. */
 static inline void update(const lanes *source, int64_t width, const int32_t *rows, int64_t height,
                           int64_t begin, int64_t end, lanes *target, const int64_t *row_offset) {
@@ -127,6 +157,9 @@ static inline void update(const lanes *source, int64_t width, const int32_t *row
   case 3: return update_narrow(3, source, rows, height, begin, end, target, row_offset);
   case 4: return update_narrow(4, source, rows, height, begin, end, target, row_offset);
   }
+  if (LANES == 1 && end - begin >= TILE_COLUMNS)
+    return update_columns((const double *)source, width, rows, height, begin, end, (double *)target,
+                          row_offset);
   for (int64_t i = begin; i < height; i += TILE_ROWS) {
     const lanes *a[TILE_ROWS], *b[TILE_COLUMNS];
     FOR(r, TILE_ROWS) a[r] = source + MIN(i + r, height - 1) * width;
@@ -187,17 +220,18 @@ static void write_complement(const SymbolicFactor *symbolic, int64_t t, const la
  * complements has the shape (element, kept, kept). */
 int64_t factor(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *matrices,
                lanes *factors, double *complements, uint8_t *is_singular) {
-  int64_t num_nodes = symbolic->graph->num_nodes, kept = symbolic->size - symbolic->num_eliminated;
+  int64_t block_size = symbolic->graph->block_size;
+  int64_t num_dofs = symbolic->graph->num_dofs, kept = symbolic->size - symbolic->num_eliminated;
   SCRATCH(lanes, trailing, kept ? kept * PANEL_WIDTH(symbolic->num_factored) : 0);
-  SCRATCH(int64_t, row_offset, MAX(symbolic->size, num_nodes));
+  SCRATCH(int64_t, row_offset, MAX(symbolic->size, num_dofs));
   SCRATCH(Term, terms, most_terms(symbolic));
   SCRATCH(int64_t, first_term, symbolic->num_supernodes + 1);
-  SCRATCH(lanes, values, num_nodes);
-  SCRATCH(int32_t, nodes, num_nodes + 1);
-  SCRATCH(uint8_t, is_listed, num_nodes);
+  SCRATCH(lanes, values, num_dofs);
+  SCRATCH(int32_t, nodes, num_dofs + 1);
+  SCRATCH(uint8_t, is_listed, num_dofs);
   NodalVector forces = {values, nodes, is_listed};
   FOR(pack, num_packs(num_elements)) {
-    const lanes *K = matrices + pack * (num_nodes + symbolic->graph->num_edges);
+    const lanes *K = matrices + pack * symbolic->graph->num_entries;
     lanes *L = factors + pack * FACTOR_SIZE, pivot_sum = {0};
     int64_t num_used = MIN(LANES, num_elements - pack * LANES);
     FOR(t, symbolic->num_supernodes) {
@@ -209,14 +243,14 @@ int64_t factor(const SymbolicFactor *symbolic, int64_t num_elements, const lanes
         Term *end = terms + first_term[t];
         FOR_RANGE(j, first, first + width)
           if (is_one_node(symbolic, j))
-            end = list_terms(symbolic, j, row_offset, end);
+            end = BY_BLOCK_SIZE(list_terms, block_size, symbolic, j, row_offset, end);
         first_term[t + 1] = end - terms;
       }
       FOR_RANGE(k, first_term[t], first_term[t + 1])
         panel[terms[k].place] += terms[k].weight * K[terms[k].entry];
       FOR_RANGE(j, first, first + width)
         if (!is_one_node(symbolic, j))
-          add_column(symbolic, K, j, &forces, panel, row_offset);
+          BY_BLOCK_SIZE(add_column, block_size, symbolic, K, j, &forces, panel, row_offset);
       FOR_RANGE(k, symbolic->first_update[t], symbolic->first_update[t + 1]) {
         const int32_t *u = symbolic->updates + 3 * k, s = u[0];
         const lanes *source = L + symbolic->first_value[s];

@@ -1,7 +1,7 @@
 /* The pairs of nodes that share a cell. */
 #include "lanes.h"
 
-/* Numbers the edges: first those with no interface dof, then with one, then with two. first_edge
+/* Numbers the edges: first those with no interface node, then with one, then with two. first_edge
  * gets the four bounds. A matrix stores its diagonal and then its edges, and positions says where.
  */
 INLINE int64_t number_edges(int64_t num_dofs, int64_t num_cells, const int32_t *restrict dofmap,
@@ -84,27 +84,37 @@ int64_t list_neighbours(int64_t num_nodes, int64_t num_edges, const int32_t *end
   return 0;
 }
 
-/* The energy of an edge from component i of node A to component j of node B, with d = u_B - u_A,
- * is  K (u_Ai d_j - u_Aj d_i - d_i d_j).  If i = j, only the last term is left. */
+INLINE lanes magnitude_of(lanes x) {
+#if LANES == 1
+  return fabs(x);
+#else
+  return choose((mask)(x < 0), -x, x);
+#endif
+}
+
+/* The energy of an edge from a to b, with d = u_b - u_a, is  u_a' (K - K') d - d' K d. */
 INLINE int64_t add_energies(int64_t block_size, const NodeGraph *graph, int64_t num_elements,
                             const lanes *matrices, const double *values, double *energies,
                             double *magnitudes) {
-  SCRATCH(lanes, u, graph->num_nodes);
+  SCRATCH(lanes, u, graph->num_dofs);
   FOR(pack, num_packs(num_elements)) {
-    const lanes *K = matrices + pack * (graph->num_nodes + graph->num_edges) + graph->num_nodes;
-    pack_rows(values, graph->num_nodes, NULL, pack, num_elements, u);
+    const lanes *K = matrices + pack * graph->num_entries + IN_BLOCK(graph->num_nodes, 0, 0);
+    pack_rows(values, graph->num_dofs, NULL, pack, num_elements, u);
     lanes energy = {0}, magnitude = {0};
     FOR(edge, graph->num_edges) {
-      int64_t a = graph->ends[2 * edge], b = graph->ends[2 * edge + 1];
-      lanes other = u[twin(block_size, a, b)];
-      lanes d_i = u[twin(block_size, b, a)] - u[a], d_j = u[b] - other;
-      energy -= K[edge] * d_i * d_j;
-      if (block_size > 1 && a % block_size != b % block_size)
-        energy += K[edge] * (u[a] * d_j - other * d_i);
-      if (magnitudes) {
-        lanes term = K[edge] * (d_i * d_i + d_j * d_j) / 2;
-        FOR(l, LANES) LANE(magnitude, l) += fabs(LANE(term, l));
+      const lanes *u_a = u + block_size * graph->ends[2 * edge];
+      const lanes *u_b = u + block_size * graph->ends[2 * edge + 1];
+      lanes own = {0}, sizes = {0};
+      FOR_BLOCK(i, j) {
+        lanes entry = K[IN_BLOCK(edge, i, j)], d_i = u_b[i] - u_a[i], d_j = u_b[j] - u_a[j];
+        own -= entry * d_i * d_j;
+        if (i != j)
+          own += (entry - K[IN_BLOCK(edge, j, i)]) * u_a[i] * d_j;
+        if (magnitudes)
+          sizes += magnitude_of(entry * (d_i * d_i + d_j * d_j) / 2);
       }
+      energy += own;
+      magnitude += sizes;
     }
     unpack_rows(&energy, 1, NULL, pack, num_elements, energies);
     if (magnitudes)

@@ -107,20 +107,20 @@ static inline int64_t group_size(int64_t first, int64_t num_loads) {
   return first + GROUP <= num_loads ? GROUP : 1;
 }
 
-/* Eliminates from loads (element, node). Leaves interiors (pack, eliminated, lane) for substitute,
+/* Eliminates from loads (element, dof). Leaves interiors (pack, eliminated, lane) for substitute,
  * and the condensed loads (element, kept). Each of these is given by its address. */
 int64_t eliminate(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *factors,
                   int64_t num_loads, const uint64_t *loads, const uint64_t *interiors,
                   const uint64_t *condensed) {
-  int64_t num_nodes = symbolic->graph->num_nodes, n = symbolic->num_eliminated;
+  int64_t num_dofs = symbolic->graph->num_dofs, n = symbolic->num_eliminated;
   int64_t kept = symbolic->size - n;
   SCRATCH(lanes, y, group_size(0, num_loads) * symbolic->size);
-  SCRATCH(lanes, single, MAX(num_nodes, kept));
+  SCRATCH(lanes, single, MAX(num_dofs, kept));
   FOR(pack, num_packs(num_elements))
     for (int64_t first = 0, count; first < num_loads; first += count) {
       count = group_size(first, num_loads);
       FOR(g, count) {
-        pack_rows(AT(loads[first + g]), num_nodes, NULL, pack, num_elements, single);
+        pack_rows(AT(loads[first + g]), num_dofs, NULL, pack, num_elements, single);
         multiply(symbolic->basis_transposed, single, 1, y + g, count);
       }
       (count == 1 ? lower_sparse : lower_group)(symbolic, factors + pack * FACTOR_SIZE, y);
@@ -134,14 +134,14 @@ int64_t eliminate(const SymbolicFactor *symbolic, int64_t num_elements, const la
   return 0;
 }
 
-/* Nodal values (element, node) from the kept unknowns (element, kept). An interior may be NULL. */
+/* Nodal values (element, dof) from the kept unknowns (element, kept). An interior may be NULL. */
 int64_t substitute(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *factors,
                    int64_t num_loads, const uint64_t *interiors, const uint64_t *known,
                    const uint64_t *values) {
-  int64_t num_nodes = symbolic->graph->num_nodes, n = symbolic->num_eliminated;
+  int64_t num_dofs = symbolic->graph->num_dofs, n = symbolic->num_eliminated;
   int64_t kept = symbolic->size - n;
   SCRATCH(lanes, y, group_size(0, num_loads) * symbolic->size);
-  SCRATCH(lanes, single, MAX(num_nodes, kept));
+  SCRATCH(lanes, single, MAX(num_dofs, kept));
   FOR(pack, num_packs(num_elements))
     for (int64_t first = 0, count; first < num_loads; first += count) {
       count = group_size(first, num_loads);
@@ -154,7 +154,7 @@ int64_t substitute(const SymbolicFactor *symbolic, int64_t num_elements, const l
       (count == 1 ? solve_upper : upper_group)(symbolic, factors + pack * FACTOR_SIZE, y);
       FOR(g, count) {
         multiply(symbolic->basis, y + g, count, single, 1);
-        unpack_rows(single, num_nodes, NULL, pack, num_elements, AT(values[first + g]));
+        unpack_rows(single, num_dofs, NULL, pack, num_elements, AT(values[first + g]));
       }
     }
   return 0;

@@ -34,33 +34,33 @@ class SymbolicFactor:
 
     Args:
         graph: The pattern of K.
-        basis: T as a ``Sparse``, of shape ``(node, unknown)``, in the order of elimination.
-        transposed: Tᵀ, in the same form.
-        size: The number of unknowns. Later columns of T are left out.
+        basis: T for one component, of shape ``(node, unknown)``, in the order of elimination. A
+            permutation is given as the node of each unknown.
+        size: The number of unknowns of one component. Later columns of T are left out.
         num_eliminated: How many of the first are eliminated. The rest form a dense block.
-        is_band: Store a band in place of the exact pattern. T must be a permutation.
+        is_band: Store a band in place of the exact pattern. T must be a permutation, of a scalar.
 
     Attributes:
         struct: The ``SymbolicFactor`` of ``native.h``.
+        num_eliminated: Those of all components.
         factor_size: How many floats one element's factor takes.
     """
 
     def __init__(
         self,
         graph: NodeGraph,
-        basis: Struct,
-        transposed: Struct,
+        basis: sparse.csr_array | Ints,
         size: int,
         num_eliminated: int,
         is_band: bool = False,
     ):
         self.graph = graph
-        self.num_eliminated = num_eliminated
+        block_size = graph.block_size
+        self.num_eliminated = num_eliminated * block_size
         first_column, first_row, first_value, first_update = np.zeros((4, size + 1), np.int64)
         fields = {
             "graph": graph.struct,
-            "basis": basis,
-            "basis_transposed": transposed,
+            **_basis_fields(basis, 1),
             "size": size,
             "num_eliminated": num_eliminated,
             "is_band": is_band,
@@ -80,17 +80,39 @@ class SymbolicFactor:
             if is_band:
                 num_panels = library().find_band(**room)
             else:
-                num_panels = library().find_panels(max_width=_MAX_WIDTH, **room)
+                num_panels = library().find_panels(
+                    max_width=max(_MAX_WIDTH // block_size, 1), **room
+                )
         num_factored = int(first_column[:num_panels].searchsorted(num_eliminated))
+        rows = unrolled(rows[: first_row[num_panels]].copy(), block_size)
+        if block_size > 1:
+            # The pattern was found for the nodes. Each of its entries is a block.
+            first_column *= block_size
+            first_row *= block_size
+            first_value *= block_size**2
+            self.struct.set(size=size * block_size, num_eliminated=self.num_eliminated)
+            self.struct.set(**_basis_fields(basis, block_size))
         self.factor_size = int(first_value[num_factored])
         require_room(int(first_value[num_panels]), graph.num_nodes)
 
-        rows = rows[: first_row[num_panels]].copy()
         updates = np.empty((len(rows), 3), np.int32)
         self.struct.set(
             num_factored=num_factored, num_supernodes=num_panels, rows=rows, updates=updates
         )
         self.struct.set(updates=updates[: library().list_updates(symbolic=self.struct)].copy())
+
+
+def _basis_fields(basis: sparse.csr_array | Ints, block_size: int) -> dict[str, Struct]:
+    """T and Tᵀ for all components."""
+    if isinstance(basis, np.ndarray):
+        order = unrolled(basis, block_size)
+        starts = np.arange(len(order) + 1, dtype=np.int32)
+        pair = [pattern_struct(starts, columns) for columns in (inverse_permutation(order), order)]
+    else:
+        if block_size > 1:
+            basis = sparse.kron(basis, sparse.eye_array(block_size, format="csr"), format="csr")
+        pair = [sparse_struct(basis), sparse_struct(basis.T.tocsr())]
+    return dict(zip(("basis", "basis_transposed"), pair, strict=True))
 
 
 def factor_with_basis(
@@ -100,27 +122,25 @@ def factor_with_basis(
 
     Args:
         graph: The pattern of K.
-        T: The basis, of shape ``(node, unknown)``.
-        kept: How many unknowns, at the end, are not eliminated.
+        T: The basis of one component, of shape ``(node, unknown)``.
+        kept: How many of those unknowns, at the end, are not eliminated.
         num_elements: How many elements share the pattern.
     """
     size = T.shape[1]
     n = size - kept
-    require_room(kept**2, graph.num_nodes)
+    require_room((kept * graph.block_size) ** 2, graph.num_nodes)
     K = sparse.csr_array((np.ones(len(graph.neighbours)), graph.neighbours, graph.starts))
     eliminated = abs(T[:, :n])
     pattern = (eliminated.T @ K @ eliminated).tocsr()
     factors = []
     for order in candidate_orders(pattern.indptr, pattern.indices, np.zeros(n, bool), num_elements):
         ordered = T[:, np.concatenate([order, np.arange(n, size)])].tocsr()
-        basis = (sparse_struct(ordered), sparse_struct(ordered.T.tocsr()))
-        factors.append(SymbolicFactor(graph, *basis, size, n))
+        factors.append(SymbolicFactor(graph, ordered, size, n))
     return min(factors, key=lambda factor: factor.factor_size)
 
 
 def factor_of_interior(
     graph: NodeGraph,
-    of_nodes: NodeGraph,
     interface: Ints,
     num_elements: int,
     other_orders: Callable[[], list[Ints]],
@@ -129,26 +149,22 @@ def factor_of_interior(
 
     Args:
         graph: The pattern of K.
-        of_nodes: The same with one dof at each node, for which the orders are found.
-        interface: The dofs that are not eliminated.
+        interface: The nodes that are not eliminated.
         num_elements: How many elements share the pattern.
         other_orders: Gives orders to try besides those that the pattern suggests.
 
     Returns:
-        The factor; and the interior dofs in its order, followed by the interface dofs.
+        The factor; and the interior nodes in its order, followed by the interface nodes.
     """
-    starts = np.arange(graph.num_nodes + 1, dtype=np.int32)
 
     def in_order(order: Ints, is_band: bool = False) -> tuple[SymbolicFactor, Ints]:
-        order = unrolled(order, graph.block_size)
         nodes = np.concatenate([order, interface], dtype=np.int32)
-        basis = pattern_struct(starts, inverse_permutation(nodes))
-        transposed = pattern_struct(starts, nodes)
-        return SymbolicFactor(graph, basis, transposed, len(order), len(order), is_band), nodes
+        return SymbolicFactor(graph, nodes, len(order), len(order), is_band), nodes
 
-    pattern = (of_nodes.starts, of_nodes.neighbours, of_nodes.is_interface)
+    pattern = (graph.starts, graph.neighbours, graph.is_interface)
     size = graph.num_nodes - len(interface)
-    if library_for(num_elements).lanes == 1 and size <= _MOST_BAND_HEIGHT**2:
+    is_alone = library_for(num_elements).lanes == 1
+    if is_alone and graph.block_size == 1 and size <= _MOST_BAND_HEIGHT**2:
         band, nodes = in_order(banded_order(*pattern), is_band=True)
         if band.factor_size <= _MOST_BAND_HEIGHT * size:
             return band, nodes

@@ -113,8 +113,9 @@ class ExplicitSolver(LocalSolver[ExplicitFactors]):
             pattern = (T.indptr.tobytes(), T.indices.tobytes(), T.data.round(13).tobytes())
             key = (coupling.batch.number, coupling.num_dofs, *pattern)
             if key not in factors:
-                graph = NodeGraph(coupling.layout.cell_nodes, coupling.nodes, skeleton.block_size)
-                factors[key] = factor_with_basis(graph, T, coupling.num_dofs, len(coupling.batch))
+                graph = NodeGraph(coupling.layout, coupling.nodes)
+                kept = coupling.extension.shape[1]
+                factors[key] = factor_with_basis(graph, T, kept, len(coupling.batch))
             tiles += [
                 Tile(number, coupling, factors[key], rows, batch)
                 for rows, batch in split_into_tiles(coupling)

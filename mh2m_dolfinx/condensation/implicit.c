@@ -1,78 +1,105 @@
 /* The Schur complement S = K_pp - K_pi K_ii⁻¹ K_ip onto the interface dofs, through K_ii = L L'.
  *
- * Vectors list the n interior nodes in the order of the factor, and then the interface dofs. */
+ * Vectors list the n interior dofs in the order of the factor, and then the interface dofs. */
 #include "cholesky/panels.h"
 
+/* Visits some edges, with the first dofs of their ends. */
 #define FOR_EDGES(a, b, edge, begin, end)                                                          \
-  for (int64_t edge = (begin), a, b;                                                               \
-       edge < (end) && (a = schur->ends[2 * edge], b = schur->ends[2 * edge + 1], 1); edge++)
-#define FOR_MIXED_EDGES(i, p, edge)                                                                \
-  FOR_EDGES(i, p, edge, graph->first_mixed_edge, graph->first_interface_edge)
+  for (int64_t edge = (begin), a, b; edge < (end) && (a = block_size * schur->ends[2 * edge],      \
+                                                     b = block_size * schur->ends[2 * edge + 1], 1); \
+       edge++)
+#define FOR_MIXED_EDGES(a, p, edge)                                                                \
+  FOR_EDGES(a, p, edge, graph->first_mixed_edge, graph->first_interface_edge)
 
 static const lanes *edges_of(const ImplicitSchur *schur, int64_t pack) {
   const NodeGraph *graph = schur->symbolic->graph;
-  return schur->matrices + pack * (graph->num_nodes + graph->num_edges) + graph->num_nodes;
+  return schur->matrices + pack * graph->num_entries + graph->num_dofs * graph->block_size;
 }
 
-/* For loads F (element, node): interior = L⁻¹ F_i, and condensed = F_p - K_pi K_ii⁻¹ F_i. */
+/* u_i -= K_ip u_p */
+INLINE void load_interior(int64_t block_size, const ImplicitSchur *schur, const lanes *K, lanes *u) {
+  const NodeGraph *graph = schur->symbolic->graph;
+  FOR_MIXED_EDGES(a, p, edge)
+    FOR(i, block_size) {
+      lanes sum = u[a + i];
+      FOR(j, block_size) sum -= K[IN_BLOCK(edge, i, j)] * u[p + j];
+      u[a + i] = sum;
+    }
+}
+
+/* y_p -= K_pi y_i */
+INLINE void load_interface(int64_t block_size, const ImplicitSchur *schur, const lanes *K, lanes *y) {
+  const NodeGraph *graph = schur->symbolic->graph;
+  FOR_MIXED_EDGES(a, p, edge)
+    FOR(j, block_size) {
+      lanes sum = y[p + j];
+      FOR(i, block_size) sum -= K[IN_BLOCK(edge, i, j)] * y[a + i];
+      y[p + j] = sum;
+    }
+}
+
+/* For loads F (element, dof): interior = L⁻¹ F_i, and condensed = F_p - K_pi K_ii⁻¹ F_i. */
 int64_t implicit_eliminate(const ImplicitSchur *schur, const double *loads, lanes *interior,
                            double *condensed) {
   const SymbolicFactor *symbolic = schur->symbolic;
   const NodeGraph *graph = symbolic->graph;
   int64_t n = symbolic->size;
-  SCRATCH(lanes, y, graph->num_nodes);
+  SCRATCH(lanes, y, graph->num_dofs);
   FOR(pack, num_packs(schur->num_elements)) {
     const lanes *K = edges_of(schur, pack), *L = schur->factors + pack * FACTOR_SIZE;
-    pack_rows(loads, graph->num_nodes, schur->nodes, pack, schur->num_elements, y);
+    pack_rows(loads, graph->num_dofs, schur->order, pack, schur->num_elements, y);
     solve_lower(symbolic, L, y);
     memcpy(interior + pack * n, y, n * sizeof(lanes));
     solve_upper(symbolic, L, y);
-    FOR_MIXED_EDGES(i, p, edge) y[p] -= K[edge] * y[i];
-    unpack_rows(y + n, graph->num_nodes - n, NULL, pack, schur->num_elements, condensed);
+    BY_BLOCK_SIZE(load_interface, graph->block_size, schur, K, y);
+    unpack_rows(y + n, graph->num_dofs - n, NULL, pack, schur->num_elements, condensed);
   }
   return 0;
 }
 
-/* Nodal values (element, node): u_p = known, and u_i = L'⁻¹ (interior - L⁻¹ K_ip u_p). */
+/* Nodal values (element, dof): u_p = known, and u_i = L'⁻¹ (interior - L⁻¹ K_ip u_p). */
 int64_t implicit_substitute(const ImplicitSchur *schur, const lanes *interior, const double *known,
                             double *values) {
   const SymbolicFactor *symbolic = schur->symbolic;
   const NodeGraph *graph = symbolic->graph;
   int64_t n = symbolic->size;
-  SCRATCH(lanes, u, graph->num_nodes);
+  SCRATCH(lanes, u, graph->num_dofs);
   FOR(pack, num_packs(schur->num_elements)) {
     const lanes *K = edges_of(schur, pack), *L = schur->factors + pack * FACTOR_SIZE;
     memset(u, 0, n * sizeof(lanes));
-    pack_rows(known, graph->num_nodes - n, NULL, pack, schur->num_elements, u + n);
-    FOR_MIXED_EDGES(i, p, edge) u[i] -= K[edge] * u[p];
+    pack_rows(known, graph->num_dofs - n, NULL, pack, schur->num_elements, u + n);
+    BY_BLOCK_SIZE(load_interior, graph->block_size, schur, K, u);
     solve_lower(symbolic, L, u);
     FOR(i, interior ? n : 0) u[i] += interior[pack * n + i];
     solve_upper(symbolic, L, u);
-    unpack_rows(u, graph->num_nodes, schur->nodes, pack, schur->num_elements, values);
+    unpack_rows(u, graph->num_dofs, schur->order, pack, schur->num_elements, values);
   }
   return 0;
 }
 
-/* Adds K_ab times the step of u to the forces on both ends, for a stretch of edges. The step is
- * that from one node to the other, in the component of the other end. */
+/* Adds K_ab (u_b - u_a) to the force on a, and K_ba (u_a - u_b) to that on b, for some edges. */
 INLINE void exchange(int64_t block_size, const ImplicitSchur *schur, const lanes *K, int64_t begin,
-                     int64_t end, const lanes *u, lanes *forces) {
-  FOR_EDGES(a, b, edge, begin, end) {
-    lanes on_a = K[edge] * (u[b] - u[twin(block_size, a, b)]);
-    lanes on_b = block_size == 1 ? -on_a : K[edge] * (u[a] - u[twin(block_size, b, a)]);
-    forces[a] += on_a;
-    forces[b] += on_b;
-  }
+                     int64_t end, const lanes *restrict u, lanes *restrict forces) {
+  FOR_EDGES(a, b, edge, begin, end)
+    FOR(i, block_size) {
+      lanes on_a = {0}, on_b = {0};
+      FOR(j, block_size) {
+        on_a += K[IN_BLOCK(edge, i, j)] * (u[b + j] - u[a + j]);
+        on_b += K[IN_BLOCK(edge, j, i)] * (u[b + j] - u[a + j]);
+      }
+      forces[a + i] += on_a;
+      forces[b + i] -= on_b;
+    }
 }
 
 /* forces = r (u + c) on a stretch of dofs, for the packed row sums r and a translation c. */
 INLINE void react(int64_t block_size, const ImplicitSchur *schur, const lanes *r, int64_t begin,
                   int64_t end, const lanes *u, const lanes *c, lanes *forces) {
-  int64_t size = schur->symbolic->graph->num_nodes;
+  int64_t size = schur->symbolic->graph->num_dofs;
   memset(forces + begin, 0, (end - begin) * sizeof(lanes));
   FOR(j, schur->row_sums ? block_size : 0)
     FOR_RANGE(a, begin, end)
-      forces[a] += r[j * size + schur->nodes[a]] * (u[twin(block_size, a, j)] + c[j]);
+      forces[a] += r[j * size + schur->order[a]] * (u[twin(block_size, a, j)] + c[j]);
 }
 
 /* products = S traces, both of shape (element, interface dof), as the forces on the interface dofs
@@ -88,7 +115,7 @@ INLINE int64_t multiply(int64_t block_size, const ImplicitSchur *schur, int64_t 
                         const double *traces, double *products) {
   const SymbolicFactor *symbolic = schur->symbolic;
   const NodeGraph *graph = symbolic->graph;
-  int64_t n = symbolic->size, size = graph->num_nodes, num_elements = schur->num_elements;
+  int64_t n = symbolic->size, size = graph->num_dofs, num_elements = schur->num_elements;
   SCRATCH(lanes, x, size + 2 * block_size);
   SCRATCH(lanes, w, size);
   SCRATCH(lanes, r, schur->row_sums ? block_size * size : 0);
@@ -108,11 +135,11 @@ INLINE int64_t multiply(int64_t block_size, const ImplicitSchur *schur, int64_t 
       FOR(j, block_size) LANE(c[j], l) = LANE(x[base + j], l);
     }
 
-    /* x is zero on the interior dofs, so these are the forces of c and of the trace. */
+    /* x is zero on the interior dofs, so these are the forces of c. */
     react(block_size, schur, r, 0, n, x, c, w);
+    FOR(i, schur->row_sums ? n : 0) w[i] = -w[i];
     FOR_RANGE(p, n, size) w[p] = x[p] - c[p % block_size];
-    FOR_MIXED_EDGES(i, p, edge) w[i] += K[edge] * w[p];
-    FOR(i, n) w[i] = -w[i];
+    load_interior(block_size, schur, K, w);
     solve_lower(symbolic, L, w);
     solve_upper(symbolic, L, w);
 
@@ -123,9 +150,10 @@ INLINE int64_t multiply(int64_t block_size, const ImplicitSchur *schur, int64_t 
       exchange(block_size, schur, K, 0, graph->first_interface_edge, w, forces);
       solve_lower(symbolic, L, forces);
       solve_upper(symbolic, L, forces);
-      FOR_MIXED_EDGES(i, p, edge) forces[p] -= K[edge] * forces[i];
+      load_interface(block_size, schur, K, forces);
     } else {
-      FOR_MIXED_EDGES(i, p, edge) forces[p] += K[edge] * (w[i] - w[twin(block_size, p, i)]);
+      FOR_MIXED_EDGES(a, p, edge)
+        FOR_BLOCK(j, i) forces[p + j] += K[IN_BLOCK(edge, i, j)] * (w[a + i] - w[p + i]);
     }
     unpack_rows(forces + n, size - n, NULL, pack, num_elements, products);
   }
@@ -142,14 +170,14 @@ int64_t implicit_multiply(int64_t num_tiles, const ImplicitSchur *tiles, const i
   return 0;
 }
 
-/* Lists the edges whose interface dofs are in one glob, with their entries of K and of
- * any least_energies (element, interface edge), and counts them. dofs and labels have the shape
+/* For a scalar: lists the edges whose interface dofs are in one glob, with their entries of K and
+ * of least_energies (element, interface edge), and counts them. dofs and labels have the shape
  * (element, interface dof). */
 int64_t list_glob_edges(const ImplicitSchur *schur, const int32_t *dofs, const int32_t *labels,
                         const double *least_energies, int32_t *ends, double *dirichlet_matrix,
                         double *neumann_matrix, int64_t *starts) {
   const NodeGraph *graph = schur->symbolic->graph;
-  int64_t n = schur->symbolic->size, num_interface = graph->num_nodes - n, count = 0;
+  int64_t n = schur->symbolic->size, num_interface = graph->num_nodes - n, count = 0, block_size = 1;
   FOR(e, schur->num_elements) {
     const lanes *K = edges_of(schur, e / LANES);
     FOR_EDGES(p, q, edge, graph->first_interface_edge, graph->num_edges) {
@@ -157,7 +185,7 @@ int64_t list_glob_edges(const ImplicitSchur *schur, const int32_t *dofs, const i
       ends[2 * count] = dofs[first];
       ends[2 * count + 1] = dofs[second];
       dirichlet_matrix[count] = LANE(K[edge], e % LANES);
-      neumann_matrix[count] = least_energies ? *least_energies++ : 0;
+      neumann_matrix[count] = *least_energies++;
       count += labels[first] == labels[second] && labels[first] >= 0;
     }
     starts[e + 1] = count;

@@ -40,18 +40,12 @@ class _Interior:
     """
 
     def __init__(self, coupling: Coupling):
-        layout = coupling.layout
-        graph = of_nodes = NodeGraph(layout.cell_nodes, coupling.nodes)
-        if layout.element.block_size > 1:
-            graph = NodeGraph(layout.cell_nodes, coupling.nodes, layout.element.block_size)
-        self.symbolic, self.nodes = factor_of_interior(
-            graph,
-            of_nodes,
-            coupling.interface,
-            len(coupling.batch),
-            lambda: _by_geometry(coupling, graph),
+        graph = NodeGraph(coupling.layout, coupling.nodes)
+        self.symbolic, nodes = factor_of_interior(
+            graph, coupling.nodes, len(coupling.batch), lambda: _by_geometry(coupling, graph)
         )
-        self.ends = gather(inverse_permutation(self.nodes), graph.ends)
+        self.order = coupling.layout.dofs_at(nodes)
+        self.ends = gather(inverse_permutation(nodes), graph.ends)
 
 
 def _by_geometry(coupling: Coupling, graph: NodeGraph) -> list[Ints]:
@@ -105,7 +99,8 @@ class ImplicitFactors(Factors):
         null_loads = a.null_loads(tile.batch)
         tile.check_motions(a, self.K, null_loads)
         self._factor(self.K, self._cholesky, None)
-        self.diagonals = tile.unpacked(np.take(self.K, tile.interface, axis=1))
+        on_diagonal = tile.interface * tile.block_size + tile.interface % tile.block_size
+        self.diagonals = tile.unpacked(np.take(self.K, on_diagonal, axis=1))
         self.row_sums = None
         if null_loads is not None:
             self.row_sums = contiguous(null_loads[:, : tile.block_size], np.float64)
@@ -116,7 +111,7 @@ class ImplicitFactors(Factors):
         tile = self.tile
         self.fields = {
             "symbolic": tile.symbolic.struct,
-            "nodes": tile.interior.nodes,
+            "order": tile.interior.order,
             "ends": tile.interior.ends,
             "num_elements": len(tile.batch),
             "matrices": self.K,

@@ -57,24 +57,30 @@ static __attribute__((noinline)) void record_stars(const Slots *slots, int64_t n
     }
 }
 
-static __attribute__((noinline)) void record_slab_cells(const Slots *slots, int64_t n,
-                                                        const wide *A,
-                                                        const Inspection *inspection) {
-  FOR(s, WIDTH) {
-    int64_t place = inspection->slab_places[slots->cell[s]];
-    if (place < 0)
-      continue;
-    place += slots->element[s] * inspection->num_slab_cells;
-    double *out = inspection->slab_matrices + place * (n * (n + 1) / 2);
-    FOR(i, n)
-      FOR(j, i + 1) *out++ = A[i * n + j][s];
+/* Adds the matrices of the cells of a vector to K, block by block. */
+INLINE void scatter_blocks(int64_t block_size, const Slots *slots, const NodeGraph *graph, int64_t n,
+                           const wide *A, lanes *K) {
+  int64_t num_nodes = n / block_size, triangle = num_nodes * (num_nodes + 1) / 2;
+  FOR(c, slots->num_cells) {
+    int64_t cell = slots->cell[c * LANES];
+    FOR(a, num_nodes)
+      FOR(b, a + 1) {
+        int32_t node = graph->cell_nodes[cell * num_nodes + a];
+        int64_t block = graph->positions[cell * triangle + in_triangle(a, b)];
+        FOR_BLOCK(i, j) {
+          int64_t row = a * block_size + i, column = b * block_size + j;
+          const wide *entry = A + MAX(row, column) * n + MIN(row, column);
+          K[entry_from(block_size, graph, node, block, i, j)] += ((const lanes *)entry)[c];
+        }
+      }
   }
 }
 
 /* Assembles the matrices K, and inspects each cell's unless `inspection` is NULL. */
 INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, const NodeGraph *graph,
                             lanes *matrices, const Inspection *inspection) {
-  int64_t num_entries = graph->num_nodes + graph->num_edges, triangle = n * (n + 1) / 2;
+  int64_t num_entries = graph->num_entries, triangle = n * (n + 1) / 2;
+  int is_vector = n != cell_size && graph->block_size > 1;
   int64_t num_interface_edges = graph->num_edges - graph->first_interface_edge;
   NEW_SLOTS(slots, form, n * n);
   SCRATCH(wide, A, 4 * n * n);
@@ -98,7 +104,7 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, cons
       if (inspection) {
         Summary summary = summarise(n, A);
         wide inverse = {0};
-        mask is_weak = n != cell_size && inspection->motions->block_size > 1
+        mask is_weak = is_vector
                            ? lacks_stiffness(n, inspection->motions, cell_size, slots.coordinates,
                                              A, summary.trace, work, &inverse)
                            : lacks_energy(n, A, 1e-9 * summary.trace, work, &inverse);
@@ -118,9 +124,9 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, cons
         record_faults(&slots, faults, inspection);
       if (inspection && inspection->arms)
         record_stars(&slots, n, A, inspection);
-      if (inspection && inspection->slab_matrices)
-        record_slab_cells(&slots, n, A, inspection);
-      FOR(i, n)
+      if (is_vector)
+        BY_BLOCK_SIZE(scatter_blocks, graph->block_size, &slots, graph, n, A, K);
+      FOR(i, is_vector ? 0 : n)
         FOR(j, i + 1)
           scatter(&slots, graph->positions, triangle, in_triangle(i, j), A[i * n + j], K);
       FOR(s, WIDTH) {
@@ -147,4 +153,35 @@ INLINE int64_t add_matrices(int64_t cell_size, int64_t n, const Form *form, cons
 int64_t assemble_matrices(const Form *form, int64_t num_dofs, const NodeGraph *graph,
                           lanes *matrices, const Inspection *inspection) {
   return SPECIALISED(add_matrices, num_dofs, graph, matrices, inspection);
+}
+
+/* The lower triangles of some cells' matrices. `places` has the row of each cell in `matrices`
+ * (element, count, lower triangle), or -1. Of the inspection, only is_indefinite is filled in. */
+int64_t list_matrices(const Form *form, int64_t num_dofs, const int32_t *places, int64_t count,
+                      double *matrices, const Inspection *inspection) {
+  int64_t n = num_dofs;
+  NEW_SLOTS(slots, form, n * n);
+  SCRATCH(wide, A, 3 * n * n);
+  FOR(pack, num_packs(form->num_elements)) {
+    enter_pack(&slots, pack);
+    for (int64_t cell = 0; cell < form->num_cells; cell += CELLS_AT_ONCE) {
+      int is_wanted = 0;
+      FOR_RANGE(c, cell, MIN(cell + CELLS_AT_ONCE, form->num_cells)) is_wanted |= places[c] >= 0;
+      if (!is_wanted)
+        continue;
+      enter_cells(&slots, form->cell_size, cell);
+      if (!tabulate(&slots, n * n, 0, A))
+        memset(A, 0, n * n * sizeof(wide));
+      add_facet_terms(&slots, n, inspection, A, &(mask){0});
+      FOR(s, WIDTH) {
+        int64_t place = places[slots.cell[s]];
+        if (place < 0)
+          continue;
+        double *out = matrices + (slots.element[s] * count + place) * (n * (n + 1) / 2);
+        FOR(i, n)
+          FOR(j, i + 1) *out++ = ((const double *)(A + i * n + j))[s];
+      }
+    }
+  }
+  return 0;
 }

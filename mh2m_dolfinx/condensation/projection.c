@@ -75,31 +75,43 @@ static int64_t list_common(const uint8_t *left, const uint8_t *right, int64_t be
   return count;
 }
 
+/* For a block of modes P on the interface rows of Y: forces = K_pp P, and Y_i = K_ip P. */
+INLINE void multiply_modes(int64_t block_size, const ImplicitSchur *schur, const double *K, Block *Y,
+                           uint8_t *reached, Block *forces) {
+  const NodeGraph *graph = schur->symbolic->graph;
+  const double *edges = K + IN_BLOCK(graph->num_nodes, 0, 0);
+  FOR_RANGE(p, schur->symbolic->size, graph->num_dofs) {
+    forces[p] = (Block){0};
+    FOR(j, block_size)
+      add_scaled(forces + p, K[schur->order[p] * block_size + j], Y + twin(block_size, p, j));
+  }
+  FOR_RANGE(edge, graph->first_mixed_edge, graph->num_edges) {
+    int64_t a = block_size * schur->ends[2 * edge], p = block_size * schur->ends[2 * edge + 1];
+    int is_mixed = edge < graph->first_interface_edge;
+    FOR(j, block_size) {
+      if (is_mixed && reached[p + j])
+        FOR(i, block_size) {
+          add_scaled(Y + a + i, edges[IN_BLOCK(edge, i, j)], Y + p + j);
+          reached[a + i] = 1;
+        }
+      if (!is_mixed && reached[p + j])
+        FOR(i, block_size) add_scaled(forces + a + i, edges[IN_BLOCK(edge, i, j)], Y + p + j);
+      if (!is_mixed && reached[a + j])
+        FOR(i, block_size) add_scaled(forces + p + i, edges[IN_BLOCK(edge, j, i)], Y + a + j);
+    }
+  }
+}
+
 /* One element. Z has the blocks of [Y; P], and forces those of K_pp P, each with a row for each
- * node. On entry they hold only P, and is_reached marks its rows. */
+ * dof. On entry they hold only P, and is_reached marks its rows. */
 static void project(const ImplicitSchur *schur, const double *K, const double *L, int64_t num_modes,
                     Block *Z, Block *forces, uint8_t *is_reached, int32_t *rows, double *out) {
   const NodeGraph *graph = schur->symbolic->graph;
-  int64_t n = schur->symbolic->size, size = graph->num_nodes;
+  int64_t n = schur->symbolic->size, size = graph->num_dofs;
   for (int64_t b = 0; b * BLOCK < num_modes; b++) {
     Block *Y = Z + b * size;
     uint8_t *reached = is_reached + b * size;
-    FOR_RANGE(p, n, size) {
-      forces[p] = (Block){0};
-      add_scaled(forces + p, K[schur->nodes[p]], Y + p);
-    }
-    FOR_RANGE(edge, graph->first_interface_edge, graph->num_edges) {
-      int32_t p = schur->ends[2 * edge], q = schur->ends[2 * edge + 1];
-      add_scaled(forces + p, K[size + edge], Y + q);
-      add_scaled(forces + q, K[size + edge], Y + p);
-    }
-    FOR_RANGE(edge, graph->first_mixed_edge, graph->first_interface_edge) {
-      int32_t i = schur->ends[2 * edge], p = schur->ends[2 * edge + 1];
-      if (reached[p]) {
-        add_scaled(Y + i, K[size + edge], Y + p);
-        reached[i] = 1;
-      }
-    }
+    BY_BLOCK_SIZE(multiply_modes, graph->block_size, schur, K, Y, reached, forces);
     solve_blocks(schur->symbolic, L, Y, reached);
 
     FOR(a, b + 1) {
@@ -131,8 +143,8 @@ int64_t implicit_project(const ImplicitSchur *schur, const int32_t *dofs, const 
                          const int32_t *first_mode, const int32_t *element_modes,
                          const int64_t *first_entry, double *projected) {
   const SymbolicFactor *symbolic = schur->symbolic;
-  int64_t n = symbolic->size, size = symbolic->graph->num_nodes, most = 0;
-  int64_t num_entries = size + symbolic->graph->num_edges;
+  int64_t n = symbolic->size, size = symbolic->graph->num_dofs, most = 0;
+  int64_t num_entries = symbolic->graph->num_entries;
   FOR(e, schur->num_elements) most = MAX(most, first_mode[e + 1] - first_mode[e]);
   SCRATCH(Block, Z, (most / BLOCK + 1) * size);
   SCRATCH(uint8_t, is_reached, (most / BLOCK + 1) * size);

@@ -23,7 +23,7 @@ from mh2m_dolfinx.forms.bilinear import BilinearSnapshot
 from mh2m_dolfinx.forms.local_form import ALL_TERMS, CELLS_PER_TILE, FormSnapshot
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.support.arrays import Floats, Ints, by_node
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, by_node
 from mh2m_dolfinx.support.native.bindings import Struct, contiguous, library, library_for
 
 _FAULTS = {
@@ -49,17 +49,8 @@ _NOT_STIFF = (
     "every cell, which needs E > 0 and -1 < ν < 0.5. Mass and spring terms must not be negative, "
     "the quadrature must not be reduced, and no cell may be too thin for double precision."
 )
-_NOTHING_MORE = {"num_facets": 0, "num_slab_cells": 0} | dict.fromkeys(
-    [
-        "flatness",
-        "globs",
-        "least_energies",
-        "is_indefinite",
-        "arms",
-        "arm_diagonals",
-        "slab_places",
-        "slab_matrices",
-    ]
+_NOTHING_MORE = {"num_facets": 0} | dict.fromkeys(
+    ["flatness", "globs", "least_energies", "is_indefinite", "arms", "arm_diagonals"]
 )
 
 
@@ -193,6 +184,31 @@ class Tile:
         if faults.any():
             self._raise_first(faults)
         return found
+
+    def cell_matrices(self, a: BilinearSnapshot, is_wanted: Bools) -> tuple[Floats, Bools]:
+        """The matrices of some cells, and by element whether facet terms leave one indefinite.
+
+        Args:
+            a: The bilinear form.
+            is_wanted: By cell.
+
+        Returns:
+            The matrices have the shape ``(element, wanted cell, lower triangle)``.
+        """
+        n = self.layout.element.dim
+        matrices = np.empty((len(self.batch), np.count_nonzero(is_wanted), n * (n + 1) // 2))
+        is_indefinite = np.zeros(len(self.batch), bool)
+        fields = dict.fromkeys(["faults", "stiffness", "anisotropy", "softest"]) | _NOTHING_MORE
+        fields |= {"motions": a.in_cells, "is_indefinite": is_indefinite.view(np.uint8)}
+        self.native.list_matrices(
+            form=a.whole.struct(self.batch),
+            num_dofs=n,
+            places=np.where(is_wanted, np.cumsum(is_wanted) - 1, -1).astype(np.int32),
+            count=matrices.shape[1],
+            matrices=matrices,
+            inspection=Struct("Inspection", fields),
+        )
+        return matrices, is_indefinite
 
     def _assemble(self, form: FormSnapshot, K: Floats, inspection: Struct | None) -> None:
         self.native.assemble_matrices(

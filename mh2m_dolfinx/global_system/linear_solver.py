@@ -24,6 +24,7 @@ _MANY_SOLVES = 8
 _SHARE_WITHOUT_MUMPS = 0.05
 # For small matrices, METIS takes longer than it saves over AMF.
 _QUICK_ORDERING = {"mat_mumps_icntl_7": 2}
+_METIS_ORDERING = {"mat_mumps_icntl_7": 5, "mat_mumps_icntl_58": 2}
 
 
 @dataclass(frozen=True)
@@ -174,7 +175,8 @@ class LinearSolver:
         """Factor the matrix, and return whether the factors will serve."""
         if self._direct is None:
             options = direct_options(self._comm)
-            options |= _QUICK_ORDERING if self._size <= self._limits.quick_ordering else {}
+            is_small = self._size <= self._limits.quick_ordering
+            options |= _QUICK_ORDERING if is_small else _METIS_ORDERING
             self._direct = ConfiguredKSP(self._comm, options, self._user)
             self._direct.attach(self._default.ksp.getOperators()[0])
         try:

@@ -17,7 +17,7 @@ import numpy as np
 
 from mh2m_dolfinx.coarse.spectral.chains import Chains, chains_of
 from mh2m_dolfinx.coarse.spectral.glob_energies import ChainEnergySolver
-from mh2m_dolfinx.coarse.spectral.pencils import Pencils, solve_on_globs
+from mh2m_dolfinx.coarse.spectral.pencils import solve_on_globs
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.condensation.tile import Tile
 from mh2m_dolfinx.engine.engine import Engine
@@ -152,7 +152,7 @@ def _route_mismatch(schur: SchurComplement[ChainEnergySolver], outflows: list[Fl
     """
     local = schur.local
     labels = schur.skeleton.globs.labels
-    pencils = Pencils(schur.skeleton, schur.diagonal, local.glob_edges)
+    pencils = local.pencils(schur.diagonal)
     factor = pencils.neumann_factor()
     tiles = local.tiling.tiles
     by_arm = [by_facet.reshape(len(by_facet), -1) for by_facet in outflows]
@@ -161,7 +161,7 @@ def _route_mismatch(schur: SchurComplement[ChainEnergySolver], outflows: list[Fl
             by_arm[t.batch.number][t.batch.rows[:, None], _chains(t).boundary_arms] for t in tiles
         ]
         mismatch = schur.index.sum([flatten(leaving, np.float64)])
-        y = schur.index.spread(solve_on_globs(factor, pencils.dofs, mismatch))
+        y = schur.index.spread(solve_on_globs(factor, pencils.order.dofs, mismatch))
         for tile, edges in zip(tiles, local.glob_edges, strict=True):
             is_inside = _chains(tile).within_globs(labels[local.tiling.dofs(tile)])
             flows = np.zeros(is_inside.shape)

@@ -58,15 +58,12 @@ class Coupling:
         return self.extension.shape[1] * self.layout.element.block_size
 
     def basis(self) -> sparse.csr_array:
-        """The fine dofs of the unknowns: the interior dofs, w, and then ρ."""
+        """For one component, the nodal values of the unknowns: the interior nodes, w, and ρ."""
         size = self.layout.num_nodes
         interior = np.setdiff1d(np.arange(size), self.nodes, assume_unique=True)
         at_interface = selection(self.nodes, size).T
         tied = [at_interface @ block for block in (self.slack, self.extension) if block is not None]
-        scalar = sparse.hstack([selection(interior, size).T, *tied], format="csr")
-        if (block_size := self.layout.element.block_size) == 1:
-            return scalar
-        return sparse.kron(scalar, sparse.eye_array(block_size, format="csr"), format="csr")
+        return sparse.hstack([selection(interior, size).T, *tied], format="csr")
 
     def flux_space(self) -> BoundarySpace:
         """The flux space. An exact flux has all discontinuous functions on the fine facets."""

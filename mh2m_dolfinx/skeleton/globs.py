@@ -8,9 +8,11 @@ from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.support.arrays import (
     Bools,
+    Floats,
     Ints,
     Keys,
     by_node,
+    numbered,
     positions_by_label,
     quantise,
     scramble,
@@ -21,13 +23,15 @@ from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 # No two points of a regular grid lie equally far along this.
 _DIRECTION = np.array([0.5772156649, 0.3183098862, 0.7071067812])
 _DOFS_AT_ONCE = 2**15
+# A vector's eigenproblems are dense, so its larger globs are cut.
+_MOST_DENSE_DOFS = 256
 
 
 class Globs:
     """Classes of free dofs that the same elements share. Collective.
 
     The outside of the domain counts as one more element. A rank that holds a dof of a glob
-    holds them all, and one rank owns them all.
+    holds them all, and one rank owns them all. For a vector, large classes are cut into several.
 
     For these equivalence classes, see Klawonn and Widlund, Comm. Pure Appl. Math. 59 (2006).
 
@@ -36,6 +40,7 @@ class Globs:
         couplings: The couplings of the fine skeleton.
         index: The numbering of its dofs.
         free: Which local dofs have no Dirichlet value.
+        positions: For a vector, the point of each local dof, of shape ``(dof, 3)``.
 
     Attributes:
         exterior: Whether each local dof is on the boundary of the domain.
@@ -44,23 +49,35 @@ class Globs:
     """
 
     def __init__(
-        self, partition: Partition, couplings: list[Coupling], index: SharedIndex, free: Bools
+        self,
+        partition: Partition,
+        couplings: list[Coupling],
+        index: SharedIndex,
+        free: Bools,
+        positions: Floats | None,
     ):
         self._partition = partition
         self._couplings = couplings
         self._index = index
-        hashes = scramble(partition.first + np.arange(partition.size))
         elements = []
         outside = []
         for coupling in couplings:
-            elements.append(hashes[partition.local_indices(coupling.batch), None])
+            elements.append(partition.first + partition.local_indices(coupling.batch)[:, None])
             outside.append(np.zeros((len(coupling.batch), len(coupling.interface)), np.uint8))
             if coupling.batch.exterior.any():
                 rows, facets = np.nonzero(coupling.batch.exterior)
                 on_facets = coupling.layout.dofs_at(coupling.layout.on_facet[facets])
                 outside[-1][rows[:, None], on_facets] = 1
         self.exterior = index.reduce(outside, np.maximum, np.uint8(0)).astype(bool)
-        names = index.reduce(elements, np.add, np.uint64(0)) + self.exterior
+        if positions is None:
+            names = (
+                index.reduce(list(map(scramble, elements)), np.add, np.uint64(0)) + self.exterior
+            )
+        else:
+            names = _by_first_two(index, elements)
+            owned = np.flatnonzero(free[: index.num_owned])
+            names[owned] = _halved(names[owned], positions[owned])
+            names = index.spread(names[: index.num_owned])
         self.labels = np.full(index.size, -1, np.int32)
         self.keys, self.labels[free] = number_keys(names[free])
 
@@ -81,3 +98,29 @@ class Globs:
                 block_size = coupling.layout.element.block_size
                 distances[by_node(dofs[rows], block_size)] = along[..., None] + range(block_size)
         return scramble(quantise(distances - low @ scales, 2.0**30))
+
+
+def _by_first_two(index: SharedIndex, elements: list[Ints]) -> Keys:
+    """For each local dof, a name from the two lowest numbers of its elements. Collective."""
+    nobody = np.int64(2**62)
+    first = index.reduce(elements, np.minimum, nobody)
+    pairs = zip(elements, index.at_occurrences(first), strict=True)
+    others = [np.where(own == lowest, nobody, own) for own, lowest in pairs]
+    return numbered(first, index.reduce(others, np.minimum, nobody))
+
+
+def _halved(names: Keys, x: Floats) -> Keys:
+    """New names, for which each large class is cut across its longest axis until it is small."""
+    while True:
+        _, labels = number_keys(names)
+        sizes = np.bincount(labels)
+        if not (is_large := sizes[labels] > _MOST_DENSE_DOFS).any():
+            return names
+        arms = np.array([along - (np.bincount(labels, along) / sizes)[labels] for along in x.T])
+        spreads = np.sqrt([np.bincount(labels, along**2) / sizes for along in arms])
+        # The small numbers keep round-off from deciding between equals on a grid.
+        axes = (spreads * (1 + 1e-3 * _DIRECTION[:, None])).argmax(axis=0)[labels]
+        is_beyond = arms[axes, np.arange(len(x))] > 1e-3 * spreads[axes, labels]
+        if not (is_large & is_beyond).any():
+            return names
+        names = np.where(is_large, numbered(names, is_beyond), names)

@@ -119,7 +119,8 @@ class Skeleton:
     @cached_property
     def globs(self) -> Globs:
         """The coarse vertices, edges and faces, if this is the fine skeleton. Collective."""
-        return Globs(self.partition, self.couplings, self.index, self.free)
+        x = np.repeat(self.positions, self.block_size, axis=0) if self.block_size > 1 else None
+        return Globs(self.partition, self.couplings, self.index, self.free, x)
 
 
 def fine_skeleton(conditions: Conditions) -> Skeleton:

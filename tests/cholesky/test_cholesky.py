@@ -30,8 +30,8 @@ def test_the_complement_is_that_of_the_matrix_of_dolfinx(block_size):
     layout = batch.submesh.layout(element_of(V))
     coupling = identity_coupling(batch, layout, layout.boundary)
     interface = coupling.interface
-    graph = NodeGraph(layout.cell_nodes, coupling.nodes, block_size)
-    symbolic = factor_with_basis(graph, coupling.basis(), len(interface), 1)
+    graph = NodeGraph(layout, coupling.nodes)
+    symbolic = factor_with_basis(graph, coupling.basis(), len(coupling.nodes), 1)
     tile = Tile(0, coupling, symbolic, slice(0, 1), batch)
     S = np.empty((1, len(interface), len(interface)))
     tile.native.factor(

@@ -2,112 +2,16 @@
  * low_modes.py has the mathematics.
  *
  * A block of vectors has the shape (dof, stride) in `wide`s, with a vector in each lane. */
-#include "lanes.h"
+#include "skyline.h"
 
-#define COLUMN_HEIGHT(j) (matrix.starts[(j) + 1] - matrix.starts[j])
 #define ENTRY(block, i, j) ((double *)((block) + (i) * stride))[j]
 
 /* Inverse iteration shrinks the error of a mode without energy by this factor in each step. */
 #define SHIFT 1e-5
 #define MIN_STEPS 3
 #define MAX_STEPS 24
-/* Factors that grow by more than this have lost too many digits to prove anything. */
-#define MAX_GROWTH 1e6
 /* Motions, whose values are of order one, are the same on a glob if they differ by less. */
 #define SAME_MOTION 1e-9
-
-INLINE double dot(int64_t n, const double *left, const double *right) {
-  wide sums = {0};
-  int64_t whole = n / WIDTH;
-  FOR(v, whole) sums += ((const wide *)left)[v] * ((const wide *)right)[v];
-  double sum = 0;
-  FOR(l, WIDTH) sum += sums[l];
-  FOR_RANGE(i, whole * WIDTH, n) sum += left[i] * right[i];
-  return sum;
-}
-
-/* Factors A = L D L' in place, without pivoting, and leaves 1 / D on the diagonal. Returns the
- * number of negative pivots, which is that of negative eigenvalues. If `scale` is given, returns -1
- * when an update exceeds MAX_GROWTH times it. */
-static int64_t factor_signed(Skyline matrix, const double *scale) {
-  int64_t negatives = 0, is_stable = 1;
-  FOR(j, matrix.size) {
-    double *restrict column = matrix.values + matrix.starts[j], inverse = 1 / column[0];
-    int64_t height = COLUMN_HEIGHT(j);
-    negatives += !(column[0] > 0);
-    column[0] = inverse;
-    FOR_RANGE(i, 1, height) {
-      double factor = column[i] * inverse, *restrict target = matrix.values + matrix.starts[j + i];
-      if (scale)
-        is_stable &= fabs(factor * column[i]) <= MAX_GROWTH * scale[j + i];
-      FOR(k, height - i) target[k] -= factor * column[i + k];
-      column[i] = factor;
-    }
-  }
-  return is_stable ? negatives : -1;
-}
-
-/* Returns the number of pivots that are not positive. */
-int64_t factor_skyline(const Skyline *matrix) { return factor_signed(*matrix, NULL); }
-
-/* Adds dense blocks, whose lower triangles lie end to end. Row b of `places` has the rows of block b
- * in the matrix. A block is left out if they are -1. */
-int64_t add_blocks(const Skyline *matrix, const Sparse *places, const double *values) {
-  FOR(b, places->num_rows) {
-    const int32_t *rows = places->columns + places->starts[b];
-    int64_t n = places->starts[b + 1] - places->starts[b];
-    FOR(i, rows[0] < 0 ? 0 : n)
-      FOR(j, i + 1)
-        matrix->values[matrix->starts[MIN(rows[i], rows[j])] + abs(rows[i] - rows[j])] +=
-            values[i * (i + 1) / 2 + j];
-    values += n * (n + 1) / 2;
-  }
-  return 0;
-}
-
-/* x = (L D L')⁻¹ x, for entries of any type that lie `stride` apart. */
-#define SOLVE(type, matrix, x, stride)                                                             \
-  FOR(j, matrix.size) {                                                                            \
-    const double *column = matrix.values + matrix.starts[j];                                       \
-    type known = (x)[j * (stride)];                                                                \
-    FOR_RANGE(i, 1, COLUMN_HEIGHT(j)) (x)[(j + i) * (stride)] -= column[i] * known;                \
-    (x)[j * (stride)] = known * column[0];                                                         \
-  }                                                                                                \
-  for (int64_t j = matrix.size - 1; j >= 0; j--) {                                                 \
-    const double *column = matrix.values + matrix.starts[j];                                       \
-    type sum = (x)[j * (stride)];                                                                  \
-    for (int64_t i = COLUMN_HEIGHT(j) - 1; i > 0; i--) sum -= column[i] * (x)[(j + i) * (stride)]; \
-    (x)[j * (stride)] = sum;                                                                       \
-  }
-
-int64_t solve_skyline(const Skyline *factor, double *restrict values) {
-  Skyline matrix = *factor;
-  SOLVE(double, matrix, values, 1)
-  return 0;
-}
-
-static void solve_block(Skyline matrix, int64_t stride, const wide *loads, wide *X) {
-  memcpy(X, loads, matrix.size * stride * sizeof(wide));
-  FOR(v, stride) {
-    SOLVE(wide, matrix, X + v, stride)
-  }
-}
-
-static void multiply_block(Skyline matrix, int64_t stride, const wide *X, wide *products) {
-  memset(products, 0, matrix.size * stride * sizeof(wide));
-  FOR(v, stride)
-    FOR(j, matrix.size) {
-      const double *column = matrix.values + matrix.starts[j];
-      wide own = X[j * stride + v], sum = column[0] * own;
-      FOR_RANGE(i, 1, COLUMN_HEIGHT(j)) {
-        if (column[i] == 0)
-          continue;
-        sum += column[i] * X[(j + i) * stride + v];
-        products[(j + i) * stride + v] += column[i] * own;
-      }
-      products[j * stride + v] += sum;
-    }
-}
 
 /* The matrices of one glob, and room for two more. */
 typedef struct {
@@ -217,7 +121,7 @@ static int64_t count_below(const Glob *glob, double bound) {
   return count;
 }
 
-/* The number of modes that each glob needs. The motions are always among them. */
+/* The number of modes that each glob needs at most. The motions are always among them. */
 int64_t count_modes(const GlobPencils *pencils, int64_t *counts) {
   SCRATCH(double, room, 3 * most_entries(pencils));
   FOR(g, pencils->num_globs) {
@@ -226,8 +130,6 @@ int64_t count_modes(const GlobPencils *pencils, int64_t *counts) {
     if (pencils->is_dense)
       release_motions(&glob, room);
     int64_t count = count_below(&glob, pencils->threshold);
-    if (count > rank && count_below(&glob, pencils->lower_bound) == rank)
-      count = rank;
     counts[g] = count < 0 ? glob.K.size : MAX(count, rank);
   }
   return 0;
@@ -292,10 +194,11 @@ static void start_with_motions(const Glob *glob, int64_t stride, wide *X) {
     FOR(m, glob->rank) ENTRY(X, i, m) = MOTION(i, m);
 }
 
-/* Subspace iteration for k modes in X. Returns whether they are proved. */
-static int64_t iterate(const Glob *glob, double lower_bound, const uint64_t *seeds, int64_t k,
-                       int64_t stride, wide *X) {
-  int64_t n = glob->K.size, is_proved = 0, negatives = count_below(glob, lower_bound);
+/* Subspace iteration for k modes in X, after count_below has found the negatives for the bound.
+ * Returns whether they are proved. */
+static int64_t iterate(const Glob *glob, double lower_bound, int64_t negatives,
+                       const uint64_t *seeds, int64_t k, int64_t stride, wide *X) {
+  int64_t n = glob->K.size, is_proved = 0;
   SCRATCH(wide, U, 2 * n * stride);
   SCRATCH(int64_t, starts, k + 1);
   SCRATCH(double, room, k *(k + 3));
@@ -320,33 +223,41 @@ static int64_t iterate(const Glob *glob, double lower_bound, const uint64_t *see
   return is_proved;
 }
 
-/* Glob g gets counts[g] modes, as an array (dof, mode) from modes[first_value[g]] on. A count that
- * equals the rank must come from count_modes. seeds has a random number for each dof. */
-int64_t find_modes(const GlobPencils *pencils, const uint64_t *seeds, const int64_t *counts,
-                   const int64_t *first_value, double *modes, uint8_t *is_proved) {
+/* The modes (dof, mode) of glob g. Their count is lowered if the motions will do. */
+static int64_t modes_of(const GlobPencils *pencils, int64_t g, const uint64_t *seeds, int64_t *count,
+                        double *room, double *modes) {
+  Glob glob = glob_of(pencils, g, room);
+  int64_t n = glob.K.size, is_proved = 1;
+  int64_t negatives = *count > glob.rank ? count_below(&glob, pencils->lower_bound) : glob.rank;
+  int64_t k = *count = negatives == glob.rank ? glob.rank : *count, stride = (k + WIDTH - 1) / WIDTH;
+  if (k == n || (k == 1 && glob.num_motions == 1)) {
+    FOR(i, n)
+      FOR(j, k) modes[i * k + j] = k == 1 || i == j;
+    return 1;
+  }
+  SCRATCH(wide, X, n *stride);
+  start_with_motions(&glob, stride, X);
+  if (k == glob.rank)
+    make_nodal(&glob, k, stride, X);
+  else if ((is_proved = iterate(&glob, pencils->lower_bound, negatives, seeds, k, stride, X)) < 0)
+    return OUT_OF_MEMORY;
+  FOR(i, n)
+    FOR(j, k) is_proved &= isfinite(modes[i * k + j] = ENTRY(X, i, j)) != 0;
+  return is_proved;
+}
+
+/* Glob g gets up to counts[g] modes, and the arrays (dof, mode) lie end to end. A count that equals
+ * the rank must come from count_modes. seeds has a random number for each dof. */
+int64_t find_modes(const GlobPencils *pencils, const uint64_t *seeds, int64_t *counts, double *modes,
+                   uint8_t *is_proved) {
   SCRATCH(double, room, 3 * most_entries(pencils));
   FOR(g, pencils->num_globs) {
-    int64_t first = pencils->first_dof[g], n = pencils->first_dof[g + 1] - first, k = counts[g];
-    int64_t stride = (k + WIDTH - 1) / WIDTH, outcome = 1;
-    double *own = modes + first_value[g];
-    is_proved[g] = 1;
-    if (k == n || (k == 1 && pencils->num_motions == 1)) {
-      FOR(i, n)
-        FOR(j, k) own[i * k + j] = k == 1 || i == j;
-      continue;
-    }
-    Glob glob = glob_of(pencils, g, room);
-    SCRATCH(wide, X, n *stride);
-    start_with_motions(&glob, stride, X);
-    if (k == glob.rank)
-      make_nodal(&glob, k, stride, X);
-    else
-      outcome = iterate(&glob, pencils->lower_bound, seeds + first, k, stride, X);
+    int64_t first = pencils->first_dof[g];
+    int64_t outcome = modes_of(pencils, g, seeds + first, counts + g, room, modes);
     if (outcome == OUT_OF_MEMORY)
       return outcome;
-    FOR(i, n)
-      FOR(j, k) outcome &= isfinite(own[i * k + j] = ENTRY(X, i, j)) != 0;
     is_proved[g] = outcome;
+    modes += (pencils->first_dof[g + 1] - first) * counts[g];
   }
   return 0;
 }

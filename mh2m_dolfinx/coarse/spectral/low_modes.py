@@ -51,14 +51,16 @@ class SpectralSplit:
 
     def __init__(self, schur: SchurComplement[GlobEnergySolver], lower_bound: float):
         globs = schur.skeleton.globs
-        pencils = Pencils(schur.skeleton, schur.diagonal, schur.local.glob_edges)
-        self._dofs = pencils.dofs
+        pencils = schur.local.pencils(schur.diagonal)
+        self._dofs = pencils.order.dofs
         with shared_errors(schur.comm):
             self._factor = pencils.dirichlet_factor()
-            motions = gather(schur.null_space.vectors, pencils.dofs)
-            counts, values = _low_modes(pencils, lower_bound, motions, globs.seeds[pencils.dofs])
+            motions = gather(schur.null_space.vectors, pencils.order.dofs)
+            counts, values = _low_modes(
+                pencils, lower_bound, motions, globs.seeds[pencils.order.dofs]
+            )
         self.modes = glob_modes(
-            schur.skeleton, pencils.dofs, np.diff(pencils.first_dof), counts, values
+            schur.skeleton, pencils.order.dofs, np.diff(pencils.order.first_dof), counts, values
         )
 
     def smooth(self, residual: Floats) -> Floats:
@@ -74,10 +76,10 @@ def _low_modes(
     pencils: Pencils, lower_bound: float, motions: Floats, seeds: Keys
 ) -> tuple[Ints, Floats]:
     """The number of modes of each owned glob, and their arrays ``(dof, mode)`` end to end."""
-    sizes = np.diff(pencils.first_dof)
+    sizes = np.diff(pencils.order.first_dof)
     fields = {
         "num_globs": len(sizes),
-        "first_dof": pencils.first_dof,
+        "first_dof": pencils.order.first_dof,
         "dirichlet_matrix": pencils.dirichlet_matrix,
         "neumann_matrix": pencils.neumann_matrix,
         "is_dense": pencils.is_dense,
@@ -91,18 +93,16 @@ def _low_modes(
     counts = np.empty_like(sizes)
     library().count_modes(pencils=struct, counts=counts)
     while True:
-        first_value = np.concatenate([[0], np.cumsum(sizes * counts)])
-        values = np.empty(first_value[-1])
+        values = np.empty(sizes @ counts)
         is_proved = np.zeros(len(sizes), np.uint8)
         library().find_modes(
             pencils=struct,
             seeds=seeds,
             counts=counts,
-            first_value=first_value,
             modes=values,
             is_proved=is_proved,
         )
         if is_proved.all():
-            return counts, values
+            return counts, values[: sizes @ counts]
         # A glob with a mode for each dof needs no proof, so this ends.
         counts = np.where(is_proved, counts, np.minimum(2 * counts, sizes))

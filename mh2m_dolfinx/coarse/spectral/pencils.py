@@ -4,12 +4,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from mh2m_dolfinx.coarse.spectral.glob_energies import GlobEdges
-from mh2m_dolfinx.coarse.spectral.slabs import GlobBlocks
 from mh2m_dolfinx.condensation.implicit import not_positive
-from mh2m_dolfinx.skeleton.skeleton import Skeleton
-from mh2m_dolfinx.support.arrays import Floats, Ints, flatten
-from mh2m_dolfinx.support.native.bindings import Struct, library, pattern_struct
+from mh2m_dolfinx.support.arrays import Floats, Ints, by_node, flatten, unrolled
+from mh2m_dolfinx.support.native.bindings import Struct, library
 from mh2m_dolfinx.support.native.gather import gather
 from mh2m_dolfinx.support.parallel.collective import first_index
 from mh2m_dolfinx.support.parallel.exchange import Exchange
@@ -20,78 +17,88 @@ from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 _SHIFT = 1e-9
 
 
-class Pencils:
-    """All owned globs as the blocks of two *skyline* matrices. Collective.
+class GlobOrder:
+    """The free owned dofs glob by glob, in an order that keeps the columns of K_g short.
 
-    Column j of such a matrix holds the rows from j down to the last that its factor needs.
+    Within a glob it is reverse Cuthill-McKee: see Cuthill and McKee, Proc. 24th ACM National
+    Conference, 1969. Column j of a *skyline* matrix holds the rows from j down to the last that its
+    factor needs.
 
     Args:
-        skeleton: The fine skeleton, with its globs.
-        diagonal: The diagonal of K, on the owned dofs.
-        parts: The off-diagonal entries from this rank's elements, by tile.
+        labels: The glob of each owned dof, or -1.
+        edges: The pairs of nodes of one glob that share a cell, of shape ``(edge, 2)``.
+        block_size: The dofs at each node.
 
     Attributes:
-        dofs: The free owned dofs, glob by glob, in an order that keeps the columns short.
+        dofs: The dofs in that order.
+        places: The position of each owned dof among them, unless it is fixed.
         first_dof: Where each glob starts among them.
-        is_dense: Whether N_g is.
-        dirichlet_matrix: K_g, as the ``Skyline`` of ``native.h``.
-        neumann_matrix: N_g, likewise. Its columns are at least as long as those of K_g.
+        starts: Where each column of K starts, and their end.
     """
 
-    def __init__(self, skeleton: Skeleton, diagonal: Floats, parts: list[GlobEdges]):
-        index = skeleton.index
-        ends, dirichlet_matrix, neumann_matrix = _owned_edges(index, parts)
-        labels = skeleton.globs.labels[: index.num_owned]
-        self.dofs = _banded_order(labels, ends)
+    def __init__(self, labels: Ints, edges: Ints, block_size: int):
+        of_nodes = by_node(labels, block_size).max(axis=1)
+        nodes = np.empty(0, np.int64)
+        if len(labels):
+            graph = sparse.csr_array((np.ones(len(edges), bool), edges.T), (len(of_nodes),) * 2)
+            nodes = reverse_cuthill_mckee(graph)
+        dofs = unrolled(nodes[np.argsort(of_nodes[nodes], kind="stable")], block_size)
+        self.dofs = dofs[labels[dofs] >= 0]
         self.first_dof = np.concatenate([[0], np.cumsum(np.bincount(labels[self.dofs]))])
 
         size = len(self.dofs)
-        place = np.empty(index.num_owned, np.int32)
-        place[self.dofs] = np.arange(size)
-        first, second = gather(place, ends).T
-        columns = np.minimum(first, second)
-        rows = np.maximum(first, second)
-        last_rows = np.arange(size, dtype=np.int32)
-        np.maximum.at(last_rows, columns, rows)
-        heights = np.maximum.accumulate(last_rows) - np.arange(size) + 1
-        self._starts = np.concatenate([[0], np.cumsum(heights)])
+        self.places = np.full(len(labels), -1, np.int32)
+        self.places[self.dofs] = np.arange(size)
+        last_of_node = by_node(self.places, block_size).max(axis=1)
+        reach = last_of_node.copy()
+        for own, other in (edges.T, edges.T[::-1]):
+            np.maximum.at(reach, own, gather(last_of_node, other))
+        heights = np.maximum.accumulate(reach[self.dofs // block_size]) - np.arange(size) + 1
+        self.starts = np.concatenate([[0], np.cumsum(heights)])
 
-        at = gather(self._starts, columns)
-        at += rows - columns
-        self._dirichlet = _sums(at, dirichlet_matrix, self._starts[-1])
-        self._dirichlet[self._starts[:-1]] = (1 + _SHIFT) * diagonal[self.dofs]
-        self.dirichlet_matrix = _skyline(self._starts, self._dirichlet)
-        self.is_dense = skeleton.block_size > 1
-        if self.is_dense:
-            blocks = [part.blocks for part in parts if part.blocks]
-            self.neumann_matrix = self._dense(index, place, blocks)
-            return
-        self._neumann = _sums(at, neumann_matrix, self._starts[-1])
-        off_diagonal = _sums(rows, neumann_matrix, size) + _sums(columns, neumann_matrix, size)
-        self._neumann[self._starts[:-1]] = -off_diagonal
-        self.neumann_matrix = _skyline(self._starts, self._neumann)
 
-    def _dense(self, index: SharedIndex, place: Ints, parts: list[GlobBlocks]) -> Struct:
-        """The sum of all ranks' blocks, with each owned dof at its place. Collective."""
-        ends = np.repeat(self.first_dof[1:], np.diff(self.first_dof))
-        starts = np.concatenate([[0], np.cumsum(ends - np.arange(len(ends)))])
-        matrix = _skyline(starts, np.zeros(starts[-1]))
-        places = np.append(place, np.full(index.size - len(place), -1, np.int32))
-        for part in parts + _arriving_blocks(index, parts):
-            rows = pattern_struct(np.append(0, np.cumsum(part.sizes)), gather(places, part.dofs))
-            library().add_blocks(matrix=matrix, places=rows, values=part.values)
-        return matrix
+class Pencils:
+    """All owned globs as the blocks of two skyline matrices, which start as zeros.
+
+    Args:
+        order: Their rows and columns.
+        dense_starts: Where the columns of N start, if they are longer than those of K.
+
+    Attributes:
+        is_dense: Whether they are.
+        K: The entries of K_g.
+        N: The entries of N_g.
+        dirichlet_matrix: K_g, as the ``Skyline`` of ``native.h``.
+        neumann_matrix: N_g, likewise.
+    """
+
+    def __init__(self, order: GlobOrder, dense_starts: Ints | None = None):
+        self.order = order
+        self.is_dense = dense_starts is not None
+        starts = order.starts if dense_starts is None else dense_starts
+        self.K = np.zeros(order.starts[-1])
+        self.N = np.zeros(starts[-1])
+        self.dirichlet_matrix = _skyline(order.starts, self.K)
+        self.neumann_matrix = _skyline(starts, self.N)
+
+    def set_diagonal(self, diagonal: Floats) -> None:
+        """Give K_g a diagonal that keeps it definite.
+
+        Args:
+            diagonal: That of K or an upper bound, on the owned dofs.
+        """
+        self.K[self.order.starts[:-1]] = (1 + _SHIFT) * diagonal[self.order.dofs]
 
     def dirichlet_factor(self) -> Struct:
-        """The factors of all K_g. Not collective."""
-        factor = _skyline(self._starts, self._dirichlet.copy())
+        """The factors of all K_g."""
+        factor = _skyline(self.order.starts, self.K.copy())
         if library().factor_skyline(matrix=factor):
             raise not_positive("a coarse face")
         return factor
 
     def neumann_factor(self) -> Struct:
-        """The factors of all sparse N_g, made definite by a little of K_g. Not collective."""
-        factor = _skyline(self._starts, self._neumann + 1e-13 * self._dirichlet)
+        """The factors of all sparse N_g, with just enough of K_g to make them definite."""
+        factor = _skyline(self.order.starts, self.N + 1e-13 * self.K)
         library().factor_skyline(matrix=factor)
         return factor
 
@@ -105,7 +112,7 @@ def solve_on_globs(factor: Struct, dofs: Ints, load: Floats) -> Floats:
 
     Args:
         factor: From :meth:`Pencils.dirichlet_factor` or :meth:`Pencils.neumann_factor`.
-        dofs: :attr:`Pencils.dofs`, the order of the factor's rows.
+        dofs: :attr:`GlobOrder.dofs`, the order of the factor's rows.
         load: On the owned dofs.
     """
     ordered = np.take(load, dofs)
@@ -115,61 +122,24 @@ def solve_on_globs(factor: Struct, dofs: Ints, load: Floats) -> Floats:
     return values
 
 
-def _sums(places: Ints, values: Floats, size: int) -> Floats:
-    return np.bincount(places, values, size).astype(np.float64, copy=False)
+def owned_edges(
+    index: SharedIndex, edges: list[Ints], *entries: list[Floats]
+) -> tuple[Ints, list[Floats]]:
+    """The edges within the owned globs from all ranks, and their entries. Collective.
 
-
-def _owned_edges(index: SharedIndex, parts: list[GlobEdges]) -> tuple[Ints, Floats, Floats]:
-    """The ends and the entries of the owned globs' edges, from all ranks. Collective."""
-    dofs = flatten([part.dofs for part in parts], np.int32).reshape(-1, 2)
-    dirichlet_matrix = flatten([part.dirichlet_matrix for part in parts], np.float64)
-    neumann_matrix = flatten([part.neumann_matrix for part in parts], np.float64)
+    Args:
+        index: The dofs of the fine skeleton.
+        edges: This rank's pairs of local dofs, in arrays of shape ``(edge, 2)``.
+        *entries: For each of some matrices, a value for each of those pairs.
+    """
+    dofs = flatten(edges, np.int32).reshape(-1, 2)
+    matrices = [flatten(parts, np.float64) for parts in entries]
     if index.comm.size == 1:
-        return dofs, dirichlet_matrix, neumann_matrix
+        return dofs, matrices
     stays = dofs[:, 0] < index.num_owned
     leaving = np.flatnonzero(~stays)
     exchange = Exchange(index.comm, index.owners[dofs[leaving, 0]])
     arrived = exchange.send(index.global_indices[dofs[leaving]])
     arrived -= first_index(index.comm, index.num_owned)
-    return (
-        np.concatenate([np.compress(stays, dofs, axis=0), arrived], dtype=np.int32),
-        np.concatenate([dirichlet_matrix[stays], exchange.send(dirichlet_matrix[leaving])]),
-        np.concatenate([neumann_matrix[stays], exchange.send(neumann_matrix[leaving])]),
-    )
-
-
-def _arriving_blocks(index: SharedIndex, parts: list[GlobBlocks]) -> list[GlobBlocks]:
-    """The blocks that other ranks have for the owned globs. Collective."""
-    if index.comm.size == 1:
-        return []
-    dofs, sizes, values = [], [], []
-    for part in parts:
-        is_leaving = part.dofs[np.cumsum(part.sizes) - 1] >= index.num_owned
-        dofs.append(part.dofs[np.repeat(is_leaving, part.sizes)])
-        sizes.append(part.sizes[is_leaving])
-        values.append(part.values[np.repeat(is_leaving, part.num_values)])
-    own = GlobBlocks(
-        flatten(dofs, np.int64), flatten(sizes, np.int64), flatten(values, np.float64), np.empty(0)
-    )
-    owners = index.owners[own.dofs[np.cumsum(own.sizes) - 1]]
-
-    def sent(counts: Ints | int, entries: Ints) -> Ints:
-        return Exchange(index.comm, np.repeat(owners, counts)).send(entries)
-
-    arrived = sent(own.sizes, index.global_indices[own.dofs]) - first_index(
-        index.comm, index.num_owned
-    )
-    return [GlobBlocks(arrived, sent(1, own.sizes), sent(own.num_values, own.values), own.starts)]
-
-
-def _banded_order(labels: Ints, edges: Ints) -> Ints:
-    """The dofs with a label, by label and then by reverse Cuthill-McKee.
-
-    See Cuthill and McKee, Proc. 24th ACM National Conference, 1969.
-    """
-    if not len(labels):
-        return np.empty(0, np.int64)
-    graph = sparse.csr_array((np.ones(len(edges), bool), edges.T), (len(labels),) * 2)
-    order = reverse_cuthill_mckee(graph)
-    order = order[labels[order] >= 0]
-    return order[np.argsort(labels[order], kind="stable")]
+    ends = np.concatenate([np.compress(stays, dofs, axis=0), arrived], dtype=np.int32)
+    return ends, [np.concatenate([own[stays], exchange.send(own[leaving])]) for own in matrices]

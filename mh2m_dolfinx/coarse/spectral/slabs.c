@@ -14,6 +14,7 @@ typedef struct {
 
 typedef struct {
   int64_t size, num_eliminated; /* in tiles */
+  int64_t capacity;
   Square *tiles;
   uint8_t *is_used;
 } Tiled;
@@ -84,118 +85,138 @@ static int eliminate_tiles(const Tiled *matrix, int32_t *rows) {
   return 1;
 }
 
-/* The slab cells of one element, and their slabs. */
+/* The cells of one element that touch its globs. */
 typedef struct {
   int64_t num_cells, cell_size;
   const int32_t *dofmap;
   const double *matrices;
-  int32_t *slab_of;  /* by dof, or -1 */
-  int32_t *slabs;    /* (cell, cell_size): the distinct ones of each cell */
-  int32_t *num_held; /* by cell, how many those are */
-  int32_t *place;    /* by dof, in the present slab's matrix. It is -1 between slabs. */
+  int32_t *glob_of, *member; /* by dof: its glob or -1, and its position there */
+  int32_t *place;            /* by dof, in the present slab's matrix. It is -1 between slabs. */
+  int32_t *num_slabs;        /* by cell */
+  int32_t *first_link;       /* by glob, counting from 1: a list of its cells, in rising order */
+  int32_t *links;            /* (link, 2): a cell, and the next link or 0 */
 } SlabCells;
 
-static void find_slabs(const SlabCells *cells) {
-  FOR(cell, cells->num_cells) {
-    int32_t *own = cells->slabs + cell * cells->cell_size, count = 0;
-    FOR(i, cells->cell_size) {
-      int32_t slab = cells->slab_of[cells->dofmap[cell * cells->cell_size + i]], is_new = slab >= 0;
-      FOR(k, count) is_new &= own[k] != slab;
-      own[count] = slab;
-      count += is_new;
+#define FOR_CELLS(cell, glob)                                                                      \
+  for (int32_t link = cells->first_link[glob], cell; link && (cell = cells->links[2 * link], 1);   \
+       link = cells->links[2 * link + 1])
+#define DOF(cell, i) cells->dofmap[(cell) * cells->cell_size + (i)]
+
+/* Lists the cells of each glob, and adds their matrices to its triangle of K_g. */
+static void link_cells(const SlabCells *cells, const uint8_t *has_slab, double *const *triangles) {
+  int64_t n = cells->cell_size, count = 0;
+  for (int32_t cell = cells->num_cells - 1; cell >= 0; cell--) {
+    const double *A = cells->matrices + cell * (n * (n + 1) / 2);
+    cells->num_slabs[cell] = 0;
+    FOR(i, n) {
+      int32_t glob = cells->glob_of[DOF(cell, i)];
+      if (glob < 0)
+        continue;
+      FOR(j, i + 1)
+        if (cells->glob_of[DOF(cell, j)] == glob)
+          triangles[glob][in_triangle(cells->member[DOF(cell, i)], cells->member[DOF(cell, j)])] +=
+              A[in_triangle(i, j)];
+      int32_t *first = cells->first_link + glob;
+      if (has_slab[glob] && (!*first || cells->links[2 * *first] != cell)) {
+        cells->links[2 * ++count] = cell;
+        cells->links[2 * count + 1] = *first;
+        *first = count;
+        cells->num_slabs[cell]++;
+      }
     }
-    cells->num_held[cell] = count;
   }
 }
 
-/* Lists the cells of a slab, and returns their number. */
-static int64_t list_cells(const SlabCells *cells, int32_t slab, int32_t *chosen) {
-  int64_t count = 0;
-  FOR(cell, cells->num_cells)
-    FOR(k, cells->num_held[cell])
-      if (cells->slabs[cell * cells->cell_size + k] == slab)
-        chosen[count++] = cell;
-  return count;
-}
-
-/* Gives places from `next` on to the dofs of some cells, those of the glob or the others. */
-static int64_t number_dofs(const SlabCells *cells, int32_t slab, int is_kept, const int32_t *chosen,
-                           int64_t count, int64_t next) {
-  FOR(c, count)
-    FOR(i, cells->cell_size) {
-      int32_t dof = cells->dofmap[chosen[c] * cells->cell_size + i];
-      if (cells->place[dof] < 0 && (cells->slab_of[dof] == slab) == is_kept)
-        cells->place[dof] = next++;
-    }
+/* Gives places from `next` on to the dofs of a slab, those of its glob or the others. */
+static int64_t number_dofs(const SlabCells *cells, int32_t glob, int is_kept, int64_t next) {
+  FOR_CELLS(cell, glob)
+    FOR(i, cells->cell_size)
+      if (cells->place[DOF(cell, i)] < 0 && (cells->glob_of[DOF(cell, i)] == glob) == is_kept)
+        cells->place[DOF(cell, i)] = next++;
   return next;
 }
 
-static void add_cells(const SlabCells *cells, const int32_t *chosen, int64_t count,
-                      const Tiled *matrix) {
+static void add_cells(const SlabCells *cells, int32_t glob, const Tiled *matrix) {
   int64_t n = cells->cell_size;
   int32_t places[n];
-  FOR(c, count) {
-    const double *A = cells->matrices + chosen[c] * (n * (n + 1) / 2);
-    double weight = 1.0 / cells->num_held[chosen[c]];
-    FOR(i, n) places[i] = cells->place[cells->dofmap[chosen[c] * n + i]];
+  FOR_CELLS(cell, glob) {
+    const double *A = cells->matrices + cell * (n * (n + 1) / 2);
+    double weight = 1.0 / cells->num_slabs[cell];
+    FOR(i, n) places[i] = cells->place[DOF(cell, i)];
     FOR(i, n)
       FOR(j, i + 1) *entry_at(matrix, places[i], places[j]) += weight * *A++;
   }
 }
 
-/* Memory that grows as the slabs need it. */
-static int reserve(Tiled *matrix, int64_t *capacity) {
+/* Empties the matrix for its new size. Returns whether there is memory for it. */
+static int clear(Tiled *matrix) {
   int64_t count = matrix->size * (matrix->size + 1) / 2;
-  if (count > *capacity) {
+  if (count > matrix->capacity) {
     free(matrix->tiles);
-    matrix->tiles = aligned_alloc(64, (*capacity = count) * sizeof(Square) + (count / 64 + 1) * 64);
+    matrix->capacity = count;
+    matrix->tiles = aligned_alloc(64, count * sizeof(Square) + (count / 64 + 1) * 64);
   }
   if (matrix->tiles)
-    matrix->is_used = memset(matrix->tiles + *capacity, 0, count);
+    matrix->is_used = memset(matrix->tiles + matrix->capacity, 0, count);
   return matrix->tiles != NULL;
 }
 
-/* Element e has the slabs from first_slab[e] on. Row g of `members` has the dofs of slab g's glob.
- * `matrices` is (element, cell, lower triangle), and `energies` gets a lower triangle for each slab.
- * A slab that is not positive gets zero, which is a lower bound too. */
+/* Writes the triangle N of a glob with these dofs. A slab that is not positive leaves it zero. */
+static int64_t condense_slab(const SlabCells *cells, int32_t glob, const int32_t *dofs, int64_t size,
+                             Tiled *matrix, int32_t *rows, double *N) {
+  int64_t num_others = number_dofs(cells, glob, 0, 0);
+  matrix->num_eliminated = (num_others + WIDTH - 1) / WIDTH;
+  int64_t end = number_dofs(cells, glob, 1, WIDTH * matrix->num_eliminated);
+  matrix->size = (end + WIDTH - 1) / WIDTH;
+  if (!clear(matrix))
+    return OUT_OF_MEMORY;
+  add_cells(cells, glob, matrix);
+  FOR(i, WIDTH * matrix->num_eliminated)
+    *entry_at(matrix, i, i) = i < num_others ? (1 + SHIFT) * *entry_at(matrix, i, i) : 1;
+  if (eliminate_tiles(matrix, rows))
+    FOR(i, size)
+      FOR(j, i + 1) *N++ = *entry_at(matrix, cells->place[dofs[i]], cells->place[dofs[j]]);
+  FOR_CELLS(cell, glob)
+    FOR(i, cells->cell_size) cells->place[DOF(cell, i)] = -1;
+  return 0;
+}
+
+/* Element e has the rows of `members` from first_glob[e] on, each with the dofs of one glob.
+ * `matrices` is (element, cell, lower triangle). The two results have a lower triangle for each row,
+ * and start as zeros. */
 int64_t condense_slabs(int64_t num_elements, int64_t num_cells, int64_t cell_size,
                        const int32_t *dofmap, int64_t num_dofs, const double *matrices,
-                       const int64_t *first_slab, const Sparse *members, double *energies) {
-  SCRATCH(int32_t, by_dof, 3 * num_dofs + 2);
-  SCRATCH(int32_t, by_cell, (2 + cell_size) * num_cells);
-  int32_t *rows = by_dof + 2 * num_dofs, *chosen = by_cell + (1 + cell_size) * num_cells;
-  SlabCells cells = {num_cells, cell_size,           dofmap,  matrices,
-                     by_dof,    by_cell + num_cells, by_cell, by_dof + num_dofs};
+                       const int64_t *first_glob, const Sparse *members, const uint8_t *has_slab,
+                       double *dirichlet_matrix, double *neumann_matrix) {
+  SCRATCH(int32_t, glob_of, num_dofs);
+  SCRATCH(int32_t, member, num_dofs);
+  SCRATCH(int32_t, place, num_dofs);
+  SCRATCH(int32_t, rows, num_dofs + 2);
+  SCRATCH(int32_t, num_slabs, num_cells);
+  SCRATCH(int32_t, first_link, members->num_rows);
+  SCRATCH(int32_t, links, 2 * (num_cells * cell_size + 1));
+  SCRATCH(double *, triangles, members->num_rows);
+  SlabCells cells = {num_cells, cell_size, dofmap,    matrices,   glob_of,
+                     member,    place,     num_slabs, first_link, links};
   Tiled matrix = {0};
-  int64_t capacity = 0;
+  int64_t outcome = 0, next = 0;
   FOR(e, num_elements) {
-    FOR(dof, num_dofs) cells.slab_of[dof] = cells.place[dof] = -1;
-    FOR_RANGE(slab, first_slab[e], first_slab[e + 1])
-      FOR_RANGE(k, members->starts[slab], members->starts[slab + 1])
-        cells.slab_of[members->columns[k]] = slab;
-    find_slabs(&cells);
-    FOR_RANGE(slab, first_slab[e], first_slab[e + 1]) {
-      int64_t count = list_cells(&cells, slab, chosen);
-      int64_t num_others = number_dofs(&cells, slab, 0, chosen, count, 0);
-      matrix.num_eliminated = (num_others + WIDTH - 1) / WIDTH;
-      int64_t end = number_dofs(&cells, slab, 1, chosen, count, WIDTH * matrix.num_eliminated);
-      matrix.size = (end + WIDTH - 1) / WIDTH;
-      if (!reserve(&matrix, &capacity))
-        return OUT_OF_MEMORY;
-      add_cells(&cells, chosen, count, &matrix);
-      FOR(i, WIDTH * matrix.num_eliminated)
-        *entry_at(&matrix, i, i) = i < num_others ? (1 + SHIFT) * *entry_at(&matrix, i, i) : 1;
-      int is_positive = eliminate_tiles(&matrix, rows);
-
-      const int32_t *glob = members->columns + members->starts[slab];
-      FOR(i, members->starts[slab + 1] - members->starts[slab])
-        FOR(j, i + 1)
-          *energies++ = is_positive ? *entry_at(&matrix, cells.place[glob[i]], cells.place[glob[j]]) : 0;
-      FOR(c, count)
-        FOR(i, cell_size) cells.place[dofmap[chosen[c] * cell_size + i]] = -1;
+    FOR(dof, num_dofs) glob_of[dof] = place[dof] = -1;
+    FOR_RANGE(glob, first_glob[e], first_glob[e + 1]) {
+      const int32_t *dofs = members->columns + members->starts[glob];
+      int64_t size = members->starts[glob + 1] - members->starts[glob];
+      FOR(i, size) glob_of[dofs[i]] = glob, member[dofs[i]] = i;
+      triangles[glob] = dirichlet_matrix + next;
+      next += size * (size + 1) / 2;
     }
+    link_cells(&cells, has_slab, triangles);
+    FOR_RANGE(glob, first_glob[e], first_glob[e + 1])
+      if (has_slab[glob] && !outcome)
+        outcome = condense_slab(&cells, glob, members->columns + members->starts[glob],
+                                members->starts[glob + 1] - members->starts[glob], &matrix, rows,
+                                neumann_matrix + (triangles[glob] - dirichlet_matrix));
     cells.matrices += num_cells * (cell_size * (cell_size + 1) / 2);
   }
   free(matrix.tiles);
-  return 0;
+  return outcome;
 }

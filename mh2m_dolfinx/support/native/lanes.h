@@ -109,6 +109,13 @@ INLINE int64_t twin(uint32_t block_size, uint32_t a, uint32_t b) {
   return a - a % block_size + b % block_size;
 }
 
+/* Visits the entries (i, j) of a block. */
+#define FOR_BLOCK(i, j)                                                                            \
+  FOR(i, block_size)                                                                               \
+    FOR(j, block_size)
+/* Entry (i, j) of one of the blocks of a matrix. */
+#define IN_BLOCK(block, i, j) (((block) * block_size + (i)) * block_size + (j))
+
 /* Calls an INLINE function whose first argument is the block size, known when compiling. */
 #define BY_BLOCK_SIZE(function, block_size, ...)                                                   \
   (block_size == 1   ? function(1, __VA_ARGS__)                                                    \
@@ -122,3 +129,11 @@ INLINE int64_t in_triangle(int64_t i, int64_t j) {
 }
 
 #include "native.h"
+
+/* Where K has entry (i, j) of a block, for i at the node a. */
+INLINE int64_t entry_from(int64_t block_size, const NodeGraph *graph, int32_t a, int64_t block,
+                          int64_t i, int64_t j) {
+  int64_t edge = block - graph->num_nodes;
+  int is_flipped = block_size > 1 && edge >= 0 && graph->ends[2 * edge] != a;
+  return is_flipped ? IN_BLOCK(block, j, i) : IN_BLOCK(block, i, j);
+}

@@ -73,11 +73,13 @@ int64_t find_shapes(int64_t num_elements, const int64_t *starts, const int64_t *
 
 typedef struct {
   int64_t num_nodes, num_edges, block_size;
+  int64_t num_dofs, num_entries; /* of K, which has a block for each node and then each edge */
   int64_t first_mixed_edge,
-      first_interface_edge; /* the first edges with one interface dof, and with two */
-  const int32_t *positions; /* (cell, lower triangle): the entry of K */
-  const int32_t *ends;      /* (edge, 2), with an interface dof last */
-  const int32_t *starts, *neighbours, *entries; /* the rows of K */
+      first_interface_edge;  /* the first edges with one interface node, and with two */
+  const int32_t *cell_nodes; /* (cell, node) */
+  const int32_t *positions;  /* (cell, lower triangle): the block of K */
+  const int32_t *ends;       /* (edge, 2), with an interface node last. The first has the rows. */
+  const int32_t *starts, *neighbours, *entries; /* the rows of K, by blocks */
 } NodeGraph;
 
 int64_t find_edges(int64_t num_cells, int64_t num_dofs, const int32_t *dofmap, int64_t num_nodes,
@@ -123,9 +125,6 @@ typedef struct {
   /* The rest is for the energies of the globs, and may be NULL. */
   const int32_t *globs;   /* (element, node): a label, or -1 */
   double *least_energies; /* (element, interface edge) */
-  const int32_t *slab_places; /* by cell: its row in slab_matrices, or -1 */
-  int64_t num_slab_cells;
-  double *slab_matrices; /* (element, slab cell, lower triangle) */
   uint8_t *is_indefinite; /* by element: whether facet terms make some cell indefinite */
   int64_t num_facets;
   double *arms, *arm_diagonals; /* (element, cell, facet), from find_star */
@@ -135,6 +134,8 @@ int64_t assemble(const Form *form, int64_t size, const int32_t *positions, int64
                  const double *tests, int64_t out_size, double *out);
 int64_t assemble_matrices(const Form *form, int64_t num_dofs, const NodeGraph *graph,
                           lanes *matrices, const Inspection *inspection);
+int64_t list_matrices(const Form *form, int64_t num_dofs, const int32_t *places, int64_t count,
+                      double *matrices, const Inspection *inspection);
 
 /* cholesky/ordering.c */
 
@@ -200,8 +201,8 @@ int64_t project_blocks(const Blocks *blocks, int64_t count, const int64_t *chose
 
 typedef struct {
   const SymbolicFactor *symbolic; /* of K on the interior nodes */
-  const int32_t *nodes; /* the interior nodes in the order of the factor, then the interface dofs */
-  const int32_t *ends;  /* of the graph's edges, as places in `nodes` */
+  const int32_t *order; /* the interior dofs in the order of the factor, then the interface dofs */
+  const int32_t *ends;  /* of the graph's edges, as places of nodes in that order */
   int64_t num_elements;
   const lanes *matrices, *factors;
   const double *row_sums;    /* (element, component, dof), or NULL for zero */
@@ -221,7 +222,7 @@ int64_t implicit_project(const ImplicitSchur *schur, const int32_t *dofs, const 
                          const int32_t *first_mode, const int32_t *element_modes,
                          const int64_t *first_entry, double *projected);
 
-/* coarse/spectral/low_modes.c */
+/* coarse/spectral/skyline.c and coarse/spectral/low_modes.c */
 
 typedef struct {
   int64_t size;
@@ -244,14 +245,15 @@ typedef struct {
 } GlobPencils;
 
 int64_t count_modes(const GlobPencils *pencils, int64_t *counts);
-int64_t find_modes(const GlobPencils *pencils, const uint64_t *seeds, const int64_t *counts,
-                   const int64_t *first_value, double *modes, uint8_t *is_proved);
+int64_t find_modes(const GlobPencils *pencils, const uint64_t *seeds, int64_t *counts,
+                   double *modes, uint8_t *is_proved);
 
 /* coarse/spectral/slabs.c */
 
 int64_t condense_slabs(int64_t num_elements, int64_t num_cells, int64_t cell_size,
                        const int32_t *dofmap, int64_t num_dofs, const double *matrices,
-                       const int64_t *first_slab, const Sparse *members, double *energies);
+                       const int64_t *first_glob, const Sparse *members, const uint8_t *has_slab,
+                       double *dirichlet_matrix, double *neumann_matrix);
 
 /* coarse/adapted/fronts.c */
 
