@@ -92,7 +92,7 @@ class Plain:
 
     def peak_with_gamg(self):
         A, b, _ = next(self._systems())
-        ksp = solver(A, PEERS["GAMG"] | {"ksp_max_it": 3})
+        ksp = solver(A, PEERS["GAMG, threshold 0.02"] | {"ksp_max_it": 3})
         ksp.solve(b, b.duplicate())
         ksp.destroy()
         return peak_megabytes()

@@ -1,7 +1,6 @@
 """Points of a submesh, and the layout of a space's dofs on it."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 from mh2m_dolfinx.elements.element import Element
@@ -58,7 +57,7 @@ class DofLayout:
         """The number of dofs."""
         return self.num_nodes * self.element.block_size
 
-    @cached_property
+    @property
     def dofmap(self) -> Ints:
         """The dofs of each cell, in the order of FFCx's kernels."""
         return self.dofs_at(self.cell_nodes)

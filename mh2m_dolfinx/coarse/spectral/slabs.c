@@ -20,18 +20,16 @@ typedef struct {
 } Tiled;
 
 INLINE Square *tile_at(const Tiled *matrix, int64_t i, int64_t j) {
-  int64_t at = in_triangle(i, j);
-  if (!matrix->is_used[at]) {
-    matrix->is_used[at] = 1;
-    matrix->tiles[at] = (Square){0};
-  }
-  return matrix->tiles + at;
+  matrix->is_used[i * (i + 1) / 2 + j] = 1;
+  return matrix->tiles + i * (i + 1) / 2 + j;
 }
 
+/* Entry (i, j) of the lower triangle lies at the sum of these two, counted in doubles. */
+INLINE uint64_t row_offset(uint64_t i) { return i / WIDTH * (i / WIDTH + 1) / 2 * WIDTH * WIDTH + i % WIDTH; }
+INLINE uint64_t column_offset(uint64_t j) { return j * WIDTH; }
+
 INLINE double *entry_at(const Tiled *matrix, uint64_t i, uint64_t j) {
-  uint64_t row = MAX(i, j), column = MIN(i, j);
-  Square *tile = tile_at(matrix, row / WIDTH, column / WIDTH);
-  return (double *)(tile->column + column % WIDTH) + row % WIDTH;
+  return (double *)matrix->tiles + row_offset(MAX(i, j)) + column_offset(MIN(i, j));
 }
 
 /* Factors a diagonal tile, and leaves 1 / L_cc in `inverses`. Returns whether it is definite. */
@@ -138,13 +136,21 @@ static int64_t number_dofs(const SlabCells *cells, int32_t glob, int is_kept, in
 
 static void add_cells(const SlabCells *cells, int32_t glob, const Tiled *matrix) {
   int64_t n = cells->cell_size;
-  int32_t places[n];
+  uint64_t rows[n], columns[n];
+  double *restrict entries = (double *)matrix->tiles;
+  uint8_t *restrict is_used = matrix->is_used;
   FOR_CELLS(cell, glob) {
     const double *A = cells->matrices + cell * (n * (n + 1) / 2);
     double weight = 1.0 / cells->num_slabs[cell];
-    FOR(i, n) places[i] = cells->place[DOF(cell, i)];
-    FOR(i, n)
-      FOR(j, i + 1) *entry_at(matrix, places[i], places[j]) += weight * *A++;
+    FOR(i, n) {
+      rows[i] = row_offset(cells->place[DOF(cell, i)]);
+      columns[i] = column_offset(cells->place[DOF(cell, i)]);
+      FOR(j, i + 1) {
+        uint64_t at = MAX(rows[i], rows[j]) + MIN(columns[i], columns[j]);
+        entries[at] += weight * *A++;
+        is_used[at / (WIDTH * WIDTH)] = 1;
+      }
+    }
   }
 }
 
@@ -156,9 +162,11 @@ static int clear(Tiled *matrix) {
     matrix->capacity = count;
     matrix->tiles = aligned_alloc(64, count * sizeof(Square) + (count / 64 + 1) * 64);
   }
-  if (matrix->tiles)
-    matrix->is_used = memset(matrix->tiles + matrix->capacity, 0, count);
-  return matrix->tiles != NULL;
+  if (!matrix->tiles)
+    return 0;
+  memset(matrix->tiles, 0, count * sizeof(Square));
+  matrix->is_used = memset(matrix->tiles + matrix->capacity, 0, count);
+  return 1;
 }
 
 /* Writes the triangle N of a glob with these dofs. A slab that is not positive leaves it zero. */

@@ -32,6 +32,8 @@ from mh2m_dolfinx.support.system.timing import step
 _STRAY = 0.25
 _MOST_STRAYS = 0.05
 _NODES_IN_A_BOX = 1000
+# The work in an element grows faster with its size for a vector, whose coarse level grows less.
+_NODES_IN_A_VECTOR_BOX = 500
 # By dimension. Unlike elements share no work, so in 3D they are best smaller.
 _NODES_IN_A_GRAPH_ELEMENT = {2: 1000, 3: 700}
 # A grid may have this many points for each vertex, as with holes.
@@ -160,7 +162,8 @@ def default_labels(V: fem.FunctionSpace) -> Ints:
             lines, steps = grid
             # Triangles can repeat with every second line, so the boxes have an even number of them.
             per_point = num_dofs / fine.geometry.index_map().size_global
-            wanted = max((_NODES_IN_A_BOX / per_point) ** (1 / dim), 2)
+            nodes = _NODES_IN_A_BOX if V.dofmap.bs == 1 else _NODES_IN_A_VECTOR_BOX
+            wanted = max((nodes / per_point) ** (1 / dim), 2)
             counts = np.maximum(np.rint(steps / wanted), 1)
             edges = 2 * np.maximum(np.ceil(steps / counts / 2), 1)
             counts = np.ceil(np.maximum(steps, 1) / edges).astype(np.int64)
