@@ -6,7 +6,6 @@ import numpy as np
 
 from mh2m_dolfinx.meshes.gmsh_session import scratch_model
 
-
 RADIUS = 0.08
 
 

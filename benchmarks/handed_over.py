@@ -36,11 +36,6 @@ def projection(domain):
     return u * v * dx, v * dx, [], JACOBI
 
 
-def elasticity(domain):
-    u, v = arguments(domain, ("Lagrange", 1, (2,)))
-    return inner(ufl.sym(grad(u)), grad(v)) * dx, v[1] * dx, clamped(v), DIRECT
-
-
 def mixed_poisson(domain):
     parts = [element("RT", "triangle", 1), element("DG", "triangle", 0)]
     (s, p), (t, q) = map(ufl.split, arguments(domain, mixed_element(parts)))
@@ -60,7 +55,6 @@ def negative_in_a_corner(domain):
 
 CASES = {
     "Projection into DG": projection,
-    "Elasticity": elasticity,
     "Mixed Poisson": mixed_poisson,
     "Advection": lambda domain: (*scalar(domain, more=lambda u, v: 5 * u.dx(0) * v), MULTIGRID),
     "Helmholtz": lambda domain: (*scalar(domain, more=lambda u, v: -90 * u * v), DIRECT),

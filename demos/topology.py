@@ -59,12 +59,16 @@ def optimise(a, density, solve, n, steps):
         u.x.array[:] = solve().x.array
         yield comm.allreduce(fem.assemble_scalar(energy)), densities
         gains = np.sqrt(filtered(image(fem.assemble_vector(slopes).array)).clip(0))
-        limits = (design - 0.2).clip(0), (design + 0.2).clip(max=1)
+        design = updated(design, design * gains / gains.mean())
 
-        def updated(price, wishes=design * gains / gains.mean(), limits=limits):
-            return (wishes * np.exp(-price)).clip(*limits)
 
-        design = updated(optimize.brentq(lambda price: updated(price).mean() - VOLUME, -30, 30))
+def updated(design, wishes):
+    """Scale the wishes to the allowed volume, and move no density by more than 0.2."""
+
+    def scaled(price):
+        return (wishes * np.exp(-price)).clip(design - 0.2, design + 0.2).clip(0, 1)
+
+    return scaled(optimize.brentq(lambda price: scaled(price).mean() - VOLUME, -30, 30))
 
 
 if __name__ == "__main__":
@@ -85,4 +89,4 @@ if __name__ == "__main__":
         figure.savefig("output/topology.png")
         print("The picture is in output/topology.png")
         print(f"Compliance: from {compliances[0]:.4g} to {compliances[-1]:.4g}")
-        print(f"Error of the last solve: at most {problem.solution.error_bound:.1e}")
+        print(f"Bound on the error of the last solve: {problem.solution.error_bound:.1e}")

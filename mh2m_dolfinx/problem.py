@@ -26,7 +26,7 @@ from mh2m_dolfinx.support.parallel.collective import require, shared_errors
 
 
 class MultiscaleProblem(FixedAttributes):
-    """The problem a(u, v) = L(v) for -div(A grad u) = f, solved by MH²M.
+    """The problem a(u, v) = L(v) for -div(A grad u) = f or for a solid, solved by MH²M.
 
     On each coarse element τ, u solves a Neumann problem with the flux λ, and matches the trace ρ
     when tested with every flux::
@@ -40,9 +40,9 @@ class MultiscaleProblem(FixedAttributes):
     4.1 defines the discrete problem, and section 7 gives the algorithm.
 
     Args:
-        a: A symmetric, positive form with ``dx`` and ``ds`` terms, on a Lagrange space of the
-            mesh that the submeshes were made from. That space's degree is the local degree. For a
-            velocity that conserves mass, use :func:`conservative_element` instead.
+        a: A symmetric, positive form with ``dx`` and ``ds`` terms, on a scalar or a vector
+            Lagrange space of the mesh that the submeshes were made from. That space's degree is the
+            local degree. For a velocity that conserves mass, use :func:`conservative_element`.
         L: A linear form.
         bcs: ``fem.dirichletbc`` and :class:`FineBC` objects. With none, and no reaction or Robin
             term, the data must balance, and the solution gets the mean zero.
@@ -51,7 +51,7 @@ class MultiscaleProblem(FixedAttributes):
             ``rtol`` checks its error, and warns if that is above 10 %.
         flux: The space of λ. By default it is exact if the submeshes match.
         point_sources: Pairs of a point and a rate, the same on all ranks. A rate is a number or
-            a ``fem.Constant``, and adds ``rate * v(point)`` to L.
+            a ``fem.Constant``, and adds ``rate * v(point)`` to L. For a solid it is a force.
         low_memory: Keep no local factors, and compute them again whenever they are needed. With
             ``rtol``, that is twice in each iteration.
         petsc_options: Options for the global solver, on top of CG with algebraic multigrid.

@@ -54,7 +54,7 @@ def test_a_uniform_stress_is_exact(cell, route):
     """It is fixed on one side, and gets its traction on the others."""
     domain = unit_mesh(cell, 4 if route == "polygons" else 2)
     dim = domain.topology.dim
-    V, a, _ = elastic_forms(domain)
+    _, a, _ = elastic_forms(domain)
     strain = (GRADIENT + GRADIENT.T)[:dim, :dim] / 2
     sigma = (strain + 0.75 * np.trace(strain) * np.eye(dim)) / 1.3
     L = ufl.dot(fem.Constant(domain, sigma) * ufl.FacetNormal(domain), a.arguments()[0]) * ufl.ds
@@ -107,7 +107,7 @@ def test_convergence_rates(cell, degree, spaces, rtol):
         x = ufl.SpatialCoordinate(coarse)
         bump = np.prod([ufl.sin(ufl.pi * each) for each in x])
         exact = ufl.as_vector([bump * (1 + x[i - 1]) for i in range(1, len(x))] + [bump])
-        V, a, _ = elastic_forms(coarse, degree)
+        _, a, _ = elastic_forms(coarse, degree)
         L = -ufl.dot(ufl.div(stress(exact, 1.0, 0.3)), a.arguments()[0]) * ufl.dx(degree=2 * degree)
         bcs = [
             FineBC(
@@ -343,5 +343,5 @@ def test_data_of_the_wrong_shape(options, message):
 def test_a_material_that_is_not_stable(E, nu):
     domain = unit_mesh("triangle", 4)
     V, a, L = elastic_forms(domain, E=E, nu=nu)
-    with pytest.raises(InputError, match="not positive definite in the fine cell.* E > 0"):
+    with pytest.raises(InputError, match=r"not positive definite in the fine cell.* E > 0"):
         MultiscaleProblem(a, L, bcs=[clamp(V)], submeshes=boxes(domain, 2)).solve(rtol=0.1)

@@ -293,6 +293,12 @@ def beyond_precision(state: SolveState, share: float) -> str:
             "Some cells are too flat, or A is too anisotropic, for double precision: round-off "
             f"alone can give {size}. Make those cells less extreme."
         )
+    if state.skeleton.block_size > 1:
+        return (
+            "The contrast is too high, the body too slender, or the motion too nearly rigid for "
+            f"double precision: round-off alone can give {size}. Stiffen the softest cells, or "
+            "leave them out of the mesh."
+        )
     return (
         f"The contrast is too high for double precision: round-off alone can give {size}. "
         f"{TOO_MUCH_CONTRAST}"
