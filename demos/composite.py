@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from matplotlib.figure import Figure
+from scipy.spatial import KDTree
 
 from mh2m_dolfinx import LinearProblem
 
@@ -17,18 +18,14 @@ n = 64 if "--small" in sys.argv else 400
 domain = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
 cells = fem.functionspace(domain, ("DG", 0))
 
-# Fibres of carbon in rubber, placed at random until they fill 45 %. All ranks draw the same.
+# The fibres are placed at random until they fill 45 %. All ranks draw the same.
 random, radius, centres = np.random.default_rng(0), 0.04, np.empty((0, 2))
 while len(centres) * np.pi * radius**2 < 0.45:
     centre = random.random(2)
     if np.linalg.norm(centres - centre, axis=1).min(initial=1) > 2.2 * radius:
         centres = np.vstack([centres, centre])
 E, nu = fem.Function(cells), 0.3
-E.x.array[:] = 1.0
-for centre in centres:
-    E.x.array[np.linalg.norm(cells.tabulate_dof_coordinates()[:, :2] - centre, axis=1) < radius] = (
-        1e4
-    )
+E.interpolate(lambda x: np.where(KDTree(centres).query(x[:2].T)[0] < radius, 1e4, 1.0))
 
 
 def stress(u):
@@ -36,7 +33,7 @@ def stress(u):
     return E / (1 + nu) * (strain + nu / (1 - nu) * ufl.tr(strain) * ufl.Identity(2))
 
 
-# The grips move apart by 1 %, and let the sample narrow. Nothing holds it along y, and nothing must.
+# The grips move apart by 1 %, and let the sample narrow. It needs no support along y.
 V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 grips = [

@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 import sweep
 import sweep_cases
+import sweep_solids
 from helpers import dirichlet, forms, side, unit_mesh
 
 from mh2m_dolfinx import ConvergenceError, FineField, MultiscaleProblem, subdivide
@@ -76,3 +77,17 @@ def test_gauss_radau_bounds_the_error_of_cg_and_notices_a_false_premise():
 def test_no_bound_falls_short_with_the_conservative_element(seed):
     case = sweep_cases.draw(seed, sweep_cases.CONSERVATIVE_GRIDS[:2])
     assert sweep.run(case).faults == [], case
+
+
+# Few kinds, as each needs its forms compiled, and the reference takes seconds in 3D.
+SOLIDS = [
+    case
+    for case in map(sweep_solids.draw, range(400))
+    if case.cell == "triangle" and case.degree == 1 and case.labels != "subdivide"
+][:12]
+
+
+@pytest.mark.parallel(every=3)
+@pytest.mark.parametrize("case", SOLIDS, ids=lambda case: case.seed)
+def test_random_solids(case):
+    assert sweep_solids.run(case).faults == [], case

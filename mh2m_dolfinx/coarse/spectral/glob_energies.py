@@ -102,7 +102,7 @@ class SlabEnergySolver(GlobEnergySolver):
 
 
 class EdgeEnergySolver(GlobEnergySolver):
-    """Local problems that collect a sparse N_g as :class:`GlobEdges`, as they assemble the cells."""
+    """Local problems that collect a sparse N_g as they assemble the cells."""
 
     def __init__(
         self, skeleton: Skeleton, tiles: list[Tile], a: BilinearSnapshot, keep_factors: bool

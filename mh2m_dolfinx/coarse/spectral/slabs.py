@@ -126,7 +126,7 @@ def slab_pencils(local: LocalSolver, order: GlobOrder) -> Pencils:
 
 
 def _blocks_of(local: LocalSolver, tile: Tile, dofs: Ints, labels: Ints) -> _Blocks:
-    """The shares of a tile, given the local dofs and their globs as ``(element, interface dof)``."""
+    """The shares of a tile, from the local dofs and their globs: ``(element, interface dof)``."""
     order = np.argsort(labels, axis=1, kind="stable")
     ordered = np.take_along_axis(labels, order, axis=1)
     firsts = np.flatnonzero(np.diff(ordered, axis=1, prepend=-2))
