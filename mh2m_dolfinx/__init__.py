@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from mh2m_dolfinx.preconditioner import Preconditioner
     from mh2m_dolfinx.problem import MultiscaleProblem
     from mh2m_dolfinx.skeleton.conditions.given import FineBC
+    from mh2m_dolfinx.skeleton.conditions.periodic import PeriodicBC
     from mh2m_dolfinx.skeleton.spaces import Flux, Trace
     from mh2m_dolfinx.solution import Solution
     from mh2m_dolfinx.submeshes.agglomerated.agglomerate import agglomerate
@@ -39,6 +40,7 @@ _MODULES = {
     "Flux": "skeleton.spaces",
     "LinearProblem": "linear_problem",
     "MultiscaleProblem": "problem",
+    "PeriodicBC": "skeleton.conditions.periodic",
     "Preconditioner": "preconditioner",
     "Solution": "solution",
     "Submeshes": "submeshes.submeshes",
@@ -60,6 +62,7 @@ __all__ = [
     "InputError",
     "LinearProblem",
     "MultiscaleProblem",
+    "PeriodicBC",
     "Preconditioner",
     "Solution",
     "Submeshes",

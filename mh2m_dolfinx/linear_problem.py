@@ -20,6 +20,7 @@ from mh2m_dolfinx.forms.compilation.compiler import Compiler
 from mh2m_dolfinx.forms.compilation.integer_arithmetic import with_real_literals
 from mh2m_dolfinx.global_system.options import SolverOptions
 from mh2m_dolfinx.skeleton.conditions.given import FineBC
+from mh2m_dolfinx.skeleton.conditions.periodic import PeriodicBC, is_periodic
 from mh2m_dolfinx.solution import Solution
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
 from mh2m_dolfinx.support.attributes import FixedAttributeError, FixedAttributes
@@ -37,14 +38,14 @@ class LinearProblem(FixedAttributes, petsc.LinearProblem):
 
     It chooses the coarse elements itself. Each solve reads the present data, redoes only what has
     changed, and starts from the last one. Whatever MH²M cannot take is handed over to DOLFINx,
-    unless ``rtol`` or ``submeshes`` is given. All methods are collective, as is the first reading
-    of ``a``, ``L``, ``A`` or ``b``.
+    unless ``rtol``, ``submeshes`` or a :class:`PeriodicBC` is given. All methods are collective, as
+    is the first reading of ``a``, ``L``, ``A`` or ``b``.
 
     Args:
         a: The bilinear form, or anything else that DOLFINx takes for it.
         L: The linear form, likewise.
         petsc_options_prefix: The prefix in PETSc's options database.
-        bcs: Dirichlet conditions.
+        bcs: Dirichlet and periodic conditions.
         u: The function that :meth:`solve` fills. By default, a new one.
         P: The form of DOLFINx's preconditioner.
         kind: The type of DOLFINx's matrices.
@@ -130,9 +131,9 @@ class LinearProblem(FixedAttributes, petsc.LinearProblem):
             if rtol is not None or submeshes is not None:
                 self.__own.pose(a, L, bcs)
         except NotSupportedError as error:
-            has_fine_bcs = any(isinstance(bc, FineBC) for bc in bcs)
+            has_fine_bcs = any(isinstance(bc, FineBC | PeriodicBC) for bc in bcs)
             if rtol is not None or submeshes is not None or has_fine_bcs:
-                raise with_way_forward(error, a) from None
+                raise with_way_forward(error, a, bcs) from None
             self.__obstacle = str(error)
         else:
             self.bcs = bcs
@@ -178,14 +179,14 @@ class LinearProblem(FixedAttributes, petsc.LinearProblem):
         except NotSupportedError as error:
             if self.__has_promised():
                 a = None if self.__system is None else self.__system.forms["a"]
-                raise with_way_forward(error, a) from None
+                raise with_way_forward(error, a, self.bcs) from None
             self.__announce(None, str(error))
         self.__solve_by_dolfinx()
         return self.u
 
     def __has_promised(self) -> bool:
         has_submeshes = self.__system is not None and self.__own.has_given_submeshes
-        return self.__rtol is not None or has_submeshes
+        return self.__rtol is not None or has_submeshes or is_periodic(self.bcs)
 
     def __solve_by_mh2m(self) -> Solution:
         if (system := self.__system) is None:

@@ -15,6 +15,7 @@ from mh2m_dolfinx.forms.weak_form import WeakForm
 from mh2m_dolfinx.global_system.ksp import applies_once
 from mh2m_dolfinx.global_system.options import SolverOptions
 from mh2m_dolfinx.skeleton.conditions.given import Condition
+from mh2m_dolfinx.skeleton.conditions.periodic import is_periodic
 from mh2m_dolfinx.submeshes.agglomerated.node_dofs import NodeDofs
 from mh2m_dolfinx.submeshes.agglomerated.of_space import submeshes_for
 from mh2m_dolfinx.submeshes.submeshes import Submeshes
@@ -84,6 +85,10 @@ class Preconditioner(FixedAttributes):
         bcs: Sequence[Condition] | None = None,
         submeshes: Submeshes | None = None,
     ):
+        if is_periodic(bcs):
+            raise InputError(
+                "Preconditioner takes no PeriodicBC, as DOLFINx has none. Use LinearProblem."
+            )
         self._form = a
         self._bcs = bcs
         self._given_submeshes = submeshes

@@ -44,8 +44,8 @@ class MultiscaleProblem(FixedAttributes):
             Lagrange space of the mesh that the submeshes were made from. That space's degree is the
             local degree. For a velocity that conserves mass, use :func:`conservative_element`.
         L: A linear form.
-        bcs: ``fem.dirichletbc`` and :class:`FineBC` objects. With none, and no reaction or Robin
-            term, the data must balance, and the solution gets the mean zero.
+        bcs: ``fem.dirichletbc``, :class:`FineBC` and :class:`PeriodicBC` objects. With no Dirichlet
+            condition, reaction or Robin term, the data must balance, and u gets the mean zero.
         submeshes: From :func:`subdivide`, :func:`remesh` or :func:`agglomerate`.
         trace: The space of ρ. If neither this nor ``flux`` is given, each ``solve()`` without
             ``rtol`` checks its error, and warns if that is above 10 %.

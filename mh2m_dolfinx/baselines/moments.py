@@ -37,6 +37,9 @@ class MomentSkeleton(Skeleton):
     def __init__(self, faces: Faces, degree: int, segments: int):
         conditions = faces.conditions
         require_lagrange(conditions, "MHM")
+        if conditions.periodicity is not None:
+            raise InputError("MHMProblem takes no PeriodicBC. Use MultiscaleProblem.")
+        self.conditions = conditions
         self.partition = partition = conditions.partition
         self.element = conditions.element
         self.block_size = 1

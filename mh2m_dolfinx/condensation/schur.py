@@ -37,6 +37,13 @@ class SchurComplement[Local: LocalSolver[Any]]:
         Z = motions.at(self.skeleton.positions if motions.has_rotations else x)
         self.null_space = NullSpace(self.skeleton.components, np.ascontiguousarray(Z.T))
 
+    def motions_by_element(self) -> Floats:
+        """Z on the dofs of all elements end to end, of shape ``(dof, k)``.
+
+        A rotation differs between the periodic copies of a dof.
+        """
+        return self.local.a.motions.at(self.skeleton.site_positions()).T
+
     def forces_of(self, offset: Offset) -> Floats:
         """The load S Z c, to full relative accuracy.
 

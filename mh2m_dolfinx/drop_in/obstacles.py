@@ -17,6 +17,7 @@ from mh2m_dolfinx.forms.checks import check_integrals, common_space, meshes_of
 from mh2m_dolfinx.forms.splitting import signed_orders_in
 from mh2m_dolfinx.forms.terms import advection_terms, reaction_terms
 from mh2m_dolfinx.meshes.dolfinx_meshes import check_mesh
+from mh2m_dolfinx.skeleton.conditions.periodic import is_periodic
 from mh2m_dolfinx.submeshes.agglomerated.of_space import fine_space
 from mh2m_dolfinx.support.parallel.collective import any_rank
 
@@ -155,13 +156,16 @@ def _check_matrix(A: PETSc.Mat) -> None:
         raise NotPositiveError("a has a negative reaction term, for which no error bound holds.")
 
 
-def with_way_forward(error: NotSupportedError, a: Any) -> NotSupportedError:
+def with_way_forward(error: NotSupportedError, a: Any, bcs: Any) -> NotSupportedError:
     """The refusal of a problem that may not be handed over, with its cause and a way forward.
 
     Args:
         error: What stands in the way.
         a: What the user passed as the bilinear form.
+        bcs: What the user passed as the conditions.
     """
+    if is_periodic(bcs):
+        return NotSupportedError(f"{error} DOLFINx cannot take over, as it has no PeriodicBC.")
     advice = f"Without rtol, submeshes and FineBC, {_PLAIN} would solve this problem."
     if isinstance(error, NotSymmetricError) and (terms := advection_terms(a)):
         advice = (

@@ -21,6 +21,7 @@ from mh2m_dolfinx.global_system.options import SolverOptions
 from mh2m_dolfinx.global_system.state import SolveState
 from mh2m_dolfinx.results.spaces import ResultSpaces
 from mh2m_dolfinx.skeleton.conditions.given import Condition
+from mh2m_dolfinx.skeleton.conditions.periodic import is_periodic
 from mh2m_dolfinx.solution import Solution, checked_solution
 from mh2m_dolfinx.submeshes.agglomerated.of_space import submeshes_for
 from mh2m_dolfinx.submeshes.submeshes import Submeshes, partition_of
@@ -111,7 +112,7 @@ class OwnSolver:
             self._build(a, L, bcs, is_negated=False)
             outcome = self._outcome(rtol)
         # What double precision cannot resolve, DOLFINx may get wrong without a word.
-        may_hand_over = rtol is None and not self.has_given_submeshes
+        may_hand_over = rtol is None and not self.has_given_submeshes and not is_periodic(bcs)
         if outcome.failure and may_hand_over and not outcome.is_beyond_precision:
             warn(f"DOLFINx solves this problem, with no error bound. MH²M says: {outcome.failure}")
             raise NotSupportedError(outcome.failure)

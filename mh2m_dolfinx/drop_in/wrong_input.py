@@ -12,6 +12,7 @@ from mh2m_dolfinx.errors import InputError, warn
 from mh2m_dolfinx.forms.checks import is_zero
 from mh2m_dolfinx.global_system.ksp import reason_name
 from mh2m_dolfinx.skeleton.conditions.given import FineBC, check_dolfinx_condition, check_function
+from mh2m_dolfinx.skeleton.conditions.periodic import PeriodicBC
 from mh2m_dolfinx.submeshes.agglomerated.of_space import fine_space
 from mh2m_dolfinx.support.parallel.collective import any_rank, require, shared_errors
 
@@ -38,7 +39,7 @@ def check_members(a: ufl.Form, L: Any, u: Any, bcs: list[Any]) -> None:
             raise InputError(f"L must be linear, but it has {len(L.arguments())} arguments.")
         check_function(u, V, "u")
         for bc in bcs:
-            if not isinstance(bc, FineBC):
+            if not isinstance(bc, FineBC | PeriodicBC):
                 check_dolfinx_condition(bc, V)
 
 

@@ -4,9 +4,9 @@ Elements that are joined through facets form a *body*, whose only motions withou
 Bodies that touch at vertices or along edges can each have their own c. Such a motion has no energy
 if it is a null vector of the rows::
 
-    Z_d (c - c') = 0    for each dof d that two bodies share
-    Z_d c = 0           for each fixed dof d
-    ZᵀS Z c = 0         for the reaction terms on each body
+    Z_d c = Z_d' c'    for each dof d that two bodies share, or that has a periodic copy d'
+    Z_d c = 0          for each fixed dof d
+    ZᵀS Z c = 0        for the reaction terms on each body
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.errors import InputError, format_point
-from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, unrolled
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, unflatten, unrolled
 
 # The least eigenvalue of the rows' normal equations, below which it is round-off.
 _SINGULAR = 1e-13
@@ -38,14 +38,17 @@ def refuse_mechanisms(schur: SchurComplement, is_fixed: Bools) -> None:
     bodies = np.repeat(
         skeleton.bodies.numbers[skeleton.bodies.of_elements], np.diff(index.row_starts)
     )
-    lowest = np.full(index.size, count)
-    np.minimum.at(lowest, index.flat, bodies)
-    others = index.spread(index.collect(lowest, np.minimum))[index.flat]
-    is_joint = bodies != others
-    Z = schur.null_space.vectors[index.flat]
+    # Each dof is tied to the body of its first element, which also gives its position.
+    elements = np.repeat(skeleton.partition.first + skeleton.elements, np.diff(index.row_starts))
+    others = index.reduce(
+        unflatten(elements * count + bodies, index.local), np.minimum, np.int64(2**62)
+    )
+    others = others[index.flat] % count
+    Z, Z_other = schur.motions_by_element(), schur.null_space.vectors[index.flat]
+    is_joint = (bodies != others) | (np.abs(Z - Z_other).max(axis=1) > 1e-9)
     x = skeleton.positions[index.flat[is_joint] // skeleton.block_size]
-    joints = (bodies[is_joint], others[is_joint], Z[is_joint], x)
-    first, second, rows, x = (np.concatenate(schur.comm.allgather(array)) for array in joints)
+    joints = (bodies[is_joint], others[is_joint], Z[is_joint], Z_other[is_joint], x)
+    first, second, *rows, x = (np.concatenate(schur.comm.allgather(array)) for array in joints)
 
     def by_body(left: Floats, right: Floats) -> Floats:
         sums = np.zeros((count, Z.shape[1], Z.shape[1]))
@@ -67,7 +70,7 @@ def refuse_mechanisms(schur: SchurComplement, is_fixed: Bools) -> None:
 
 
 def _free_motion(
-    supports: Floats, gram: Floats, joints: tuple[Ints, Ints], rows: Floats
+    supports: Floats, gram: Floats, joints: tuple[Ints, Ints], rows: list[Floats]
 ) -> Floats | None:
     """Coefficients ``(body, k)`` that no row restrains, by inverse iteration; or ``None``.
 
@@ -75,18 +78,16 @@ def _free_motion(
         supports: The normal equations of each body's own rows, of shape ``(body, k, k)``.
         gram: ZᵀZ on each body, of the same shape.
         joints: The two bodies at each shared dof.
-        rows: Z at those dofs, of shape ``(joint, k)``.
+        rows: Z there, as each of the two has it, of shape ``(joint, k)``.
     """
     count, k, _ = gram.shape
     # In these units, each motion of a body moves its nodes by about one, however small it is.
     units = np.linalg.inv(np.linalg.cholesky(gram / gram[:, :1, :1])).mT
-    starts = k * np.arange(len(rows) + 1)
+    starts = k * np.arange(len(rows[0]) + 1)
     sides = []
-    for bodies in joints:
-        values = np.einsum("ji,jik->jk", rows, units[bodies]).ravel()
-        sides.append(
-            sparse.csr_array((values, unrolled(bodies, k), starts), (len(rows), k * count))
-        )
+    for bodies, own in zip(joints, rows, strict=True):
+        values = np.einsum("ji,jik->jk", own, units[bodies]).ravel()
+        sides.append(sparse.csr_array((values, unrolled(bodies, k), starts), (len(own), k * count)))
     slip = sides[0] - sides[1]
     own = sparse.bsr_array((units.mT @ supports @ units, np.arange(count), np.arange(count + 1)))
     A = (slip.T @ slip + own).tocsc()

@@ -2,7 +2,7 @@
 
 On each connected component there is a basis z = Z q of them in which each is one of:
 
-- *fixed*: it moves a dof that has a Dirichlet value;
+- *fixed*: it moves a dof that has a Dirichlet value, or it is not periodic;
 - *held*, by a reaction, mass or Robin term of weight m = zᵀS z > 0;
 - *floating*, so that the solution is unique only up to a multiple of z.
 
@@ -54,6 +54,11 @@ def find_restraints(schur: SchurComplement) -> Restraints:
     Z = schur.null_space.vectors[: schur.index.num_owned]
     fixed = np.flatnonzero(~schur.skeleton.free[: len(Z)])
     on_fixed = components.sum(np.einsum("di,dj->dij", Z[fixed], Z[fixed]), fixed)
+    if schur.local.a.motions.has_rotations and schur.skeleton.conditions.periodicity is not None:
+        dofs = schur.index.flat
+        jumps = schur.motions_by_element() - schur.null_space.vectors[dofs]
+        torn = np.flatnonzero(np.abs(jumps).max(axis=1) > 1e-3 * _LEAST_SPAN)
+        on_fixed += components.sum(np.einsum("di,dj->dij", jumps[torn], jumps[torn]), dofs[torn])
     basis = np.tile(np.eye(Z.shape[1]), (len(on_fixed), 1, 1))
     is_fixed = _orthogonalise(basis, on_fixed, np.ones(basis.shape[:2], bool), _LEAST_SPAN) != 0
 

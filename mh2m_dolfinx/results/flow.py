@@ -102,7 +102,7 @@ def _refuse_noise(state: SolveState, test: Floats, outflow: float) -> None:
         return
     fixed = ~state.skeleton.free
     residual = state.residual(np.ones_like(fixed))
-    (on_boundary,) = state.lift([fixed * 1.0])
+    (on_boundary,) = state.lift([fixed.astype(np.float64)])
     noise = max(noise, abs(schur.dot(residual, 1 - on_boundary)))
     carried = schur.total(np.abs(residual[fixed[owned]])) + sources
     if noise > _MOST_NOISE * max(abs(outflow), 0.1 * carried):

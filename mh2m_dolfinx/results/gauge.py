@@ -91,6 +91,13 @@ class Gauge:
             for coupling, dofs in zip(skeleton.couplings, index.local, strict=True)
             if coupling.batch.exterior.any()
         ]
+        if (periodicity := skeleton.conditions.periodicity) is not None:
+            require(
+                partition.comm,
+                not any((part.chosen & periodicity.sides(part.batch)).any() for part in parts),
+                "Some of these facets lie on a periodic side, which is no boundary. Integrate the "
+                "flux or the stress over the cells for its mean, or call homogenize().",
+            )
         sums = np.zeros((index.size, 4))
         for part in parts:
             np.add.at(sums, part.dofs, part.weights())

@@ -41,7 +41,7 @@ class Components:
 
         Args:
             owned: A row for each owned dof. Further axes are kept.
-            dofs: The dofs of the rows, if they are only some of the owned ones.
+            dofs: The local dof of each row, if those are not the owned dofs.
         """
         return self._sum(self.of_dofs[slice(len(owned)) if dofs is None else dofs], owned)
 

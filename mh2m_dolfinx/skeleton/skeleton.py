@@ -9,7 +9,7 @@ import numpy.typing as npt
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.skeleton.components import Components
 from mh2m_dolfinx.skeleton.conditions.marks import Conditions
-from mh2m_dolfinx.skeleton.conditions.values import BoundaryValues
+from mh2m_dolfinx.skeleton.conditions.values import BoundaryValues, PeriodicValues
 from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling, interface_nodes
 from mh2m_dolfinx.skeleton.globs import Globs
 from mh2m_dolfinx.support.arrays import (
@@ -57,9 +57,15 @@ class Skeleton:
         self.trace_degree = trace_degree
         self.flux_degree = flux_degree
         self.block_size = self.element.block_size
-        keys = [self._dof_keys(coupling.batch.keys(coupling.sites)) for coupling in couplings]
-        self.index = SharedIndex(self.partition.comm, keys)
-        self._boundary = BoundaryValues(conditions, couplings, self.index)
+        keys = conditions.keys([(coupling.batch, coupling.sites) for coupling in couplings])
+        self.index = points = SharedIndex(self.partition.comm, list(map(self._dof_keys, keys)))
+        if conditions.periodicity is not None:
+            apart = [self._dof_keys(coupling.batch.keys(coupling.sites)) for coupling in couplings]
+            points = SharedIndex(self.partition.comm, apart)
+        values = BoundaryValues(conditions, couplings, points)
+        self._boundary = (
+            values if points is self.index else PeriodicValues(values, points, self.index)
+        )
         self.free = ~self._boundary.fixed
 
     def _dof_keys(self, sites: Keys) -> Keys:
@@ -96,14 +102,28 @@ class Skeleton:
         """The place of each of this rank's elements in that order."""
         return inverse_permutation(self.elements)
 
+    def site_positions(self) -> Floats:
+        """The coordinates of the sites of all elements end to end, of shape ``(site, 3)``."""
+        x = [coupling.batch.positions(coupling.sites) for coupling in self.couplings]
+        return flatten(x, np.float64).reshape(-1, 3)
+
     @cached_property
     def positions(self) -> Floats:
-        """The coordinates of the local sites, of shape ``(site, 3)``."""
-        x = np.empty((self.index.size // self.block_size, 3))
-        for coupling, dofs in zip(self.couplings, self.index.local, strict=True):
-            sites = dofs[:, :: self.block_size] // self.block_size
-            x[sites] = coupling.batch.positions(coupling.sites)
-        return x
+        """The coordinates of the local sites, of shape ``(site, 3)``. Collective.
+
+        A site with periodic copies lies where the first of its elements has it.
+        """
+        index = self.index
+        sites = index.flat[:: self.block_size] // self.block_size
+        x = np.empty((index.size // self.block_size, 3))
+        if self.conditions.periodicity is None:
+            x[sites] = self.site_positions()
+            return x
+        elements = np.repeat(self.elements, np.diff(index.row_starts) // self.block_size)
+        order = np.argsort(elements, kind="stable")
+        x[:] = self.site_positions()[order[np.unique(sites[order], return_index=True)[1]]]
+        by_dof = np.repeat(x, self.block_size, axis=0)
+        return index.spread(by_dof[: index.num_owned])[:: self.block_size]
 
     @cached_property
     def components(self) -> Components:

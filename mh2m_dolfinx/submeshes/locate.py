@@ -10,10 +10,11 @@ import numpy as np
 import numpy.typing as npt
 
 from mh2m_dolfinx.elements.element import Element
+from mh2m_dolfinx.elements.kinds import lagrange_element
 from mh2m_dolfinx.errors import InputError, format_point
 from mh2m_dolfinx.meshes.reference_cells import lagrange, pull_back
 from mh2m_dolfinx.submeshes.partition import Partition
-from mh2m_dolfinx.support.arrays import Floats, Ints, flatten
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, flatten
 from mh2m_dolfinx.support.masks import filled
 from mh2m_dolfinx.support.native.bindings import contiguous, library
 from mh2m_dolfinx.support.parallel.collective import require, shared_errors
@@ -74,6 +75,19 @@ def locate(partition: Partition, element: Element, points: Any) -> Hits:
         )
     weights = element.tabulate(reference[kept]) / holders[found[kept], None]
     return Hits(len(x), found[kept], elements[kept], cells[kept], nodes[kept], weights)
+
+
+def is_in_mesh(partition: Partition, x: Floats) -> Bools:
+    """Whether some cell holds each point. Collective.
+
+    Args:
+        partition: The coarse elements.
+        x: The points, of shape ``(point, dim)``, the same on all ranks.
+    """
+    found, *_, vertices = _candidates(partition, lagrange_element(partition.cell_type, 1), x)
+    inside = np.empty(len(found), bool)
+    pull_back(vertices, x[found], inside)
+    return partition.comm.allreduce(np.bincount(found[inside], minlength=len(x))) > 0
 
 
 def _as_points(points: npt.ArrayLike, dim: int) -> Floats:

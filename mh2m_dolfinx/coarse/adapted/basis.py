@@ -129,8 +129,11 @@ class AdaptedBasis:
             self._responses[:] = earlier._responses
         else:
             is_changed = np.ones(len(schur.skeleton.elements), bool)
-        self._copies, stale = patches.matrices(schur.local.matrices, is_changed, self._copies)
-        matrices = np.append(row_addresses(schur.local.matrices), addresses(self._copies))
+        own = schur.local.matrices
+        folded = patches.folded(own)
+        self._copies, stale = patches.matrices(own, folded, is_changed, self._copies)
+        matrices = np.append(row_addresses(own), addresses(self._copies))
+        matrices[list(folded)] = addresses(list(folded.values()))
         blocks = blocks_struct(matrices, patches.holds.indptr, patches.holds.indices)
         background = patches.lookup.fetch(schur.null_loads[:, 0]) if schur.has_reaction else None
         with shared_errors(schur.comm):

@@ -87,7 +87,7 @@ class SlabEnergySolver(GlobEnergySolver):
         if self.skeleton not in self._orders:
             self._orders[self.skeleton] = slab_order(self.skeleton, self.tiling.tiles)
         pencils = slab_pencils(self, self._orders[self.skeleton])
-        pencils.set_diagonal(diagonal)
+        pencils.add_diagonal(diagonal, 0)
         return pencils
 
     def _factor(
@@ -133,7 +133,10 @@ class EdgeEnergySolver(GlobEnergySolver):
         pencils = Pencils(order)
         np.add.at(pencils.K, at, K)
         np.add.at(pencils.N, at, N)
-        pencils.set_diagonal(diagonal)
+        # In a mesh that is one cell long, a period joins the two ends of an edge.
+        pencils.K[order.starts[:-1]] *= 2
+        pencils.N[order.starts[:-1]] *= 2
+        pencils.add_diagonal(diagonal, 1)
         # The rows of N_g sum to zero.
         for dofs in (rows, columns):
             pencils.N[order.starts[:-1]] -= np.bincount(dofs, N, len(order.dofs))

@@ -81,13 +81,14 @@ class Pencils:
         self.dirichlet_matrix = _skyline(order.starts, self.K)
         self.neumann_matrix = _skyline(starts, self.N)
 
-    def set_diagonal(self, diagonal: Floats) -> None:
-        """Give K_g a diagonal that keeps it definite.
+    def add_diagonal(self, diagonal: Floats, share: float) -> None:
+        """Add a share of a diagonal to K_g, and a little more that keeps it definite.
 
         Args:
             diagonal: That of K or an upper bound, on the owned dofs.
+            share: 1, or 0 if K_g has its diagonal already.
         """
-        self.K[self.order.starts[:-1]] = (1 + _SHIFT) * diagonal[self.order.dofs]
+        self.K[self.order.starts[:-1]] += (share + _SHIFT) * diagonal[self.order.dofs]
 
     def dirichlet_factor(self) -> Struct:
         """The factors of all K_g."""

@@ -1,6 +1,6 @@
 """The user's Dirichlet conditions, checked and in one form."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -11,6 +11,7 @@ import ufl
 from dolfinx import cpp, fem
 
 from mh2m_dolfinx.errors import InputError, NotSupportedError, format_point, whole_number
+from mh2m_dolfinx.skeleton.conditions.periodic import PeriodicBC
 from mh2m_dolfinx.support.arrays import Floats, Ints, unrolled
 from mh2m_dolfinx.support.attributes import FixedAttributes
 from mh2m_dolfinx.support.masks import unmasked, with_mask
@@ -93,7 +94,7 @@ class FineBC(FixedAttributes):
         self._indices = indices.astype(np.int64)
 
 
-type Condition = fem.DirichletBC | FineBC
+type Condition = fem.DirichletBC | FineBC | PeriodicBC
 
 
 @dataclass(frozen=True)
@@ -161,14 +162,18 @@ def num_nodes(V: fem.FunctionSpace) -> int:
     return V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
 
 
-def kind_of(bc: Any) -> tuple[bool, bool, int | None] | None:
+def kind_of(bc: Any) -> Hashable:
     """What all ranks must agree on, for :func:`checked` to make the same collective calls."""
-    return (bc._is_nodal, bc._names_facets, bc._component) if isinstance(bc, FineBC) else None
+    if isinstance(bc, FineBC):
+        return bc._is_nodal, bc._names_facets, bc._component
+    return isinstance(bc, PeriodicBC)
 
 
 def checked(bc: Any, V: fem.FunctionSpace) -> CheckedCondition:
     """Check one of the user's conditions against the forms' space V, and convert it. Collective."""
     comm = V.mesh.comm
+    if isinstance(bc, PeriodicBC):
+        return CheckedCondition(np.empty(0, np.int32))
     if not isinstance(bc, FineBC):
         with shared_errors(comm):
             check_dolfinx_condition(bc, V)
@@ -235,6 +240,8 @@ def as_dirichletbc(bc: Condition, V: fem.FunctionSpace) -> fem.DirichletBC:
         bc: One of the user's conditions.
         V: The forms' space, on the fine mesh.
     """
+    if isinstance(bc, PeriodicBC):
+        raise InputError("DOLFINx has no periodic conditions, so this problem has no A and no b.")
     if not isinstance(bc, FineBC):
         return bc
     condition = checked(bc, V)
@@ -288,7 +295,9 @@ def check_dolfinx_condition(bc: Any, V: fem.FunctionSpace) -> None:
         V: The space of the trial function.
     """
     if not isinstance(bc, fem.DirichletBC):
-        raise InputError(f"bcs must hold fem.dirichletbc or FineBC, not {type(bc).__name__}.")
+        raise InputError(
+            f"bcs must hold fem.dirichletbc, FineBC or PeriodicBC, not {type(bc).__name__}."
+        )
     if not isinstance(bc._cpp_object, cpp.fem.DirichletBC_float64):
         raise NotSupportedError("A Dirichlet value is complex or in single precision. Use float64.")
     space = bc._cpp_object.function_space

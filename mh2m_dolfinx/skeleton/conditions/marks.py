@@ -18,11 +18,12 @@ from mh2m_dolfinx.skeleton.conditions.given import (
     kind_of,
     num_nodes,
 )
+from mh2m_dolfinx.skeleton.conditions.periodic import PeriodicBC, Periodicity, periods_of
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.layout import DofLayout, Sites
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.submeshes.refined.coarse_cells import CellPartition
-from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, by_node, flatten, unrolled
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, Keys, by_node, flatten, unrolled
 from mh2m_dolfinx.support.native.gather import gather
 from mh2m_dolfinx.support.parallel.collective import any_rank, shared_errors
 
@@ -39,6 +40,7 @@ class Conditions(ABC):
 
     Attributes:
         dofs: The local dofs of V that some condition fixes, in rising order.
+        periodicity: What the periodic conditions among them join, if there are any.
     """
 
     def __init__(self, partition: Partition, V: fem.FunctionSpace, bcs: Sequence[Condition]):
@@ -52,11 +54,26 @@ class Conditions(ABC):
                 "Give the same conditions on every rank, also where they have no dofs."
             )
         self.conditions = [checked(bc, V) for bc in bcs]
+        with shared_errors(partition.comm):
+            periods = [periods_of(bc, partition) for bc in bcs if isinstance(bc, PeriodicBC)]
+        self.periodicity = Periodicity(partition, np.vstack(periods)) if periods else None
         for position, condition in enumerate(self.conditions):
-            if not any_rank(partition.comm, len(condition.dofs)):
+            is_used = isinstance(bcs[position], PeriodicBC)
+            if not is_used and not any_rank(partition.comm, len(condition.dofs)):
                 warn(f"bcs[{position}] has no dofs, so it has no effect. Check its facets or tag.")
         self.dofs = np.unique(flatten([condition.dofs for condition in self.conditions], np.int32))
         self._scratch = np.zeros(num_nodes(V) * self.element.block_size)
+
+    def keys(self, points: list[tuple[Batch, Sites]]) -> list[Keys]:
+        """As :meth:`Batch.keys`, but equal for all periodic copies of a point too. Collective.
+
+        Args:
+            points: Some elements, and points of their submesh.
+        """
+        keys = [batch.keys(sites) for batch, sites in points]
+        if self.periodicity is None:
+            return keys
+        return self.periodicity.joined(keys, [batch.positions(sites) for batch, sites in points])
 
     def _nodal_values(self, condition: CheckedCondition) -> Floats:
         """The current values at a condition's dofs. The condition must have ``nodal`` values."""

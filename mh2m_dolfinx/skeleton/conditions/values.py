@@ -10,6 +10,7 @@ from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.layout import Sites
 from mh2m_dolfinx.support.arrays import Floats, flatten
+from mh2m_dolfinx.support.memo import Memo, Same
 from mh2m_dolfinx.support.parallel.collective import any_rank, shared_errors
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
@@ -112,3 +113,53 @@ class BoundaryValues:
         values.flags.writeable = False
         self._latest = found, values
         return values
+
+
+class PeriodicValues:
+    """:class:`BoundaryValues` for dofs that join several points. Collective.
+
+    Args:
+        of_points: The values with all points apart.
+        points: The numbering of those.
+        index: That of the joined dofs.
+
+    Attributes:
+        fixed: A flag for each local dof, which is set if it is for one of its points.
+    """
+
+    def __init__(self, of_points: BoundaryValues, points: SharedIndex, index: SharedIndex):
+        self._of_points = of_points
+        self._points = points
+        self._index = index
+        flags = points.at_occurrences(of_points.fixed.view(np.uint8))
+        self.fixed = index.reduce(flags, np.maximum, np.uint8(0)) > 0
+        self._latest: Memo[Floats] = Memo(1)
+
+    def values(self, snapshot: Floats) -> Floats:
+        """As :meth:`BoundaryValues.values`.
+
+        Raises:
+            InputError: Two copies of a point have different values.
+        """
+        at_points = self._of_points.values(snapshot)
+        return self._latest.get(Same(at_points), lambda: self._joined(at_points))
+
+    def _joined(self, at_points: Floats) -> Floats:
+        def highest(values: Floats) -> Floats:
+            fixed_only = self._points.at_occurrences(
+                np.where(self._of_points.fixed, values, -np.inf)
+            )
+            return np.where(
+                self.fixed, self._index.reduce(fixed_only, np.maximum, np.float64(-np.inf)), 0
+            )
+
+        high, low = highest(at_points), -highest(-at_points)
+        extremes = (np.abs(at_points).max(initial=0), (high - low).max(initial=0))
+        largest, jump = np.max(self._index.comm.allgather(extremes), axis=0)
+        if jump > 1e-6 * largest:
+            raise InputError(
+                f"The Dirichlet values differ by {jump:.3g} between points that PeriodicBC joins. "
+                "Make them periodic, or give PeriodicBC only the periods that you need."
+            )
+        high.flags.writeable = False
+        return high

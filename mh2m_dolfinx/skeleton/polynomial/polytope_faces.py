@@ -51,10 +51,7 @@ class PolytopeFaces:
     @cached_property
     def polytopes(self) -> list[Polytope]:
         """This rank's elements, by shape. Collective."""
-        partition = self.conditions.partition
-        layouts = [batch.submesh.layout(self.conditions.element) for batch in partition.batches]
-        fixed = list(map(self.conditions.fixed_nodes, partition.batches, layouts))
-        return find_polytopes(partition, layouts, fixed)
+        return find_polytopes(self.conditions)
 
     def default_segments(self, most: int) -> int:
         return most if self.conditions.partition.dim == 2 else min(most, 2)

@@ -10,9 +10,9 @@ from scipy.sparse.csgraph import connected_components
 
 from mh2m_dolfinx.meshes.reference_cells import facets_of
 from mh2m_dolfinx.skeleton.boundary import outward_normals
+from mh2m_dolfinx.skeleton.conditions.marks import Conditions
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.layout import DofLayout
-from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.support.arrays import (
     Bools,
     Floats,
@@ -90,22 +90,21 @@ def _joined(members: Ints, joining: Bools) -> Ints:
     return connected_components(incidence @ incidence.T, directed=False)[1]
 
 
-def find_polytopes(
-    partition: Partition, layouts: list[DofLayout], fixed: list[Bools]
-) -> list[Polytope]:
+def find_polytopes(conditions: Conditions) -> list[Polytope]:
     """Sort this rank's elements by shape. Collective.
 
     Args:
-        partition: Coarse elements from ``agglomerate``.
-        layouts: For each batch, the dofs on its submesh.
-        fixed: For each batch, which nodes of each element have Dirichlet values.
+        conditions: Those on coarse elements from ``agglomerate``.
     """
+    partition = conditions.partition
+    layouts = [batch.submesh.layout(conditions.element) for batch in partition.batches]
+    fixed = _fixed_nodes(conditions, layouts)
     shapes = []
     for batch, layout, flags, others in zip(
-        partition.batches, layouts, fixed, _neighbours(partition), strict=True
+        partition.batches, layouts, fixed, _neighbours(conditions), strict=True
     ):
         on_dirichlet = flags[:, layout.boundary[layout.on_facet]].all(axis=-1)
-        pattern = first_equal(np.where(batch.exterior, -1 - on_dirichlet, others))
+        pattern = first_equal(np.where(others < 0, -1 - on_dirichlet, others))
         x = batch.vertices(np.unique(batch.submesh.boundary_vertices))
         x = x - x[:, :1]
         size = np.abs(x[..., : partition.dim]).max(axis=1, keepdims=True)
@@ -113,9 +112,8 @@ def find_polytopes(
         for rows in equal_rows(*outline, pattern, batch.exterior, flags):
             shapes.append(_polytope(batch[rows], layout, flags[rows[0]], pattern[rows[0]]))
 
-    index = SharedIndex(
-        partition.comm, [s.batch.keys(s.layout.sites[s.layout.boundary]) for s in shapes]
-    )
+    nodes = [(shape.batch, shape.layout.sites[shape.layout.boundary]) for shape in shapes]
+    index = SharedIndex(partition.comm, conditions.keys(nodes))
     valences = index.at_occurrences(
         index.reduce([s.valence for s in shapes], np.maximum, np.int64(0))
     )
@@ -126,12 +124,37 @@ def find_polytopes(
     ]
 
 
-def _neighbours(partition: Partition) -> list[Ints]:
-    """The global index of the element across each boundary facet."""
-    index = SharedIndex(partition.comm, [batch.facet_keys() for batch in partition.batches])
-    own = [partition.first + indices[:, None] for indices in partition.indices]
+def _fixed_nodes(conditions: Conditions, layouts: list[DofLayout]) -> list[Bools]:
+    """By batch, the nodes with Dirichlet values, and their periodic copies. Collective."""
+    pairs = list(zip(conditions.partition.batches, layouts, strict=True))
+    fixed = [conditions.fixed_nodes(batch, layout) for batch, layout in pairs]
+    if conditions.periodicity is not None:
+        keys = conditions.keys([(batch, layout.sites[layout.boundary]) for batch, layout in pairs])
+        index = SharedIndex(conditions.partition.comm, keys)
+        own = [flags[:, layout.boundary] for flags, layout in zip(fixed, layouts, strict=True)]
+        shared = index.at_occurrences(index.reduce(own, np.maximum, np.uint8(0)))
+        for flags, layout, is_fixed in zip(fixed, layouts, shared, strict=True):
+            flags[:, layout.boundary] = is_fixed
+    return fixed
+
+
+def _neighbours(conditions: Conditions) -> list[Ints]:
+    """A name for what lies across each boundary facet, or -1 for nothing. Collective.
+
+    It is twice the element's global index, and one more across a periodic side.
+    """
+    partition = conditions.partition
+    keys = [batch.facet_keys() for batch in partition.batches]
+    if conditions.periodicity is not None:
+        centres = [batch.boundary_corners().mean(axis=2) for batch in partition.batches]
+        keys = conditions.periodicity.joined(keys, centres)
+    index = SharedIndex(partition.comm, keys)
+    own = [1 + partition.first + indices[:, None] for indices in partition.indices]
     sums = index.at_occurrences(index.reduce(own, np.add, np.int64(0)))
-    return [both - one for both, one in zip(sums, own, strict=True)]
+    return [
+        np.where(both > one, 2 * (both - one - 1) + batch.exterior, -1)
+        for both, one, batch in zip(sums, own, partition.batches, strict=True)
+    ]
 
 
 def _polytope(batch: Batch, layout: DofLayout, fixed: Bools, neighbours: Ints) -> Polytope:
