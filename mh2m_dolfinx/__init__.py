@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from mh2m_dolfinx.elements.conservative import conservative_element
     from mh2m_dolfinx.estimates.estimate import ErrorEstimate
     from mh2m_dolfinx.forms.data.fine_field import FineField
+    from mh2m_dolfinx.homogenization.effective_tensor import EffectiveTensor
+    from mh2m_dolfinx.homogenization.homogenize import homogenize
     from mh2m_dolfinx.linear_problem import LinearProblem
     from mh2m_dolfinx.meshes.gmsh_file import read_gmsh
     from mh2m_dolfinx.preconditioner import Preconditioner
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
 
 # Loaded on first use, so that `mh2m --help` need not start MPI and PETSc.
 _MODULES = {
+    "EffectiveTensor": "homogenization.effective_tensor",
     "ErrorEstimate": "estimates.estimate",
     "FineBC": "skeleton.conditions.given",
     "FineField": "forms.data.fine_field",
@@ -49,12 +52,14 @@ _MODULES = {
     "box_labels": "submeshes.agglomerated.labels",
     "conservative_element": "elements.conservative",
     "graph_labels": "submeshes.agglomerated.labels",
+    "homogenize": "homogenization.homogenize",
     "read_gmsh": "meshes.gmsh_file",
     "remesh": "submeshes.refined.remesh",
     "subdivide": "submeshes.refined.subdivide",
 }
 __all__ = [
     "ConvergenceError",
+    "EffectiveTensor",
     "ErrorEstimate",
     "FineBC",
     "FineField",
@@ -71,6 +76,7 @@ __all__ = [
     "box_labels",
     "conservative_element",
     "graph_labels",
+    "homogenize",
     "read_gmsh",
     "remesh",
     "subdivide",

@@ -114,7 +114,7 @@ class Solution(FixedAttributes, HasField):
         require_scalar(self._weak_form.element, "velocity", "UFL on to_function() for the stress")
         function = self._spaces.on_broken_mesh(("DG", 0, (self._partition.dim,)))
         state = self._state.whole()
-        values = (fluxes.cell_terms(state, batch).velocity for batch in self._partition.batches)
+        values = (fluxes.cell_velocities(state, batch) for batch in self._partition.batches)
         return functions.filled(function, values, "velocity")
 
     @cached_property
@@ -160,9 +160,7 @@ class Solution(FixedAttributes, HasField):
                 :func:`agglomerate` it is their space. A ``Function`` is filled and returned.
         """
         if V is None:
-            V = self._weak_form.V
-            if self._partition.fine_mesh is not self._partition.mesh:
-                V = self._spaces.on_fine_mesh(V.ufl_element())
+            V = self._spaces.like(self._weak_form.V)
         state = self._state
         return functions.averaged_function(state.u, V, self._spaces, state.skeleton.is_fine)
 

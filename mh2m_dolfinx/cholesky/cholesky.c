@@ -21,14 +21,15 @@ typedef struct {
   FOR_RANGE(m, graph->starts[(a) / block_size], graph->starts[(a) / block_size + 1])               \
     for (int64_t part = 0, b, entry;                                                               \
          part < block_size && (b = graph->neighbours[m] * block_size + part,                       \
-        entry = entry_from(block_size, graph, (a) / block_size, graph->entries[m],                 \
-                           (a) % block_size, part),                                                \
-        1);                                                                                        \
+                              entry = entry_from(block_size, graph, (a) / block_size,              \
+                                                 graph->entries[m], (a) % block_size, part),       \
+                              1);                                                                  \
          part++)
 
 /* Adds the lower part of column j of T' K T to its panel, for a T of any kind. */
-INLINE void add_column(int64_t block_size, const SymbolicFactor *symbolic, const lanes *K, int64_t j,
-                       const NodalVector *forces, lanes *panel, const int64_t *row_offset) {
+INLINE void add_column(int64_t block_size, const SymbolicFactor *symbolic, const lanes *K,
+                       int64_t j, const NodalVector *forces, lanes *panel,
+                       const int64_t *row_offset) {
   const NodeGraph *graph = symbolic->graph;
   const Sparse *T = symbolic->basis, *columns = symbolic->basis_transposed;
   int64_t count = 0;
@@ -69,13 +70,14 @@ static int64_t most_terms(const SymbolicFactor *symbolic) {
   int64_t count = 1, block_size = graph->block_size;
   FOR(j, symbolic->size)
     if (is_one_node(symbolic, j))
-      FOR_ROW(columns->columns[columns->starts[j]], b, entry) count += T->starts[b + 1] - T->starts[b];
+      FOR_ROW(columns->columns[columns->starts[j]], b, entry)
+      count += T->starts[b + 1] - T->starts[b];
   return count;
 }
 
 /* Lists the terms of column j of T' K T, for an unknown that is one node. All packs reuse them. */
-INLINE Term *list_terms(int64_t block_size, const SymbolicFactor *symbolic, int64_t j, const int64_t *row_offset,
-                        Term *end) {
+INLINE Term *list_terms(int64_t block_size, const SymbolicFactor *symbolic, int64_t j,
+                        const int64_t *row_offset, Term *end) {
   const NodeGraph *graph = symbolic->graph;
   const Sparse *T = symbolic->basis, *columns = symbolic->basis_transposed;
   int32_t own = columns->starts[j], a = columns->columns[own];

@@ -1,13 +1,13 @@
 """Solving in a space of traces, to more digits than its assembled matrix has."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 
 from mpi4py import MPI
 
 import numpy as np
 
+from mh2m_dolfinx.coarse.space import CoarseProblem
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.errors import ConvergenceError
 from mh2m_dolfinx.global_system.grounding import Grounding
@@ -29,7 +29,7 @@ class GalerkinSolver:
     Args:
         schur: The global operator S.
         grounding: What ties down its null space.
-        solve: Maps a load to a trace, by the assembled matrix with its diagonal shifts.
+        problem: The assembled matrix, with its diagonal shifts.
 
     Attributes:
         is_calibrated: Whether :meth:`calibrate` has run.
@@ -38,12 +38,11 @@ class GalerkinSolver:
             condition number of the scaled matrix. Until that is measured, it is 1 / ε.
     """
 
-    def __init__(
-        self, schur: SchurComplement, grounding: Grounding, solve: Callable[[Floats], Floats]
-    ):
+    def __init__(self, schur: SchurComplement, grounding: Grounding, problem: CoarseProblem):
         self._schur = schur
         self._grounding = grounding
-        self._solve = solve
+        self._problem = problem
+        self._solve = problem.solve
         self._refinements = 0
         self.is_calibrated = False
         self.is_spoilt = False
@@ -54,7 +53,7 @@ class GalerkinSolver:
 
     @property
     def is_plain(self) -> bool:
-        """Whether round-off is so mild that :meth:`correction` is just the given ``solve``."""
+        """Whether round-off is so mild that :meth:`correction` is just the problem's ``solve``."""
         is_accurate = not self._refinements and not self.is_spoilt
         return is_accurate and not self._grounding.is_weakly_held
 
@@ -96,6 +95,12 @@ class GalerkinSolver:
         if not self._grounding.is_weakly_held:
             return trace
         return self._grounding.without_shifts(trace, self._weak_responses)
+
+    def corrections(self, loads: list[Floats]) -> list[Floats]:
+        """:meth:`correction` for several loads, as a block if the matrix is factored."""
+        if len(loads) > 1 and self.is_plain and self._problem.system.solver.is_direct:
+            return list(np.ascontiguousarray(self._solve(np.column_stack(loads)).T))
+        return list(map(self.correction, loads))
 
     def with_shifts(self, load: Floats) -> Floats:
         """The Galerkin solution for S plus its diagonal shifts, on the local dofs.

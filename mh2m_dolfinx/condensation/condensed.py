@@ -25,6 +25,8 @@ class Condensed:
         absorbed: The share of the sources that the reaction takes up inside: ``(element, k)``.
         interiors: By tile, the y = L⁻¹F that back substitution starts from. For tiles that are
             missing, it is computed again.
+        imposed: Values that each element adds to its trace, laid out like ``vectors``. They need
+            not agree between neighbours, so they can carry a mean gradient across a periodic side.
     """
 
     load: Load
@@ -33,6 +35,16 @@ class Condensed:
     sizes: Floats
     absorbed: Floats
     interiors: dict[Tile, Floats]
+    imposed: Floats | None = None
+
+    @property
+    def imposed_or_zero(self) -> Floats | float:
+        return 0.0 if self.imposed is None else self.imposed
+
+    @property
+    def imposed_energies(self) -> Floats:
+        """Terms that add up to the energy of the imposed values alone."""
+        return -self.vectors * self.imposed_or_zero
 
     @classmethod
     def zero(cls, load: Load, index: SharedIndex, num_motions: int) -> Self:

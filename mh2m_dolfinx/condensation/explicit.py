@@ -151,7 +151,8 @@ class ExplicitSolver(LocalSolver[ExplicitFactors]):
         return blocks_struct(matrices, index.row_starts, index.flat, self.skeleton.block_size)
 
     def multiply(self, traces: Floats, is_rough: bool) -> Floats:
-        return self._products(traces, self.null_loads)
+        rows = [self._products(trace, self.null_loads) for trace in np.atleast_2d(traces)]
+        return rows[0] if traces.ndim == 1 else np.array(rows)
 
     def apply(self, traces: Floats, is_rough: bool) -> Floats:
         loads = np.zeros(traces.shape)

@@ -224,8 +224,8 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
             tiles = self.tiling.tiles[run.start : run.stop]
             entries = slice(self._starts[run.start], self._starts[run.stop])
             if (struct := self._run_structs.get(run)) is None:
-                if not traces[entries].any():
-                    products[entries] = 0
+                if not traces[..., entries].any():
+                    products[..., entries] = 0
                     return
                 struct = Struct("ImplicitSchur", *(self.factors_of(t).fields for t in tiles))
             if self._keep:
@@ -235,6 +235,8 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
                 tiles=struct,
                 starts=self._starts[run.start :],
                 is_refined=not is_rough,
+                num_traces=math.prod(traces.shape[:-1]),
+                stride=traces.shape[-1],
                 traces=traces,
                 products=products,
             )

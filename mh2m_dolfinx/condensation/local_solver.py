@@ -3,7 +3,7 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -140,7 +140,7 @@ class LocalSolver[F: Factors](ABC):
         on which x is zero cost nothing.
 
         Args:
-            traces: x on the dofs of all elements, end to end.
+            traces: x on the dofs of all elements end to end, or several as ``(trace, dof)``.
             is_rough: Allow such round-off, if that is faster.
         """
 
@@ -155,7 +155,10 @@ class LocalSolver[F: Factors](ABC):
             The loads, of shape ``(trace, local dof)``. Other ranks' shares are not included.
         """
         index = self.skeleton.index
-        products = (self.multiply(gather(trace, index.flat), is_rough) for trace in traces)
+        by_element = [gather(trace, index.flat) for trace in traces]
+        products = self.multiply(
+            by_element[0][None] if len(traces) == 1 else np.array(by_element), is_rough
+        )
         return np.array([index.local_sum([product]) for product in products])
 
     def energies_of_values(self, values: list[Floats], offsets: Floats) -> Floats:
@@ -306,6 +309,18 @@ class LocalSolver[F: Factors](ABC):
         results = [Condensed.zero(load, self.skeleton.index, len(self.a.motions)) for load in loads]
         self._pass(self.tiling.tiles, results)
         return results
+
+    def impose(self, no_load: Load, values: Floats) -> list[Condensed]:
+        """The loads g = -S X of some :attr:`Condensed.imposed` values X. Collective.
+
+        Args:
+            no_load: A load that is zero.
+            values: Each X, of shape ``(trace, dof)``.
+        """
+        self.factor()
+        zero = Condensed.zero(no_load, self.skeleton.index, len(self.a.motions))
+        pairs = zip(values, self.multiply(values, False), strict=True)
+        return [replace(zero, vectors=-forces, imposed=X) for X, forces in pairs]
 
     def _pass(self, tiles: list[Tile], results: list[Condensed]) -> None:
         """Factor each tile if need be, and condense the loads while its factors are at hand."""

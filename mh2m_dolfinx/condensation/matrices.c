@@ -58,8 +58,8 @@ static __attribute__((noinline)) void record_stars(const Slots *slots, int64_t n
 }
 
 /* Adds the matrices of the cells of a vector to K, block by block. */
-INLINE void scatter_blocks(int64_t block_size, const Slots *slots, const NodeGraph *graph, int64_t n,
-                           const wide *A, lanes *K) {
+INLINE void scatter_blocks(int64_t block_size, const Slots *slots, const NodeGraph *graph,
+                           int64_t n, const wide *A, lanes *K) {
   int64_t num_nodes = n / block_size, triangle = num_nodes * (num_nodes + 1) / 2;
   FOR(c, slots->num_cells) {
     int64_t cell = slots->cell[c * LANES];

@@ -76,8 +76,8 @@ static int64_t list_common(const uint8_t *left, const uint8_t *right, int64_t be
 }
 
 /* For a block of modes P on the interface rows of Y: forces = K_pp P, and Y_i = K_ip P. */
-INLINE void multiply_modes(int64_t block_size, const ImplicitSchur *schur, const double *K, Block *Y,
-                           uint8_t *reached, Block *forces) {
+INLINE void multiply_modes(int64_t block_size, const ImplicitSchur *schur, const double *K,
+                           Block *Y, uint8_t *reached, Block *forces) {
   const NodeGraph *graph = schur->symbolic->graph;
   const double *edges = K + IN_BLOCK(graph->num_nodes, 0, 0);
   FOR_RANGE(p, schur->symbolic->size, graph->num_dofs) {

@@ -131,7 +131,10 @@ def _about_base(local: LocalSolver, tile: Tile, solved: Solved) -> tuple[Floats,
     """
     places = local.tiling.places(tile)
     block_size = local.skeleton.block_size
-    trace = by_node(np.take(solved.trace, local.tiling.dofs(tile)), block_size)
+    trace = np.take(solved.trace, local.tiling.dofs(tile))
+    if solved.condensed is not None and solved.condensed.imposed is not None:
+        trace += local.tiling.entries(tile, solved.condensed.imposed)
+    trace = by_node(trace, block_size)
     base = trace[np.arange(len(trace)), local.base_nodes[places], None]
     offsets = solved.offsets[places].copy()
     offsets[:, :block_size] += base[:, 0]

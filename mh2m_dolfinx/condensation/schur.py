@@ -74,17 +74,19 @@ class SchurComplement[Local: LocalSolver[Any]]:
             trace: x, on the local dofs.
             is_rough: Allow the round-off that :meth:`LocalSolver.multiply` otherwise avoids.
         """
-        if not any_rank(self.comm, trace.any()):
-            return np.zeros(self.index.num_owned)
-        return self.index.collect(self.local.apply(trace[None], is_rough)[0])
+        return self.apply_to_all([trace], is_rough)[0]
 
-    def apply_to_all(self, traces: list[Floats]) -> list[Floats]:
+    def apply_to_all(self, traces: list[Floats], is_rough: bool = False) -> list[Floats]:
         """The loads S x for several traces, in one pass over the elements.
 
         Args:
             traces: Each x, on the local dofs.
+            is_rough: As for :meth:`apply`.
         """
-        return [self.index.collect(load) for load in self.local.apply(np.array(traces), False)]
+        if not any_rank(self.comm, any(trace.any() for trace in traces)):
+            return [np.zeros(self.index.num_owned) for _ in traces]
+        block = traces[0][None] if len(traces) == 1 else np.array(traces)
+        return [self.index.collect(load) for load in self.local.apply(block, is_rough)]
 
     @cached_property
     def stiffness(self) -> float:

@@ -35,15 +35,23 @@ class Engine:
         weak_form: The problem.
         options: The user's PETSc options.
         keep_factors: If false, each pass over the elements factors them again.
+        may_float: Whether several separate parts may lack support. Their loads must balance, and
+            their offsets mean nothing.
 
     Attributes:
         tolerance_route: The route that iterates to a :class:`Tolerance`.
     """
 
-    def __init__(self, weak_form: WeakForm, options: SolverOptions, keep_factors: bool = True):
+    def __init__(
+        self,
+        weak_form: WeakForm,
+        options: SolverOptions,
+        keep_factors: bool = True,
+        may_float: bool = False,
+    ):
         self.weak_form = weak_form
         self.options = options
-        self.tolerance_route = tolerance_route(weak_form, options)
+        self.tolerance_route = tolerance_route(weak_form, options, may_float)
         self._cache = SolverCache(weak_form.a, keep_factors)
 
     def solve(
@@ -62,14 +70,14 @@ class Engine:
             given: A load to add to L.
         """
         points = self.weak_form.point_loads(point_sources)
-        local = self._local_solver(route)
+        local = self.local_problems(route)
         with step("local problems"):
             # Factor the elements on which a is new, which gives S. Then condense the load to g.
             if given is None:
                 load = self._cache.condensed(local, self.weak_form.L, points)
             else:
                 (load,) = local.condense([Load(self.weak_form.L.snapshot(), points, given)])
-        (outcome,) = self._solve(route, local, [load], tolerance)
+        (outcome,) = self.solve_condensed(route, local, [load], tolerance)
         return outcome
 
     def solve_many(
@@ -85,19 +93,27 @@ class Engine:
         with step("forms"):
             forms = [self.weak_form.compile_load(source) for source in sources]
         points = self.weak_form.point_loads()
-        local = self._local_solver(route)
+        local = self.local_problems(route)
         with step("local problems"):
             loads = local.condense([Load(form.snapshot(), points) for form in forms])
         for block in itertools.batched(loads, BLOCK_SIZE):
-            yield from self._solve(route, local, block, tolerance)
+            yield from self.solve_condensed(route, local, block, tolerance)
 
-    def _solve(
+    def solve_condensed(
         self,
         route: Route,
         local: LocalSolver,
         loads: Sequence[Condensed],
         tolerance: Tolerance | None,
     ) -> Iterator[Outcome]:
+        """Solve for several loads, as a block.
+
+        Args:
+            route: How to find the trace.
+            local: The result of :meth:`local_problems`, which has condensed the loads.
+            loads: Each g.
+            tolerance: For ``tolerance_route``.
+        """
         # Assemble the coarse problem if it is new, and set up its solver.
         try:
             solver = self._cache.global_solver(route, local)
@@ -105,9 +121,9 @@ class Engine:
             for load in loads:
                 require_balanced_components(error, SchurComplement(local), load.load)
             raise
-        is_floating = solver.grounding.is_floating
-        if is_floating:
-            for load in loads:
+        is_floating = solver.grounding.is_floating and local.skeleton.components.count == 1
+        for load in loads:
+            if is_floating and load.imposed is None:
                 require_balance(self.weak_form, solver.schur, solver.grounding.floating, load)
         # Solve (Σ S) ρ = Σ g. A state recovers u from ρ when it is asked for it.
         for outcome in solver.solve(loads, self.weak_form.conditions.snapshot(), tolerance):
@@ -134,6 +150,7 @@ class Engine:
             own = (
                 work_on_bubbles(state.local, source, state.condensed) if state.has_bubbles else 0.0
             )
+            own += (source.vectors * state.condensed.imposed_or_zero).sum()
             integrals.append(schur.dot(weights, state.whole_trace) + schur.comm.allreduce(own))
             gram.append(schur.comm.allreduce(weights @ null.vectors[: len(weights)] @ floating))
         change = floating @ np.linalg.solve(gram, integrals)
@@ -147,7 +164,7 @@ class Engine:
         Args:
             route: The route whose solver it is.
         """
-        local = self._local_solver(route)
+        local = self.local_problems(route)
         with step("local problems"):
             local.factor()
         return self._cache.global_solver(route, local)
@@ -172,7 +189,8 @@ class Engine:
                 (condensed,) = local.condense([load])
         return condensed, self._cache.global_solver(route, local)
 
-    def _local_solver(self, route: Route) -> LocalSolver:
+    def local_problems(self, route: Route) -> LocalSolver:
+        """Those of a route, for today's a. They may not be factored yet."""
         self.weak_form.partition.check_unmoved()
         # On first use, the route builds its skeleton, which solves Bᵀu = Cρ for u.
         return self._cache.local_solver(route, self._cache.snapshot())

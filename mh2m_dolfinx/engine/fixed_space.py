@@ -36,7 +36,7 @@ class FixedSpaceSolver(GlobalSolver[CoarseProblem]):
         has_bubbles: bool = True,
     ):
         super().__init__(schur, grounding, coarse)
-        self._galerkin = GalerkinSolver(schur, grounding, coarse.solve)
+        self._galerkin = GalerkinSolver(schur, grounding, coarse)
         self._lifting = Lifting(schur, grounding, coarse)
         self._has_bubbles = has_bubbles
 
@@ -85,9 +85,8 @@ class FixedSpaceSolver(GlobalSolver[CoarseProblem]):
         """The solution in the space for each load, and its iterations."""
         system = self.coarse.system
         system.solver.expect(len(loads))
-        if len(loads) > 1 and system.solver.is_direct and self._galerkin.is_plain:
-            block = np.ascontiguousarray(self.coarse.solve(np.column_stack(loads)).T)
-            return [(trace, system.iterations) for trace in block]
+        if system.solver.is_direct:
+            return [(trace, system.iterations) for trace in self._galerkin.corrections(loads)]
         return [(self._galerkin.correction(load), system.iterations) for load in loads]
 
     def _after_calibrating(self, load: Floats, correction: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The interface of the global solve: what it is asked, and what it answers."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -42,6 +43,7 @@ class Outcome:
         error_bound: On the relative energy error, if a tolerance was given.
         failure: Why the result must not be used, if so.
         is_beyond_precision: Whether the cause is round-off that any solver would have.
+        error: The bound on the absolute energy error, if a tolerance was given.
     """
 
     state: SolveState
@@ -50,6 +52,7 @@ class Outcome:
     error_bound: float | None = None
     failure: str | None = None
     is_beyond_precision: bool = False
+    error: float = math.inf
 
 
 class GlobalSolver[P: CoarseProblem](ABC):

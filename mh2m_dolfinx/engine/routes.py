@@ -28,15 +28,18 @@ class Route:
     Args:
         space: Builds the coarse space, when it is first needed.
         solver: Makes a :class:`GlobalSolver` of the arguments that that class takes.
+        may_float: As for :class:`Grounding`.
     """
 
     def __init__(
         self,
         space: Callable[[], CoarseSpace],
         solver: Callable[[SchurComplement, Grounding, Any], GlobalSolver] = FixedSpaceSolver,
+        may_float: bool = False,
     ):
         self._build_space = space
         self._make_solver = solver
+        self._may_float = may_float
 
     @cached_property
     def space(self) -> CoarseSpace:
@@ -50,21 +53,23 @@ class Route:
             earlier: This route's last coarse problem, whose work may be reused.
         """
         with step("null space"):
-            grounding = Grounding(schur)
+            grounding = Grounding(schur, self._may_float)
         coarse = self.space.coarse_problem(schur, grounding, earlier)
         return self._make_solver(schur, grounding, coarse)
 
 
-def tolerance_route(weak_form: WeakForm, options: SolverOptions) -> Route:
+def tolerance_route(weak_form: WeakForm, options: SolverOptions, may_float: bool) -> Route:
     """The route of ``solve(rtol=...)``.
 
     Args:
         weak_form: The problem.
         options: The user's PETSc options.
+        may_float: As for :class:`Grounding`.
     """
     return Route(
         lambda: SpectralSpace(weak_form.fine_skeleton, options),
         partial(ToleranceSolver, options=options),
+        may_float,
     )
 
 

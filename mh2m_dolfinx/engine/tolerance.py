@@ -1,6 +1,6 @@
 """The route of ``solve(rtol=...)``: iterate on the fine skeleton until a bound meets rtol."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,10 +16,11 @@ from mh2m_dolfinx.forms.loads import Load
 from mh2m_dolfinx.global_system.grounding import Grounding
 from mh2m_dolfinx.global_system.options import SolverOptions
 from mh2m_dolfinx.global_system.state import SolveState
-from mh2m_dolfinx.krylov.iteration import Iteration
+from mh2m_dolfinx.krylov.iteration import Iteration, Task, begin, improve
 from mh2m_dolfinx.krylov.start import first_guess
 from mh2m_dolfinx.krylov.two_level import TwoLevelPreconditioner
 from mh2m_dolfinx.support.arrays import Floats
+from mh2m_dolfinx.support.parallel.collective import any_rank
 from mh2m_dolfinx.support.system.timing import step
 
 _MORE_STEPS = "Ask for a larger rtol, or raise ksp_max_it in petsc_options."
@@ -81,7 +82,7 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
             load: On the owned dofs of the skeleton.
             start: A trace with the Dirichlet values.
         """
-        return Iteration(self.preconditioner, load, start, self._max_steps)
+        return begin(self.preconditioner, load, start, self._max_steps)
 
     def deflation(self, load: Floats) -> Floats:
         """The coarse trace that leaves this load no work on the coarse space, to round-off.
@@ -92,7 +93,7 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
         preconditioner = self.preconditioner
         load = self.grounding.balanced(preconditioner.free * load)
         trace = preconditioner.coarse.correction(load)
-        rest = self.grounding.balanced(load - preconditioner.multiply(trace))
+        rest = self.grounding.balanced(load - preconditioner.multiply([trace])[0])
         return trace + preconditioner.coarse.correction(rest)
 
     def roundoff(self, state: SolveState, negligible: float) -> float:
@@ -106,60 +107,16 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
 
     def solve(
         self, loads: Sequence[Condensed], dirichlet: Floats, tolerance: Tolerance | None
-    ) -> Iterator[Outcome]:
+    ) -> list[Outcome]:
         assert tolerance is not None
-        for load in loads:
-            with step("iteration"):
-                outcome = self._solve(load, dirichlet, tolerance)
-            yield outcome
-
-    def _solve(self, condensed: Condensed, dirichlet: Floats, tolerance: Tolerance) -> Outcome:
-        """Stop when the error e has  |e| ≤ rtol |u|_D,  where |e| is its whole energy norm.
-
-        |u|_D is the norm of the diffusion term alone. So rtol holds in both norms, and no offset,
-        mass term or penalty can loosen the test. With a start, also  |e| ≤ rtol |u - start|.
-        """
-        schur = self.schur
-        start = tolerance.start
-        problem = self.grounding.fluctuation(condensed, schur.skeleton.boundary_values(dirichlet))
-        # The exact solution's norm is at least the iterate's less the error.
-        share = 0.99 * tolerance.rtol / (1 + tolerance.rtol)
-        latest: SolveState | None = None
-        by_change = np.inf
-
-        def as_state(trace: Floats) -> SolveState:
-            """The last goal is usually that of the result, whose energies are then known."""
-            nonlocal latest, by_change
-            if latest is None or schur.comm.allreduce(int((latest.trace != trace).any())):
-                latest = SolveState(schur, condensed, dirichlet, problem.offset, trace)
-                if start is not None and tolerance.holds_for_change:
-                    by_change = max(
-                        share * energy_distance(latest, start), roundoff.local_roundoff(latest)
-                    )
-            return latest
-
-        def goal(trace: Floats) -> float:
-            norm = as_state(trace).diffusion_norm()
-            return min(max(share, 1e-15) * norm, by_change)
-
-        if start is None:
-            iteration = self.iteration(problem.load, problem.boundary)
-            bubbles = schur.total(condensed.bubbles)
-            iteration.improve(goal, lambda energy: share * np.sqrt(energy + bubbles))
-        else:
-            iteration = self.iteration(problem.load, first_guess(start, schur, problem))
-            iteration.improve(goal)
-        state = as_state(iteration.trace)
-        allowed = min(share * state.norm(), by_change)
-        noise = self.roundoff(state, 0.01 * allowed)
-        if noise < allowed < noise + iteration.error < np.inf:
-            iteration.improve(lambda trace: min(goal(trace), allowed - noise))
-            state = as_state(iteration.trace)
-        # The energy norm hardly sees the values in very soft cells.
-        if (nodal := tolerance.nodal) and iteration.error > nodal * state.nodal_scale:
-            iteration.improve(lambda trace: nodal * as_state(trace).nodal_scale)
-            state = as_state(iteration.trace)
-        return self._outcome(state, iteration, tolerance, noise, by_change)
+        with step("iteration"):
+            jobs = [_Job(self, load, dirichlet, tolerance) for load in loads]
+            for stage in (_Job.to_tolerance, _Job.for_roundoff, _Job.for_soft_cells):
+                improve(self.preconditioner, list(filter(None, map(stage, jobs))))
+            return [
+                self._outcome(job.state, job.iteration, tolerance, job.noise, job.by_change)
+                for job in jobs
+            ]
 
     def _outcome(
         self,
@@ -194,7 +151,91 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
             elif not failure and iteration.error > tolerance.nodal * state.nodal_scale:
                 warn(_SOFT_CELLS)
         size = self.coarse.system.size
-        return Outcome(state, size, steps, bound, failure, is_beyond_precision)
+        return Outcome(state, size, steps, bound, failure, is_beyond_precision, error)
+
+
+class _Job:
+    """One load, and the goals of its iteration. All methods are collective.
+
+    It stops when the error e has  |e| ≤ rtol |u|_D,  where |e| is its whole energy norm. |u|_D is
+    the norm of the diffusion term alone. So rtol holds in both norms, and no offset, mass term or
+    penalty can loosen the test. With a start, also  |e| ≤ rtol |u - start|.
+
+    Attributes:
+        by_change: The error that the change from the start allows.
+        noise: The error from round-off, once :meth:`for_roundoff` has run.
+    """
+
+    def __init__(
+        self, solver: ToleranceSolver, condensed: Condensed, dirichlet: Floats, tolerance: Tolerance
+    ):
+        schur = solver.schur
+        self._solver = solver
+        self._condensed = condensed
+        self._dirichlet = dirichlet
+        self._tolerance = tolerance
+        problem = solver.grounding.fluctuation(condensed, schur.skeleton.boundary_values(dirichlet))
+        self._offset = problem.offset
+        # The exact solution's norm is at least the iterate's less the error.
+        self._share = 0.99 * tolerance.rtol / (1 + tolerance.rtol)
+        self._latest: SolveState | None = None
+        self.by_change = np.inf
+        self.noise = 0.0
+        start = tolerance.start
+        first = problem.boundary if start is None else first_guess(start, schur, problem)
+        self.iteration = solver.iteration(problem.load, first)
+
+    @property
+    def state(self) -> SolveState:
+        return self._as_state(self.iteration.trace)
+
+    def _as_state(self, trace: Floats) -> SolveState:
+        """The last goal is usually that of the result, whose energies are then known."""
+        schur = self._solver.schur
+        latest = self._latest
+        if latest is None or any_rank(schur.comm, (latest.trace != trace).any()):
+            latest = self._latest = SolveState(
+                schur, self._condensed, self._dirichlet, self._offset, trace
+            )
+            if (start := self._tolerance.start) is not None and self._tolerance.holds_for_change:
+                change = self._share * energy_distance(latest, start)
+                self.by_change = max(change, roundoff.local_roundoff(latest))
+        return latest
+
+    def _goal(self, trace: Floats) -> float:
+        norm = self._as_state(trace).diffusion_norm()
+        return min(max(self._share, 1e-15) * norm, self.by_change)
+
+    def to_tolerance(self) -> Task:
+        if self._tolerance.start is not None:
+            return Task(self.iteration, self._goal)
+        total = self._solver.schur.total
+        bubbles = total(self._condensed.bubbles)
+        # The trace adds its energy to that of the bubbles, or takes it from that of imposed values.
+        imposed = (
+            0.0 if self._condensed.imposed is None else total(self._condensed.imposed_energies)
+        )
+        return Task(
+            self.iteration,
+            self._goal,
+            lambda energy: self._share * abs(bubbles + energy - imposed) ** 0.5,
+        )
+
+    def for_roundoff(self) -> Task | None:
+        """Make room for the round-off, if that is what keeps the error above the tolerance."""
+        state = self.state
+        allowed = min(self._share * state.norm(), self.by_change)
+        noise = self.noise = self._solver.roundoff(state, 0.01 * allowed)
+        if not noise < allowed < noise + self.iteration.error < np.inf:
+            return None
+        return Task(self.iteration, lambda trace: min(self._goal(trace), allowed - noise))
+
+    def for_soft_cells(self) -> Task | None:
+        """The energy norm hardly sees the values in very soft cells."""
+        nodal = self._tolerance.nodal
+        if not nodal or not self.iteration.error > nodal * self.state.nodal_scale:
+            return None
+        return Task(self.iteration, lambda trace: nodal * self._as_state(trace).nodal_scale)
 
 
 def _flatness(state: SolveState) -> float:

@@ -10,6 +10,7 @@ from mh2m_dolfinx.engine.engine import Engine
 from mh2m_dolfinx.engine.tolerance import DISPROVED
 from mh2m_dolfinx.errors import ConvergenceError
 from mh2m_dolfinx.global_system.state import SolveState
+from mh2m_dolfinx.krylov.iteration import Task, improve
 from mh2m_dolfinx.krylov.start import at_interface, joined
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.parallel.collective import require
@@ -81,7 +82,7 @@ def estimate_error(engine: Engine, state: SolveState) -> ErrorEstimate:
         iteration = solver.iteration(
             problem.load, joined(at_interface(state, schur), schur, problem)
         )
-        iteration.improve(goal)
+        improve(solver.preconditioner, [Task(iteration, goal)])
     if iteration.is_disproved:
         raise ConvergenceError(DISPROVED)
 

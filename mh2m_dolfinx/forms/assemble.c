@@ -23,7 +23,7 @@ INLINE int64_t add_tensors(int64_t cell_size, int64_t size, const Form *form,
   NEW_SLOTS(slots, form, tensor_size);
   SCRATCH(wide, tensor, tensor_size + size);
   SCRATCH(lanes, sums, total);
-  SCRATCH(lanes, z, num_tests *out_size);
+  SCRATCH(lanes, z, num_tests * out_size);
   FOR(pack, num_packs(form->num_elements)) {
     enter_pack(&slots, pack);
     memset(sums, 0, total * sizeof(lanes));

@@ -244,15 +244,16 @@ class FormSnapshot:
         """
         return self._assemble(batch, positions, np.zeros((len(batch), size)), terms, None)
 
-    def tested(self, batch: Batch, dofmap: Ints, tests: Floats) -> Floats:
+    def tested(self, batch: Batch, dofmap: Ints, tests: Floats, terms: Terms = ALL_TERMS) -> Floats:
         """A bilinear form's a(φ_j, z) for some functions z, in the shape of ``tests``.
 
         Args:
             batch: Some elements of one batch.
             dofmap: The dofs of each cell.
             tests: Each z, of shape ``(element, function, dof)``.
+            terms: The integrals to take.
         """
-        return self._assemble(batch, dofmap, np.zeros(tests.shape), ALL_TERMS, tests)
+        return self._assemble(batch, dofmap, np.zeros(tests.shape), terms, tests)
 
     def _assemble(
         self, batch: Batch, positions: Ints, out: Floats, terms: Terms, tests: Floats | None

@@ -87,9 +87,10 @@ class Grounding:
 
     Args:
         schur: The global operator S.
+        may_float: Whether several components may float.
 
     Attributes:
-        is_floating: Whether the domain is one component, and some motion of it floats.
+        is_floating: Whether some motion floats.
         floating: Those motions as columns of coefficients, ``(component, k, k)``. Others are zero.
         is_weakly_held: Whether some vector is held, but needs a diagonal shift.
         shifts: By coupling, what to add to the diagonal of each S, of shape ``(element, dof)``;
@@ -99,13 +100,13 @@ class Grounding:
         InputError: The solution is not unique, beyond the motions of one whole component.
     """
 
-    def __init__(self, schur: SchurComplement):
+    def __init__(self, schur: SchurComplement, may_float: bool = False):
         self._schur = schur
         self._components = components = schur.skeleton.components
         restraints = find_restraints(schur)
         self._basis = restraints.basis
         self.floating = restraints.basis * restraints.is_floating[:, None]
-        self._refuse_ambiguity(restraints)
+        self._refuse_ambiguity(restraints, may_float)
 
         # The vectors z and the loads S z in that basis. The arrays after them are (component, k).
         self._null, self._null_loads = schur.null_space, schur.null_loads
@@ -133,7 +134,7 @@ class Grounding:
             is_pinned |= schur.index.spread(schur.index.sum(self.shifts)) > 0
         refuse_mechanisms(schur, is_pinned)
 
-    def _refuse_ambiguity(self, restraints: Restraints) -> None:
+    def _refuse_ambiguity(self, restraints: Restraints, may_float: bool) -> None:
         components = self._components
         skeleton = self._schur.skeleton
         if any_rank(self._schur.comm, any(each.needs_dirichlet for each in skeleton.couplings)):
@@ -147,7 +148,7 @@ class Grounding:
                 "coefficients must not be negative."
             )
         count = components.number_of(restraints.is_floating.any(axis=1))
-        if count and components.count > 1:
+        if count and components.count > 1 and not may_float:
             lack = "neither a Dirichlet condition nor a reaction term. Add one"
             if skeleton.block_size > 1:
                 lack = "too few supports to keep them from moving. Add some"

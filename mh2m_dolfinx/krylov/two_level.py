@@ -43,29 +43,33 @@ class TwoLevelPreconditioner:
         self.is_iterative = not applies_once(problem.system.solver.ksp)
         self._problem = problem
         self._split = problem.split
-        self.coarse = GalerkinSolver(schur, grounding, problem.solve)
+        self.coarse = GalerkinSolver(schur, grounding, problem)
         with step("coarse system"):
             self.coarse.calibrate(1e-4 if self.is_iterative else 1e-7)
 
-    def multiply(self, trace: Floats) -> Floats:
-        """S x on the free owned dofs, and zero on the fixed ones.
+    def multiply(self, traces: list[Floats]) -> list[Floats]:
+        """Each S x on the free owned dofs, and zero on the fixed ones.
 
         Args:
-            trace: x, on the local dofs.
+            traces: Each x, on the local dofs.
         """
-        return self.free * self.schur.apply(trace)
+        return [self.free * forces for forces in self.schur.apply_to_all(traces)]
 
-    def multiply_roughly(self, trace: Floats) -> Floats:
-        """S x as in :meth:`multiply`, but faster, with about the round-off of a coarse solve."""
-        return self.free * self.schur.apply(trace, is_rough=self.coarse.is_plain)
+    def multiply_roughly(self, traces: list[Floats]) -> list[Floats]:
+        """As :meth:`multiply`, but faster, with about the round-off of a coarse solve."""
+        return [self.free * own for own in self.schur.apply_to_all(traces, self.coarse.is_plain)]
+
+    def _left_by(self, load: Floats, trace: Floats) -> Floats:
+        return load - self.multiply_roughly([trace])[0]
 
     def smooth(self, residual: Floats) -> Floats:
         """J r on the local dofs, for r on the owned dofs."""
         return self.grounding.centred(self.schur.index.spread(self._split.smooth(residual)))
 
-    def complete(self, residual: Floats, smooth: Floats) -> Floats:
-        """z on the local dofs, given J r."""
-        return smooth + self.coarse.correction(residual - self.multiply_roughly(smooth))
+    def complete(self, residuals: list[Floats], smooths: list[Floats]) -> list[Floats]:
+        """Each z on the local dofs, given r and J r."""
+        rests = list(map(np.subtract, residuals, self.multiply_roughly(smooths)))
+        return list(map(np.add, smooths, self.coarse.corrections(rests)))
 
     def apply_symmetrically(self, load: Floats) -> Floats:
         """Q r + (I - Q S) J (I - S Q) r, which is linear, symmetric and definite for any load r.
@@ -77,7 +81,7 @@ class TwoLevelPreconditioner:
         """
 
         def less_forces(trace: Floats) -> Floats:
-            return load - self.multiply_roughly(trace) - self.coarse.shift_forces(trace)
+            return self._left_by(load, trace) - self.coarse.shift_forces(trace)
 
         rest = less_forces(self.coarse.with_shifts(load))
         smooth = self.schur.index.spread(self._split.smooth(rest))
@@ -89,19 +93,19 @@ class TwoLevelPreconditioner:
         The coarse level must need no refinement: see :attr:`GalerkinSolver.is_plain`.
         """
         smooth = self.smooth(residual)
-        return smooth + self._problem.solve(residual - self.multiply_roughly(smooth), _INEXACT)
+        return smooth + self._problem.solve(self._left_by(residual, smooth), _INEXACT)
 
-    def error_of(self, residual: Floats, negligible: float = 0.0) -> float:
+    def error_of(self, residual: Floats, coarse: Floats, negligible: float = 0.0) -> float:
         """A bound on the energy norm of S⁻¹r, without iterating.
 
         With the rest t = r - S Q r, its square is at most  rᵀQr + tᵀJt / lower_bound.
 
         Args:
             residual: r, on the owned dofs.
+            coarse: Q r.
             negligible: A bound below this need not be sharp. No eigenvalue of J S exceeds the
                 number n of dofs in a cell, so  tᵀJt ≤ 2 rᵀJr + 2 n rᵀQr  saves a product.
         """
-        coarse = self.coarse.correction(residual)
         coarse_energy = abs(self.schur.dot(residual, coarse))
 
         def bound(rest_energy: float) -> float:
@@ -111,7 +115,7 @@ class TwoLevelPreconditioner:
         crude = bound(2 * self._smoothed_energy(residual) + 2 * n * coarse_energy)
         if crude <= negligible:
             return crude
-        return bound(self._smoothed_energy(residual - self.multiply_roughly(coarse)))
+        return bound(self._smoothed_energy(self._left_by(residual, coarse)))
 
     def _smoothed_energy(self, residual: Floats) -> float:
         return abs(self.schur.dot(residual, self._split.smooth(residual)))

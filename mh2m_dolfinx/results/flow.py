@@ -6,7 +6,7 @@ import numpy as np
 
 from mh2m_dolfinx.errors import ConvergenceError
 from mh2m_dolfinx.global_system.state import SolveState
-from mh2m_dolfinx.results.fluxes import cell_terms, facet_fluxes, facet_terms, has_facet_terms
+from mh2m_dolfinx.results.fluxes import cell_velocities, facet_fluxes, facet_terms, has_facet_terms
 from mh2m_dolfinx.results.gauge import Gauge
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.support.arrays import Floats
@@ -59,7 +59,7 @@ def boundary_flow(state: SolveState, gauge: Gauge) -> float:
 
 
 def _by_velocity(state: SolveState, batch: Batch) -> Floats:
-    return facet_fluxes(batch, cell_terms(state, batch).velocity)
+    return facet_fluxes(batch, cell_velocities(state, batch))
 
 
 def _refuse_penalty(state: SolveState, cancelled: float) -> None:

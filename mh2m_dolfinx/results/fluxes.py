@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from mh2m_dolfinx.elements.element import Element
 from mh2m_dolfinx.forms.local_form import CELL_TERMS, CELLS_PER_TILE, FormSnapshot, Terms
 from mh2m_dolfinx.global_system.state import SolveState
-from mh2m_dolfinx.meshes.reference_cells import SIMPLICES, jacobians, vertex_weights
+from mh2m_dolfinx.meshes.reference_cells import SIMPLICES, lagrange, vertex_weights
 from mh2m_dolfinx.skeleton.boundary import (
     BoundarySpace,
     facet_normals,
@@ -20,20 +21,7 @@ from mh2m_dolfinx.skeleton.boundary import (
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.support.arrays import Bools, Floats, by_node, selection
-
-
-@dataclass(frozen=True)
-class CellTerms:
-    """What the ``dx`` terms of a solution give on some elements.
-
-    Attributes:
-        velocity: The mean of -A grad u, of shape ``(element, cell, component, dim)``. For a solid
-            it is minus the stress.
-        residual: a(u, φ_i) - L(φ_i), of shape ``(element, dof)``. On the boundary it is <λ, φ_i>.
-    """
-
-    velocity: Floats
-    residual: Floats
+from mh2m_dolfinx.support.native.bindings import contiguous, library
 
 
 @dataclass(frozen=True)
@@ -52,10 +40,19 @@ class FittedFlux:
     imbalance: Floats
 
 
-def cell_terms(state: SolveState, batch: Batch) -> CellTerms:
-    """The velocity in each cell, and the residual at each node, of some elements.
+def _parts(batch: Batch, element: Element) -> list[tuple[slice, Batch]]:
+    """Whole packs of elements, few enough for their cells' values to stay in the cache."""
+    lanes = library().lanes
+    return batch.split(
+        lanes * (1 + CELLS_PER_TILE // (lanes * batch.submesh.num_cells * element.dim))
+    )
 
-    The velocity is the diffusion term tested with x:  ∫ A grad u = Σ_i x_i a_D(u, φ_i).
+
+def cell_velocities(state: SolveState, batch: Batch) -> Floats:
+    """The mean of -A grad u in each cell, of shape ``(element, cell, component, dim)``.
+
+    It is the diffusion term tested with x:  ∫ A grad u = Σ_i x_i a_D(u, φ_i).  For a solid it is
+    minus the stress.
 
     Args:
         state: The solution u.
@@ -63,32 +60,49 @@ def cell_terms(state: SolveState, batch: Batch) -> CellTerms:
     """
     submesh = batch.submesh
     element = state.skeleton.element
-    layout = submesh.layout(element)
-    a = state.local.a
-    scatter = selection(layout.dofmap.ravel(), layout.size).T.tocsr()
     weights = vertex_weights(submesh.cell_type, element.node_points)
     velocity = np.empty((len(batch), submesh.num_cells, element.block_size, submesh.dim))
-    residuals = np.empty((len(batch), layout.size))
-    for rows, part in batch.split(1 + 4 * CELLS_PER_TILE // layout.dofmap.size):
+    for rows, part in _parts(batch, element):
         u = state.fluctuation_by_cell(part)
-        forces = cell_forces(state, part, u, CELL_TERMS)
-        F = state.condensed.load.vectors(part, layout, CELL_TERMS)
-        by_cell = forces
-        if not element.is_continuous:
-            by_cell = forces - facet_shifts(state, part, u, state.condensed.load.data)
-        residuals[rows] = (scatter @ by_cell.reshape(len(part), -1).T).T - F
-        if a.reaction is not None:
-            forces = _forces_of_differences(state, a.diffusion, part, u, CELL_TERMS)
-        corners = np.take(part.vertices()[..., : submesh.dim], submesh.cells, axis=1)
-        corners -= corners[:, :, :1].copy()
-        integrals = by_node(forces, element.block_size).mT @ (weights @ corners)
-        velocity[rows] = -integrals / _volumes(submesh.cell_type, corners)[..., None, None]
-    return CellTerms(velocity, residuals)
+        forces = _forces_of_differences(state, state.local.a.diffusion, part, u, CELL_TERMS)
+        # With the cells last, each step below is one pass over long rows.
+        x = np.moveaxis(part.vertices()[..., : submesh.dim], 2, 0)
+        corners = np.take(x, submesh.cells.T, axis=2).transpose(0, 2, 1, 3)
+        arms = corners - corners[:, :1]
+        at_vertices = np.tensordot(weights, by_node(forces, element.block_size), (0, 2))
+        integrals = np.einsum("ivec,vecj->ecji", arms, at_vertices)
+        velocity[rows] = -integrals / _volumes(submesh.cell_type, arms)[..., None, None]
+    return velocity
 
 
 def _volumes(cell_type: basix.CellType, corners: Floats) -> Floats:
+    """Those of cells whose vertices have the shape ``(axis, vertex, ...)``."""
     points, weights = basix.make_quadrature(cell_type, 0 if cell_type in SIMPLICES else 2)
-    return np.abs(np.linalg.det(jacobians(cell_type, corners[:, :, None], points))) @ weights
+    slopes = lagrange(cell_type, 1).tabulate(1, points)[1:, ..., 0]
+    J = np.array([np.tensordot(slopes, along, (2, 0)) for along in corners])
+    if len(J) == 2:
+        determinants = J[0, 0] * J[1, 1] - J[0, 1] * J[1, 0]
+    else:
+        determinants = sum(
+            J[0, i] * (J[1, i - 2] * J[2, i - 1] - J[1, i - 1] * J[2, i - 2]) for i in range(3)
+        )
+    return np.tensordot(weights, np.abs(determinants), 1)
+
+
+def _residuals(state: SolveState, batch: Batch) -> Floats:
+    """a(u, φ_i) - L(φ_i) of the ``dx`` terms, as ``(element, dof)``. On the boundary it is <λ, φ_i>."""
+    element = state.skeleton.element
+    layout = batch.submesh.layout(element)
+    scatter = selection(layout.dofmap.ravel(), layout.size).T.tocsr()
+    residuals = np.empty((len(batch), layout.size))
+    for rows, part in _parts(batch, element):
+        u = state.fluctuation_by_cell(part)
+        forces = cell_forces(state, part, u, CELL_TERMS)
+        if not element.is_continuous:
+            forces -= facet_shifts(state, part, u, state.condensed.load.data)
+        F = state.condensed.load.vectors(part, layout, CELL_TERMS)
+        residuals[rows] = (scatter @ forces.reshape(len(part), -1).T).T - F
+    return residuals
 
 
 def cell_forces(state: SolveState, batch: Batch, fluctuation: Floats, terms: Terms) -> Floats:
@@ -114,7 +128,7 @@ def cell_forces(state: SolveState, batch: Batch, fluctuation: Floats, terms: Ter
         )
         rest = np.broadcast_to(rest, (len(batch), *nodes.shape, block_size)).reshape(forces.shape)
         for part in a.other_terms:
-            forces += np.einsum("ecji,ecj->eci", _cell_matrices(state, part, batch, terms), rest)
+            forces += _tested(part, batch, rest, terms)
     return forces
 
 
@@ -123,12 +137,14 @@ def _forces_of_differences(
 ) -> Floats:
     values = by_node(u, state.skeleton.block_size)
     differences = (values - values[:, :, :1]).reshape(u.shape)
-    return np.einsum("ecij,ecj->eci", _cell_matrices(state, form, batch, terms), differences)
+    return _tested(form, batch, differences, terms)
 
 
-def _cell_matrices(state: SolveState, form: FormSnapshot, batch: Batch, terms: Terms) -> Floats:
-    size = state.skeleton.element.dim
-    return form.cell_tensors(batch, size**2, terms).reshape(len(batch), -1, size, size)
+def _tested(form: FormSnapshot, batch: Batch, z: Floats, terms: Terms) -> Floats:
+    """zᵀA for the matrix A of each cell, with z and the result as ``(element, cell, dof)``."""
+    apart = np.arange(z[0].size).reshape(z.shape[1:])
+    tests = contiguous(z.reshape(len(z), 1, -1), np.float64)
+    return form.tested(batch, apart, tests, terms).reshape(z.shape)
 
 
 def facet_terms(
@@ -204,18 +220,19 @@ def fit_flux(state: SolveState, coupling: Coupling) -> FittedFlux:
     block_size = state.skeleton.block_size
     space = coupling.flux_space()
     rule = space.rule
-    terms = cell_terms(state, batch)
     fine = fine_values(batch.submesh, coupling.layout, rule.facets, rule.points)
     B = rule.products(fine, space.values)
     mass = rule.products(space.values, space.values)
 
     facets = selection(rule.facets, len(batch.submesh.parent_facets))
-    densities = facet_fluxes(batch, terms.velocity) / (rule.weights @ facets)[:, None]
+    densities = (
+        facet_fluxes(batch, cell_velocities(state, batch)) / (rule.weights @ facets)[:, None]
+    )
     dofs = splu(mass.tocsc()).solve(rule.products(space.values, facets) @ _as_columns(densities))
 
     spread = sparse.diags_array(1 / mass.diagonal()) @ B.T
     normal_equations = splu((B @ spread + 1e-9 * rule.products(fine, fine)).tocsc())
-    residual = by_node(terms.residual, block_size).copy()
+    residual = by_node(_residuals(state, batch), block_size)
     moments = _as_columns(residual[:, coupling.layout.boundary])
     for _ in range(3):
         dofs += spread @ normal_equations.solve(moments - B @ dofs)

@@ -74,6 +74,11 @@ class ResultSpaces:
         fine = self._partition.fine_mesh
         return self._fine_spaces.get(element, lambda: fem.functionspace(fine, element))
 
+    def like(self, V: fem.FunctionSpace) -> fem.FunctionSpace:
+        """The forms' space V itself if it lies on the fine mesh, and else its element there."""
+        is_fine = self._partition.fine_mesh is self._partition.mesh
+        return V if is_fine else self.on_fine_mesh(V.ufl_element())
+
     def node_dofs(self, V: fem.FunctionSpace) -> NodeDofs:
         """The map from the submeshes' nodes to the dofs of V. The latest is remembered.
 

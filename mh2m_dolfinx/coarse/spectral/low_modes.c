@@ -224,18 +224,19 @@ static int64_t iterate(const Glob *glob, double lower_bound, int64_t negatives,
 }
 
 /* The modes (dof, mode) of glob g. Their count is lowered if the motions will do. */
-static int64_t modes_of(const GlobPencils *pencils, int64_t g, const uint64_t *seeds, int64_t *count,
-                        double *room, double *modes) {
+static int64_t modes_of(const GlobPencils *pencils, int64_t g, const uint64_t *seeds,
+                        int64_t *count, double *room, double *modes) {
   Glob glob = glob_of(pencils, g, room);
   int64_t n = glob.K.size, is_proved = 1;
   int64_t negatives = *count > glob.rank ? count_below(&glob, pencils->lower_bound) : glob.rank;
-  int64_t k = *count = negatives == glob.rank ? glob.rank : *count, stride = (k + WIDTH - 1) / WIDTH;
+  int64_t k = *count = negatives == glob.rank ? glob.rank : *count,
+          stride = (k + WIDTH - 1) / WIDTH;
   if (k == n || (k == 1 && glob.num_motions == 1)) {
     FOR(i, n)
       FOR(j, k) modes[i * k + j] = k == 1 || i == j;
     return 1;
   }
-  SCRATCH(wide, X, n *stride);
+  SCRATCH(wide, X, n * stride);
   start_with_motions(&glob, stride, X);
   if (k == glob.rank)
     make_nodal(&glob, k, stride, X);
@@ -248,8 +249,8 @@ static int64_t modes_of(const GlobPencils *pencils, int64_t g, const uint64_t *s
 
 /* Glob g gets up to counts[g] modes, and the arrays (dof, mode) lie end to end. A count that equals
  * the rank must come from count_modes. seeds has a random number for each dof. */
-int64_t find_modes(const GlobPencils *pencils, const uint64_t *seeds, int64_t *counts, double *modes,
-                   uint8_t *is_proved) {
+int64_t find_modes(const GlobPencils *pencils, const uint64_t *seeds, int64_t *counts,
+                   double *modes, uint8_t *is_proved) {
   SCRATCH(double, room, 3 * most_entries(pencils));
   FOR(g, pencils->num_globs) {
     int64_t first = pencils->first_dof[g];

@@ -4,8 +4,8 @@
 /* Returns the number of pivots that are not positive. */
 int64_t factor_skyline(const Skyline *matrix) { return factor_signed(*matrix, NULL); }
 
-/* Adds dense blocks, whose lower triangles lie end to end. Row b of `places` has the rows of block b
- * in the matrix. A block is left out if they are -1. Zeros may lie outside the skyline. A row
+/* Adds dense blocks, whose lower triangles lie end to end. Row b of `places` has the rows of block
+ * b in the matrix. A block is left out if they are -1. Zeros may lie outside the skyline. A row
  * comes twice if a period joins two dofs of a block. */
 int64_t add_blocks(const Skyline *matrix, const Sparse *places, const double *values) {
   FOR(b, places->num_rows) {
@@ -14,8 +14,8 @@ int64_t add_blocks(const Skyline *matrix, const Sparse *places, const double *va
     FOR(i, rows[0] < 0 ? 0 : n)
       FOR(j, i + 1)
         if (values[i * (i + 1) / 2 + j] != 0)
-        matrix->values[matrix->starts[MIN(rows[i], rows[j])] + abs(rows[i] - rows[j])] +=
-            values[i * (i + 1) / 2 + j] * (1 + (i != j && rows[i] == rows[j]));
+          matrix->values[matrix->starts[MIN(rows[i], rows[j])] + abs(rows[i] - rows[j])] +=
+              values[i * (i + 1) / 2 + j] * (1 + (i != j && rows[i] == rows[j]));
     values += n * (n + 1) / 2;
   }
   return 0;

@@ -25,7 +25,9 @@ INLINE Square *tile_at(const Tiled *matrix, int64_t i, int64_t j) {
 }
 
 /* Entry (i, j) of the lower triangle lies at the sum of these two, counted in doubles. */
-INLINE uint64_t row_offset(uint64_t i) { return i / WIDTH * (i / WIDTH + 1) / 2 * WIDTH * WIDTH + i % WIDTH; }
+INLINE uint64_t row_offset(uint64_t i) {
+  return i / WIDTH * (i / WIDTH + 1) / 2 * WIDTH * WIDTH + i % WIDTH;
+}
 INLINE uint64_t column_offset(uint64_t j) { return j * WIDTH; }
 
 INLINE double *entry_at(const Tiled *matrix, uint64_t i, uint64_t j) {
@@ -48,7 +50,8 @@ INLINE void solve_tile(const Square *L, const double *inverses, Square *restrict
   Square own = *tile;
   FOR(c, WIDTH) {
     own.column[c] *= inverses[c];
-    FOR_RANGE(d, c + 1, WIDTH) own.column[d] -= own.column[c] * ((const double *)(L->column + c))[d];
+    FOR_RANGE(d, c + 1, WIDTH)
+      own.column[d] -= own.column[c] * ((const double *)(L->column + c))[d];
   }
   *tile = own;
 }
@@ -77,7 +80,8 @@ static int eliminate_tiles(const Tiled *matrix, int32_t *rows) {
       solve_tile(L, inverses, left);
       rows[count++] = i;
       FOR(m, count)
-        subtract_product(left, matrix->tiles + in_triangle(rows[m], k), tile_at(matrix, i, rows[m]));
+        subtract_product(left, matrix->tiles + in_triangle(rows[m], k),
+                         tile_at(matrix, i, rows[m]));
     }
   }
   return 1;
@@ -128,9 +132,9 @@ static void link_cells(const SlabCells *cells, const uint8_t *has_slab, double *
 /* Gives places from `next` on to the dofs of a slab, those of its glob or the others. */
 static int64_t number_dofs(const SlabCells *cells, int32_t glob, int is_kept, int64_t next) {
   FOR_CELLS(cell, glob)
-    FOR(i, cells->cell_size)
-      if (cells->place[DOF(cell, i)] < 0 && (cells->glob_of[DOF(cell, i)] == glob) == is_kept)
-        cells->place[DOF(cell, i)] = next++;
+  FOR(i, cells->cell_size)
+    if (cells->place[DOF(cell, i)] < 0 && (cells->glob_of[DOF(cell, i)] == glob) == is_kept)
+      cells->place[DOF(cell, i)] = next++;
   return next;
 }
 
@@ -170,8 +174,8 @@ static int clear(Tiled *matrix) {
 }
 
 /* Writes the triangle N of a glob with these dofs. A slab that is not positive leaves it zero. */
-static int64_t condense_slab(const SlabCells *cells, int32_t glob, const int32_t *dofs, int64_t size,
-                             Tiled *matrix, int32_t *rows, double *N) {
+static int64_t condense_slab(const SlabCells *cells, int32_t glob, const int32_t *dofs,
+                             int64_t size, Tiled *matrix, int32_t *rows, double *N) {
   int64_t num_others = number_dofs(cells, glob, 0, 0);
   matrix->num_eliminated = (num_others + WIDTH - 1) / WIDTH;
   int64_t end = number_dofs(cells, glob, 1, WIDTH * matrix->num_eliminated);
@@ -185,13 +189,13 @@ static int64_t condense_slab(const SlabCells *cells, int32_t glob, const int32_t
     FOR(i, size)
       FOR(j, i + 1) *N++ = *entry_at(matrix, cells->place[dofs[i]], cells->place[dofs[j]]);
   FOR_CELLS(cell, glob)
-    FOR(i, cells->cell_size) cells->place[DOF(cell, i)] = -1;
+  FOR(i, cells->cell_size) cells->place[DOF(cell, i)] = -1;
   return 0;
 }
 
 /* Element e has the rows of `members` from first_glob[e] on, each with the dofs of one glob.
- * `matrices` is (element, cell, lower triangle). The two results have a lower triangle for each row,
- * and start as zeros. */
+ * `matrices` is (element, cell, lower triangle). The two results have a lower triangle for each
+ * row, and start as zeros. */
 int64_t condense_slabs(int64_t num_elements, int64_t num_cells, int64_t cell_size,
                        const int32_t *dofmap, int64_t num_dofs, const double *matrices,
                        const int64_t *first_glob, const Sparse *members, const uint8_t *has_slab,

@@ -214,7 +214,8 @@ int64_t implicit_eliminate(const ImplicitSchur *schur, const double *loads, lane
 int64_t implicit_substitute(const ImplicitSchur *schur, const lanes *interior, const double *known,
                             double *values);
 int64_t implicit_multiply(int64_t num_tiles, const ImplicitSchur *tiles, const int64_t *starts,
-                          int64_t is_refined, const double *traces, double *products);
+                          int64_t is_refined, int64_t num_traces, int64_t stride,
+                          const double *traces, double *products);
 int64_t list_glob_edges(const ImplicitSchur *schur, const int32_t *dofs, const int32_t *labels,
                         const double *least_energies, int32_t *ends, double *dirichlet_matrix,
                         double *neumann_matrix, int64_t *starts);
@@ -241,7 +242,7 @@ typedef struct {
   int64_t is_dense, num_motions;
   double *motions; /* (dof, motion). count_modes makes the leading ones a basis on each glob. */
   int64_t *ranks;  /* by glob, the size of that basis */
-  double threshold, lower_bound;                    /* to choose the modes by, and to prove */
+  double threshold, lower_bound; /* to choose the modes by, and to prove */
 } GlobPencils;
 
 int64_t count_modes(const GlobPencils *pencils, int64_t *counts);

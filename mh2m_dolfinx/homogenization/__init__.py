@@ -1,0 +1,1 @@
+"""The effective conductivity or stiffness of a cell of material."""
