@@ -115,7 +115,10 @@ class Preconditioner(FixedAttributes):
         try:
             solver = self._engine.solver(self._engine.tolerance_route)
         except (NotSymmetricError, NotPositiveError) as error:
-            advice = "Give Preconditioner only the symmetric, positive part of the operator."
+            advice = (
+                "Give Preconditioner only the symmetric, positive part of the operator: for a "
+                "hyperelastic solid, its small-strain form."
+            )
             raise type(error)(f"{error} {advice}") from None
         assert isinstance(solver, ToleranceSolver)
         self._solver = solver

@@ -93,7 +93,7 @@ def rotation_roundoff(state: SolveState, compliance: float, negligible: float) -
     Products work on differences, so no translation causes round-off. A rotation does: a node of
     stiffness k, whose neighbours differ from it by d, gets a false force of about ε k d. Such
     forces can all point one way, and push a stiff part through its soft surroundings. With the
-    condition number c of the scaled matrix, the error is at most about  ε sqrt(c Σ k d²).
+    condition number c of the scaled matrix, the error is at most  3 ε sqrt(c Σ k d²).
 
     Args:
         state: The solution u.
@@ -110,9 +110,35 @@ def rotation_roundoff(state: SolveState, compliance: float, negligible: float) -
     condition = compliance * fine / on_skeleton + min(schur.worst[0], 1) / _EPSILON
     lowest, highest = _ranges(state)
     squares = schur.total(state.local.stiffness * ((highest - lowest) ** 2).sum(axis=1))
-    if _EPSILON * np.sqrt(condition * squares) > negligible:
+    if 3 * _EPSILON * np.sqrt(condition * squares) > negligible:
         squares = schur.total(state.local.magnitudes(state.fluctuation.values))
-    return float(_EPSILON * np.sqrt(condition * squares))
+    return float(3 * _EPSILON * np.sqrt(condition * squares))
+
+
+def spring_roundoff(state: SolveState, galerkin: GalerkinSolver | None, negligible: float) -> float:
+    """The error from stiff springs that act in an oblique direction. Collective.
+
+    The matrix k n nᵀ is rounded, so it also holds the other directions, with a stiffness of about ε
+    times its entries off the diagonal. The error is the response to those false forces.
+
+    Args:
+        state: The solution u.
+        galerkin: The solver of its global matrix, which gives the response of the whole body.
+        negligible: An error that need not be estimated sharply.
+    """
+    schur = state.schur
+    index = schur.index
+    block_size = schur.skeleton.block_size
+    if block_size == 1 or not schur.has_reaction:
+        return 0.0
+    blocks = np.abs(by_node(state.local.null_loads[:block_size], block_size))
+    couplings = np.einsum("inj,ij->n", blocks, 1 - np.eye(block_size))
+    forces = 2 * _EPSILON * np.repeat(couplings, block_size) * state.whole_trace[index.flat]
+    energy = schur.total(np.add.reduceat(forces**2, index.row_starts[:-1]) / state.local.softest)
+    if galerkin is not None and np.sqrt(energy * galerkin.compliance) > negligible:
+        load = index.sum([forces])
+        energy += abs(schur.dot(load, galerkin.with_shifts(load)))
+    return float(np.sqrt(energy))
 
 
 def _ranges(state: SolveState) -> tuple[Floats, Floats]:
@@ -150,8 +176,9 @@ def crude_roundoff(state: SolveState, norm: float, of_matrix: float) -> float:
     factor_error, anisotropy = schur.worst
     if not factor_error < _LOST:
         return np.inf
+    springs = spring_roundoff(state, None, 0.0) * np.sqrt(schur.skeleton.partition.num_cells)
     offset = schur.comm.allreduce(float(np.abs(state.offsets).max(initial=0)), MPI.MAX)
-    error = (2 * factor_error + 16 * _EPSILON * anisotropy) * norm
+    error = (2 * factor_error + 16 * _EPSILON * anisotropy) * norm + springs
     error += (np.sqrt(factor_error) + 2 * np.sqrt(_EPSILON)) * of_matrix
     return error + _EPSILON * offset * (2 * np.sqrt(schur.stiffness) + 8 * np.sqrt(schur.reaction))
 
@@ -165,6 +192,9 @@ def offset_roundoff(state: SolveState, negligible: float) -> float:
     schur = state.schur
     local = state.local
     if not any_rank(schur.comm, state.offset.coefficients.any()):
+        return 0.0
+    # A motion without energy is right to its last digits, though they have some.
+    if not state.norm():
         return 0.0
 
     def scaled(weights: Floats) -> float:
@@ -200,6 +230,7 @@ def total_roundoff(state: SolveState, galerkin: GalerkinSolver | None, negligibl
     """
     error = local_roundoff(state) + offset_roundoff(state, negligible)
     error += flat_cell_roundoff(state, negligible) + penalty_roundoff(state)
+    error += spring_roundoff(state, galerkin, negligible)
     if galerkin is None:
         return error
     error += rotation_roundoff(state, galerkin.compliance, negligible)
@@ -287,6 +318,11 @@ def beyond_precision(state: SolveState, share: float) -> str:
         return (
             "The solution varies too little beside its offset for double precision: round-off "
             f"alone can give {size}. Subtract the common offset from the data."
+        )
+    if spring_roundoff(state, None, 0.0) > 0.01 * min(share, 1) * state.norm():
+        return (
+            "An oblique spring is too stiff for double precision: round-off alone can give "
+            f"{size}. Lower its penalty to about 1e8 times the modulus over the cell size."
         )
     if flat_cell_roundoff(state, 0.0) > 0.5 * min(share, 1) * state.norm():
         return (

@@ -47,7 +47,8 @@ _FAULTS = {
 _NOT_STIFF = (
     "a is not positive definite in the fine cell at {}. The stiffness must be positive definite in "
     "every cell, which needs E > 0 and -1 < ν < 0.5. Mass and spring terms must not be negative, "
-    "the quadrature must not be reduced, and no cell may be too thin for double precision."
+    "the quadrature must not be reduced, and no cell may be too thin for double precision. All "
+    "cells must have the same rigid motions, so use one kind of strain on the whole mesh."
 )
 _NOTHING_MORE = {"num_facets": 0} | dict.fromkeys(
     ["flatness", "globs", "least_energies", "is_indefinite", "arms", "arm_diagonals"]

@@ -21,6 +21,8 @@ from mh2m_dolfinx.support.arrays import Floats
 
 # Quadrature leaves a small imbalance in data that balance exactly.
 IMBALANCE = 1e-4
+# So does round-off in the coordinates, for the moment of a stress.
+_LOST = 1e-10
 # The operations that give no negative result for positive operands.
 _POSITIVE = (classes.Sum, classes.Product, classes.Conditional, classes.Conj)
 
@@ -40,11 +42,11 @@ def require_balance(
     whole_size = schur.total(condensed.sizes)
     if schur.skeleton.block_size == 1 and not load.has_gradient_terms:
         # The condensed load has the same sum, which spares an assembly.
-        total, size = np.array([schur.total(condensed.vectors)]), np.array([whole_size])
+        total, allowed = np.array([schur.total(condensed.vectors)]), IMBALANCE * whole_size
     else:
         sums = sources_by_component(schur, load, floating).swapaxes(0, 1)
-        total, size = of_only_component(schur.comm, sums)
-    allowed = IMBALANCE * size + 64 * np.finfo(float).eps * whole_size
+        total, size, gross = of_only_component(schur.comm, sums)
+        allowed = IMBALANCE * size + _LOST * gross + 64 * np.finfo(float).eps * whole_size
     if (np.abs(total) <= allowed).all():
         return
     excess = total * (np.abs(total) > np.maximum(allowed, _roundoff(weak_form, load)))
@@ -63,8 +65,8 @@ def require_balanced_components(
         schur: The global operator of the problem.
         load: Its right-hand side.
     """
-    total, size = sources_by_component(schur, load, error.floating)
-    if schur.skeleton.components.number_of(np.abs(total) > IMBALANCE * size):
+    total, size, gross = sources_by_component(schur, load, error.floating)
+    if schur.skeleton.components.number_of(np.abs(total) > IMBALANCE * size + _LOST * gross):
         raise InputError(str(error)) from None
 
 

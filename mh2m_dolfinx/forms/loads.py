@@ -140,26 +140,35 @@ class Load:
         return is_given or (1,) in self.data.form.orders
 
     def source_sums(self, motions: Motions) -> Floats:
-        """ZᵀF and |Z|ᵀ|F| for each of this rank's elements, of shape ``(2, element, k)``.
+        """The work on each motion, with the scales of its quadrature error and of its round-off.
 
-        Those terms are left out for the translations. A stress that is not symmetric has a moment.
+        The terms that differentiate v count only for the rotations, as a stress that is not
+        symmetric has a moment. A symmetric one has none, whatever the quadrature.
 
         Args:
             motions: Z.
+
+        Returns:
+            ZᵀF; |Z|ᵀ|F| with only the net work of those terms; and |Z|ᵀ|F|. Together they have the
+            shape ``(3, element, k)``.
         """
         partition = self.data.form.partition
         given = self.given and replace(self.given, whole=self.given.sources)
         sources = Load(self.data.with_orders(0), self.points, given)
-        rotations = slice(motions.element.block_size, None)
-        sums = np.zeros((2, partition.size, len(motions)))
+        is_rotation = np.arange(len(motions)) >= motions.element.block_size
+        sums = np.zeros((3, partition.size, len(motions)))
         for batch in partition.batches:
             layout = batch.submesh.layout(motions.element)
             for _, part in batch.split(1 + CELLS_PER_TILE // batch.submesh.num_cells):
                 Z = motions.on(part)
-                work = Z * sources.vectors(part, layout)[:, None]
+                F = sources.vectors(part, layout)
+                work = Z * F[:, None]
+                size = np.abs(work).sum(axis=2)
+                own = np.array([work.sum(axis=2), size, size])
                 if motions.has_rotations and self.has_gradient_terms:
-                    work[:, rotations] = Z[:, rotations] * self.vectors(part, layout)[:, None]
-                sums[:, partition.local_indices(part)] = work.sum(axis=2), np.abs(work).sum(axis=2)
+                    work = Z * (self.vectors(part, layout) - F)[:, None] * is_rotation[:, None]
+                    own += work.sum(axis=2), np.abs(work.sum(axis=2)), np.abs(work).sum(axis=2)
+                sums[:, partition.local_indices(part)] = own
         return sums
 
     def cell_vectors(self, batch: Batch, size: int) -> Floats:

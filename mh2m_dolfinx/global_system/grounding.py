@@ -17,7 +17,7 @@ from mh2m_dolfinx.condensation.condensed import Condensed
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.errors import NotPositiveError, NotSupportedError
 from mh2m_dolfinx.forms.loads import Load
-from mh2m_dolfinx.global_system.mechanisms import refuse_mechanisms
+from mh2m_dolfinx.global_system.mechanisms import refuse_mechanisms, refuse_other_motions
 from mh2m_dolfinx.global_system.restraints import Restraints, find_restraints
 from mh2m_dolfinx.skeleton.null_space import NullSpace, Offset
 from mh2m_dolfinx.skeleton.polynomial.constraint import flux_too_poor
@@ -44,9 +44,7 @@ class FloatingComponentsError(NotSupportedError):
 
 
 def sources_by_component(schur: SchurComplement, load: Load, basis: Floats) -> Floats:
-    """The work zᵀF of a load on some motions, and a bound on Σ |z| |F|. Collective.
-
-    The terms that differentiate v are left out where they add only round-off.
+    """:meth:`Load.source_sums` for some motions z on each connected component. Collective.
 
     Args:
         schur: The global operator S, which has the motions Z.
@@ -54,12 +52,12 @@ def sources_by_component(schur: SchurComplement, load: Load, basis: Floats) -> F
         basis: The coefficients of each z as columns, of shape ``(component, k, k)``.
 
     Returns:
-        Both, in an array of shape ``(2, component, k)``.
+        The work and its two scales, in an array of shape ``(3, component, k)``.
     """
     skeleton = schur.skeleton
     by_element = load.source_sums(schur.local.a.motions)[:, skeleton.elements]
-    total, size = map(skeleton.components.sum_over_elements, by_element)
-    return np.array([_in_basis(total, basis), _in_basis(size, np.abs(basis))])
+    total, *sizes = map(skeleton.components.sum_over_elements, by_element)
+    return np.array([_in_basis(total, basis), *(_in_basis(size, np.abs(basis)) for size in sizes)])
 
 
 def _in_basis(work: Floats, basis: Floats) -> Floats:
@@ -133,6 +131,7 @@ class Grounding:
         if self.shifts is not None:
             is_pinned |= schur.index.spread(schur.index.sum(self.shifts)) > 0
         refuse_mechanisms(schur, is_pinned)
+        refuse_other_motions(schur)
 
     def _refuse_ambiguity(self, restraints: Restraints, may_float: bool) -> None:
         components = self._components
@@ -208,7 +207,7 @@ class Grounding:
         return FluctuationProblem(offset, self.balanced(load), rest)
 
     def _split(self, boundary: Floats) -> tuple[Offset, Floats]:
-        """The translation of the Dirichlet values, and those values less that."""
+        """The offset of the Dirichlet values, and those values less that."""
         skeleton = self._schur.skeleton
 
         def highest(values: Floats) -> Floats:
@@ -219,7 +218,34 @@ class Grounding:
         c = np.zeros(self._weight.shape)
         c[:, : skeleton.block_size] = np.where(high > -np.inf, np.clip(0.0, low, high), 0)
         offset = self._schur.null_space.offset(c)
-        return offset, np.where(skeleton.free, 0.0, boundary - offset.trace)
+        rest = np.where(skeleton.free, 0.0, boundary - offset.trace)
+        if self._schur.local.a.motions.has_rotations and skeleton.conditions.periodicity is None:
+            return self._without_rotation(offset, rest)
+        return offset, rest
+
+    def _without_rotation(self, offset: Offset, rest: Floats) -> tuple[Offset, Floats]:
+        """Move Dirichlet values that are a rigid motion, to their last digits, into the offset."""
+        skeleton = self._schur.skeleton
+        null = self._schur.null_space
+        components = self._components
+
+        def largest(values: Floats) -> Floats:
+            return components.max(skeleton.index.by_row(np.abs(values), np.maximum))
+
+        if not any_rank(self._schur.comm, rest.any()):
+            return offset, rest
+        fixed = np.flatnonzero(~skeleton.free[: skeleton.index.num_owned])
+        Z = null.vectors[fixed]
+        gram = components.sum(np.einsum("di,dj->dij", Z, Z), fixed)
+        inverse = np.linalg.pinv(gram, 1e-12, hermitian=True)
+        c, misfit = np.zeros(offset.coefficients.shape), rest
+        # Least squares, with one step of refinement.
+        for _ in range(2):
+            c += np.einsum("cij,cj->ci", inverse, components.sum(Z * misfit[fixed, None], fixed))
+            misfit = np.where(skeleton.free, 0.0, rest - null.combination(c))
+        is_rigid = largest(misfit) <= 16 * np.finfo(float).eps * largest(offset.trace + rest)
+        offset = null.offset(offset.coefficients + c * is_rigid[:, None])
+        return offset, np.where(is_rigid[components.of_dofs], 0.0, rest)
 
     def _held_coefficients(self, condensed: Condensed, load: Floats, fixed: Offset) -> Floats:
         total = self._null.work(load)
@@ -229,7 +255,7 @@ class Grounding:
         # Over a tiny m, the round-off of gravity or of balanced sources would pass for an offset.
         is_rough = condensed.load.has_gradient_terms or self._schur.local.a.motions.has_rotations
         if self.is_weakly_held and is_rough:
-            sources, size = sources_by_component(self._schur, condensed.load, self._basis)
+            sources, _, size = sources_by_component(self._schur, condensed.load, self._basis)
             total = np.where(self._weak, sources - absorbed, total)
         is_balanced = np.abs(sources) < 8 * np.finfo(float).eps * size
         total = np.where(self._weak & is_balanced, -absorbed, total)

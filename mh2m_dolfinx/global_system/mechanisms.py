@@ -1,4 +1,4 @@
-"""Finding the parts of a solid that can turn about a hinge.
+"""Finding motions without energy beside those of the whole solid, such as a turn about a hinge.
 
 Elements that are joined through facets form a *body*, whose only motions without energy are Z c.
 Bodies that touch at vertices or along edges can each have their own c. Such a motion has no energy
@@ -8,6 +8,8 @@ if it is a null vector of the rows::
     Z_d c = 0          for each fixed dof d
     ZᵀS Z c = 0        for the reaction terms on each body
 """
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -66,6 +68,45 @@ def refuse_mechanisms(schur: SchurComplement, is_fixed: Bools) -> None:
             "The mesh is a mechanism: parts of it touch only at a vertex or along an edge, as at "
             f"{format_point(x[hinge], skeleton.partition.dim)}, and can turn there without energy. "
             "Join them through facets, support them, or remove them."
+        )
+
+
+def refuse_other_motions(schur: SchurComplement) -> None:
+    """Raise if an affine field beside Z has no energy and is not supported. Collective.
+
+    Terms with one derivative can cancel the energy of the others, as for the tilt of a plate.
+
+    Args:
+        schur: The global operator S.
+    """
+    skeleton = schur.skeleton
+    motions = schur.local.a.motions
+    block_size = skeleton.block_size
+    if block_size == 1 or not schur.local.a.whole.form.orders & {(0, 1), (1, 0)}:
+        return
+    if skeleton.conditions.periodicity is not None:
+        return
+    dofs = skeleton.index.flat
+    components = skeleton.components
+    weights = schur.local.diagonals
+
+    def count_free(X: Floats) -> Ints:
+        """On each component, the dimension of the free motions among the rows of X."""
+        forces = schur.local.multiply(X, False) + X * weights * ~skeleton.free[dofs]
+        energies = components.sum(np.einsum("id,jd->dij", X, forces), dofs)
+        scales = np.sqrt(components.sum((X**2 * weights).T, dofs))
+        values = np.linalg.eigvalsh(energies / scales[:, None] / scales[:, :, None])
+        return (np.abs(values) < 0.1 * _SINGULAR).sum(axis=1)
+
+    gradients = np.eye(3 * block_size).reshape(-1, block_size, 3)
+    affine = replace(
+        motions, gradients=gradients[gradients[..., : skeleton.partition.dim].any((1, 2))]
+    )
+    x = skeleton.site_positions()
+    if components.number_of(count_free(affine.at(x)) > count_free(motions.at(x))):
+        raise InputError(
+            "The supports leave a motion without energy that couples the components of u, such as "
+            "the tilt of a plate. Add a support against it, even if the loads balance."
         )
 
 

@@ -90,7 +90,7 @@ def _volumes(cell_type: basix.CellType, corners: Floats) -> Floats:
 
 
 def _residuals(state: SolveState, batch: Batch) -> Floats:
-    """a(u, φ_i) - L(φ_i) of the ``dx`` terms, as ``(element, dof)``. On the boundary it is <λ, φ_i>."""
+    """a(u, φ_i) - L(φ_i) of the ``dx`` terms, as ``(element, dof)``. At the sides, <λ, φ_i>."""
     element = state.skeleton.element
     layout = batch.submesh.layout(element)
     scatter = selection(layout.dofmap.ravel(), layout.size).T.tocsr()

@@ -4,11 +4,18 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import integral, largest, midpoints, plain_solve, unit_mesh
+from helpers import COMM, integral, largest, midpoints, plain_solve, side, unit_mesh
 from problems import boxes
 from solids import clamp, displacements, elastic_forms, energy_error, grains, roller, stress
 
-from mh2m_dolfinx import InputError, LinearProblem, MultiscaleProblem, Trace
+from mh2m_dolfinx import (
+    ConvergenceError,
+    FineBC,
+    InputError,
+    LinearProblem,
+    MultiscaleProblem,
+    Trace,
+)
 from mh2m_dolfinx.baselines import FineProblem
 
 pytestmark = pytest.mark.parallel
@@ -79,6 +86,63 @@ def test_a_stress_that_is_not_symmetric_has_a_moment():
     _, a, _ = elastic_forms(domain)
     with pytest.raises(InputError, match=r"a moment of 1 about the axis \(0, 0, 1\)"):
         LinearProblem(a, a.arguments()[0][1].dx(0) * ufl.dx).solve()
+
+
+@pytest.mark.parametrize("heat", [0.0, 1e6])
+def test_a_thermal_load_hides_no_moment(heat):
+    domain = unit_mesh("triangle", 12)
+    V, a, L = elastic_forms(domain)
+    L += fem.Constant(domain, heat) * ufl.div(a.arguments()[0]) * ufl.dx
+    with pytest.raises(InputError, match=r"a moment of -0.5 about \(0, 0\)"):
+        LinearProblem(a, L, bcs=[pin(V, 0, 0)]).solve()
+
+
+@pytest.mark.parametrize("rtol", [None, 0.01])
+def test_supports_that_turn_a_body_rigidly(rtol):
+    domain = unit_mesh("triangle", 6)
+    _, a, L = elastic_forms(domain, f=[0, 0])
+    turn = FineBC(lambda x: [3 - 0.01 * x[1], 0.01 * x[0]], facets=side(domain, 0, 0.0))
+    solution = MultiscaleProblem(a, L, bcs=[turn], submeshes=boxes(domain, 2)).solve(rtol=rtol)
+    assert solution.eval([[1, 1]]) == pytest.approx(np.array([[2.99, 0.01]]), abs=1e-13)
+
+
+def test_the_tilt_of_a_plate_must_be_held():
+    domain = unit_mesh("quadrilateral", 6)
+    V = fem.functionspace(domain, ("Lagrange", 2, (3,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    bending = [ufl.sym(ufl.grad(ufl.as_vector([w[1], w[2]]))) for w in (u, v)]
+    shear = [ufl.grad(w[0]) - ufl.as_vector([w[1], w[2]]) for w in (u, v)]
+    a, L = (1e-3 * ufl.inner(*bending) + ufl.dot(*shear)) * ufl.dx, v[0] * ufl.dx
+    bcs = [roller(V, 0), roller(V, 0, at=1.0)]
+    with pytest.raises(InputError, match="tilt of a plate"):
+        LinearProblem(a, L, bcs=bcs[:1]).solve()
+    found = LinearProblem(a, L, bcs=bcs, rtol=1e-6).solve()
+    assert energy_error(a, found, plain_solve(a, L, bcs)) < 1e-6
+
+
+@pytest.mark.parametrize("penalty", [1e8, 1e12, 1e16])
+def test_the_bound_covers_the_round_off_of_an_inclined_roller(penalty):
+    """A turned square in uniform tension."""
+    domain = mesh.create_unit_square(COMM, 12, 12)
+    facets = [side(domain, 0, 0.0), side(domain, 1, 0.0), side(domain, 0, 1.0)]
+    order = np.argsort(np.concatenate(facets))
+    values = np.repeat([1, 1, 2], list(map(len, facets))).astype(np.int32)
+    ds = ufl.ds(
+        subdomain_data=mesh.meshtags(domain, 1, np.concatenate(facets)[order], values[order])
+    )
+    R = np.array([[0.8, 0.6], [-0.6, 0.8]])
+    domain.geometry.x[:, :2] = domain.geometry.x[:, :2] @ R
+    V, elastic, _ = elastic_forms(domain, nu=0.0)
+    (v, u), n = elastic.arguments(), ufl.FacetNormal(domain)
+    a = elastic + fem.Constant(domain, penalty) * ufl.dot(u, n) * ufl.dot(v, n) * ds(1)
+    exact = fem.Function(V)
+    exact.interpolate(lambda x: np.outer(R[0], R[0] @ x[:2] + 1 / penalty))
+    problem = LinearProblem(a, ufl.dot(n, v) * ds(2), rtol=max(1e-6, min(0.01, 1e-15 * penalty)))
+    if penalty > 1e15:
+        with pytest.raises(ConvergenceError, match="oblique spring"):
+            problem.solve()
+    else:
+        assert energy_error(elastic, problem.solve(), exact) <= problem.solution.error_bound
 
 
 def pin(V, *point):
