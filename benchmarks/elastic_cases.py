@@ -1,33 +1,20 @@
 """The elastic bodies of the benchmarks. All but the last are clamped, under their own weight."""
 
-import os
 import sys
-from dataclasses import dataclass, field
 from pathlib import Path
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401  The PyPI build of DOLFINx needs this first.
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from gmsh_cells import RADIUS, sphere_centres
+from problems import COMM, DATA, Case
 from rows import CACHE, gmsh_mesh
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-COMM = MPI.COMM_WORLD
-IRON = Path(os.environ.get("MH2M_DATA", "")) / "images" / "ggg40_100.raw"
-
-
-@dataclass
-class Body:
-    """`steps` has the values of `material` for each solve in turn."""
-
-    a: ufl.Form
-    L: ufl.Form
-    bcs: list
-    material: fem.Function
-    steps: list = field(default_factory=list)
+IRON = DATA / "images" / "ggg40_100.raw"
 
 
 def under_its_weight(domain, modulus):
@@ -41,7 +28,7 @@ def under_its_weight(domain, modulus):
     a = ufl.inner(stress, ufl.sym(ufl.grad(v))) * ufl.dx
     L = ufl.inner(fem.Constant(domain, -np.eye(dim)[-1]), v) * ufl.dx
     left = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
-    return Body(a, L, [fem.dirichletbc(np.zeros(dim), left, V)], E, [E.x.array.copy()])
+    return Case(a, L, [fem.dirichletbc(np.zeros(dim), left, V)])
 
 
 def voxels(moduli):
@@ -88,13 +75,13 @@ def simp(n=200, steps=30):
         plain = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="simp_", petsc_options=options)
         CACHE.mkdir(parents=True, exist_ok=True)
         np.save(path, [density.x.array.copy() for _ in optimise(a, density, plain.solve, n, steps)])
-    return Body(a, L, bcs, density, list(np.load(path)))
+    return Case(a, L, bcs, density, np.load(path, mmap_mode="r"))
 
 
 BODIES = {
     "grains2": ("512² squares, grains at 1e4", lambda: grains(2, 512)),
     "grains3": ("40³ boxes, grains at 1e4", lambda: grains(3, 40)),
-    "iron": ("40³ voxels of cast iron", iron),
+    "iron": ("40³ voxels of cast iron", iron, IRON),
     "spheres": ("Gmsh tetrahedra, spheres at 1e3", spheres),
     "simp": ("30 steps of SIMP, 400 × 200", simp),
 }

@@ -4,11 +4,12 @@ import time
 
 from mpi4py import MPI  # noqa: F401  The PyPI build of DOLFINx needs this first.
 
+import numpy as np
+from dolfinx import fem
 from petsc4py import PETSc
 
 HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre")
 NO_HYPRE = "This PETSc has no hypre, so BoomerAMG is left out, which flatters MH²M."
-MOST_STEPS = 300
 
 
 def boomeramg(**options):
@@ -30,7 +31,32 @@ SETTINGS = {
     "GAMG": gamg(aggressive_square_graph=False),
     "GAMG, threshold 0.02": gamg(threshold=0.02),
     "MUMPS": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
+    "CHOLMOD": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"},
 }
+AVAILABLE = {
+    name: options
+    for name, options in SETTINGS.items()
+    if (HAS_HYPRE or "Boomer" not in name)
+    and (PETSc.Sys.hasExternalPackage("cholmod") or name != "CHOLMOD")
+}
+
+
+def compiled(form):
+    """With all that this processor can do, as our own kernels are."""
+    return fem.form(form, jit_options={"cffi_extra_compile_args": ["-O3", "-march=native"]})
+
+
+def rigid_motions(V):
+    dim = V.mesh.geometry.dim
+    x = V.tabulate_dof_coordinates()[:, :dim]
+    return PETSc.NullSpace().createRigidBody(PETSc.Vec().createWithArray(x.copy(), bsize=dim))
+
+
+def energy(A, x):
+    product = A * x
+    norm = abs(x.dot(product)) ** 0.5
+    product.destroy()
+    return norm
 
 
 def solver(A, options, has_guess=True):
@@ -49,22 +75,54 @@ def solver(A, options, has_guess=True):
     return ksp
 
 
-def seconds_to_error(ksp, load, x, exact, error):
-    """The steps from x to that absolute energy error, less the time that measuring it takes."""
-    A = ksp.getOperators()[0]
-    excused = 0.0
+class Stopwatch:
+    """A peer's time from now on, less that of measuring its error. Past the limit it gives up."""
 
-    def test(ksp, step, _):
-        nonlocal excused
-        before = time.perf_counter()
-        miss = x - exact
-        is_reached = abs(miss.dot(A * miss)) ** 0.5 <= error
-        miss.destroy()
-        excused += time.perf_counter() - before
-        return 2 if is_reached else -3 if step >= MOST_STEPS else 0
+    def __init__(self, limit=np.inf):
+        self._start = time.perf_counter()
+        self._limit = limit
+        self.has_failed = False
 
-    start = time.perf_counter()
-    ksp.setConvergenceTest(test)
-    ksp.solve(load, x)
-    seconds = time.perf_counter() - start - excused
-    return seconds if ksp.getConvergedReason() > 0 else float("inf")
+    @property
+    def seconds(self):
+        return np.inf if self.has_failed else time.perf_counter() - self._start
+
+    def solver(self, A, peer):
+        is_direct = SETTINGS[peer]["pc_type"] == "cholesky"
+        options = {"ksp_type": "preonly"} if is_direct else {"ksp_max_it": 9999}
+        return solver(A, SETTINGS[peer] | options, has_guess=not is_direct)
+
+    def solve(self, ksp, load, x, exact, error):
+        """The steps from x to that absolute energy error."""
+        A = ksp.getOperators()[0]
+
+        def test(*_):
+            before = time.perf_counter()
+            miss = x - exact
+            is_reached = energy(A, miss) <= error
+            miss.destroy()
+            self._start += time.perf_counter() - before
+            return 2 if is_reached else -3 if self.seconds > self._limit else 0
+
+        self.has_failed = self.seconds > self._limit
+        if not self.has_failed:
+            ksp.setConvergenceTest(test)
+            ksp.solve(load, x)
+            self.has_failed = ksp.getConvergedReason() < 0
+
+
+def take_turns(turns, ours, theirs, peers=AVAILABLE):
+    """Our fastest run, and the least time of each peer.
+
+    `ours()` returns a dict with "seconds", and `theirs(peer, limit)` a time.
+    """
+    runs = []
+    times = dict.fromkeys(peers, np.inf)
+    for turn in range(turns):
+        runs.append(ours())
+        for peer in peers:
+            # No noise would let a peer win that is this far behind.
+            limit = min(1.4 * min(times.values()), 1e9)
+            if not turn or times[peer] <= limit:
+                times[peer] = min(times[peer], theirs(peer, limit))
+    return min(runs, key=lambda run: run["seconds"]), times

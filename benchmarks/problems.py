@@ -1,6 +1,8 @@
 """The problems that the benchmarks solve, written as a user would write them."""
 
 import os
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from mpi4py import MPI
@@ -14,11 +16,29 @@ from mh2m_dolfinx.permeability.flow import Flow
 from mh2m_dolfinx.permeability.grid import flow_grid
 
 COMM = MPI.COMM_WORLD
+DATA = Path(os.environ.get("MH2M_DATA", ""))
 GAMMA = 1.8
 # With any option, small trace systems get multigrid too.
 MULTIGRID = {"ksp_type": "cg"}
 # By dimension. The paper's 1/14 would leave 96 cells fewer than 7 to a period.
 PERIODS = {2: 1 / 14, 3: 1 / 7}
+
+
+@dataclass
+class Case:
+    """`steps` has the values of the Function `changing` for each solve in turn."""
+
+    a: ufl.Form
+    L: ufl.Form
+    bcs: list
+    changing: fem.Function | None = None
+    steps: Sequence = (None,)
+
+    def each_step(self):
+        for step, values in enumerate(self.steps):
+            if values is not None:
+                self.changing.x.array[:] = values
+            yield step
 
 
 def unit_mesh(dim, n):
@@ -57,7 +77,7 @@ def oscillatory(domain, degree=1):
 
 def spe10():
     """The medium, or None if MH2M_DATA does not name a folder with spe_perm.dat.gz."""
-    path = Path(os.environ.get("MH2M_DATA", "")) / "spe_perm.dat.gz"
+    path = DATA / "spe_perm.dat.gz"
     return read_permeability(path) if path.exists() else None
 
 

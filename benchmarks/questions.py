@@ -13,7 +13,7 @@ from mpi4py import MPI  # noqa: F401  The PyPI build of DOLFINx needs this first
 
 import numpy as np
 from dolfinx import fem
-from peers import SETTINGS, seconds_to_error, solver
+from peers import SETTINGS, Stopwatch, solver
 from rock import OnCoarseMesh, OnFineMesh, Plain, ToTolerance, build, spe10_rock
 from workers import peak_megabytes
 
@@ -138,8 +138,9 @@ def cell_changes(plain, problems, turns):
             assert abs(outflow / flow - 1) < 0.01
             record.errors[posed.name].append(plain.error(solution, exact.array, flow))
         error = max(errors[-1] for errors in record.errors.values())
-        steps = seconds_to_error(multigrid, plain.b, plain.x, exact, error * flow**0.5)
-        record.seconds["peer"].append(record.seconds["assembly"][-1] + steps)
+        watch = Stopwatch()
+        watch.solve(multigrid, plain.b, plain.x, exact, error * flow**0.5)
+        record.seconds["peer"].append(record.seconds["assembly"][-1] + watch.seconds)
     return record
 
 

@@ -15,9 +15,11 @@ from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401  The PyPI build of DOLFINx needs this first.
 
+from elastic_cases import BODIES
 from equal_accuracy import HEADER, compare
 from peers import HAS_HYPRE, NO_HYPRE
 from rows import ROWS
+from scalar_cases import SCALARS
 from workers import ONE_THREAD, Worker
 
 HERE = Path(__file__).parent
@@ -85,14 +87,9 @@ def questions_3d(turns, folder):
     questions(turns, folder, "block")
 
 
-def linear_problem(turns, folder):
-    print(
-        "| Case | Chosen by hand | `LinearProblem` | Ratio | With its default `rtol` |", flush=True
-    )
-    for name, row in ROWS.items():
-        if row.fine is None and (HAS_SPE10 or not row.needs_spe10):
-            command = [sys.executable, HERE / "default_elements.py", name, str(turns)]
-            subprocess.run(command, env=os.environ | ONE_THREAD, check=True)
+def linear_problem(turns, folder, cases=SCALARS):
+    command = [sys.executable, HERE / "drop_in.py", str(min(turns, 3)), *cases]
+    subprocess.run(command, env=os.environ | ONE_THREAD, check=True)
 
 
 def handed_over(turns, folder):
@@ -101,7 +98,14 @@ def handed_over(turns, folder):
 
 
 def elasticity(turns, folder):
-    command = [sys.executable, HERE / "elastic.py", str(min(turns, 3))]
+    linear_problem(turns, folder, BODIES)
+
+
+def periodic(turns, folder):
+    if importlib.util.find_spec("dolfinx_mpc") is None:
+        print("Periodic cells: skipped, as dolfinx_mpc is not installed")
+        return
+    command = [sys.executable, HERE / "periodic.py", str(min(turns, 3))]
     subprocess.run(command, env=os.environ | ONE_THREAD, check=True)
 
 
@@ -179,7 +183,7 @@ GROUPS = {
     group.__name__: group
     for group in (
         *(linear_problem, elasticity, handed_over, preconditioner, questions, questions_3d),
-        *(bounds, scaling, pymhm, huge, start_up),
+        *(periodic, bounds, scaling, pymhm, huge, start_up),
     )
 }
 

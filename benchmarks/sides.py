@@ -8,9 +8,9 @@ from contextlib import suppress
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import common, fem
+from dolfinx import common
 from dolfinx.fem import petsc
-from peers import SETTINGS, gamg, seconds_to_error, solver
+from peers import Stopwatch, compiled, gamg, solver
 from petsc4py import PETSc
 from problems import COMM
 from rows import ROWS, SCALED
@@ -64,8 +64,8 @@ class Ours:
 
 class Plain:
     def __init__(self, posed):
-        self.a = fem.form(posed.a)
-        self.L = fem.form(posed.L)
+        self.a = compiled(posed.a)
+        self.L = compiled(posed.L)
         self.bcs = posed.bcs
 
     def _assemble(self):
@@ -114,10 +114,10 @@ class Plain:
         """The set-up of that peer, and its steps to that relative error."""
         A, b, guess, exact = self.system
         x = guess.copy()
-        start = clock()
-        ksp = solver(A, SETTINGS[name])
-        seconds = clock() - start
-        seconds += seconds_to_error(ksp, b, x, exact, error * self.norm)
+        watch = Stopwatch()
+        ksp = watch.solver(A, name)
+        watch.solve(ksp, b, x, exact, error * self.norm)
+        seconds = watch.seconds
         ksp.destroy()
         x.destroy()
         return seconds

@@ -86,7 +86,7 @@ def test_a_layered_solid_has_the_averages_of_backus(boundary):
     a = elastic_forms(domain, 1, *moduli)[1]
     found = homogenize(a, boundary=boundary, rtol=1e-5).tensor
     assert found[:3] == pytest.approx(exact[:3], abs=1e-7)
-    # Mixed conditions act as mirrors, which shear these layers as periodic ones do only in their plane.
+    # Mirrors and periodic sides agree only on the shear in the plane of the layers.
     shears = slice(3 if boundary == "periodic" else 5, None)
     assert found[shears] == pytest.approx(exact[shears], abs=1e-7)
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from dolfinx import fem, mesh
 from helpers import COMM, data_file, forms
-from solids import elastic_forms
 
 from mh2m_dolfinx import homogenize
 
