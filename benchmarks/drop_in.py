@@ -66,7 +66,7 @@ class Plain:
     def __init__(self, case):
         self.case = case
         self.a, self.L = compiled(case.a), compiled(case.L)
-        self.V = self.a.function_spaces[0]
+        self.V = case.a.arguments()[0].ufl_function_space()
         self.is_lifted = any(np.any(bc.g.value) for bc in case.bcs)
         self.exact = []
 

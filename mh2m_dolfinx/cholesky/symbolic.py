@@ -8,7 +8,7 @@ from scipy import sparse
 from mh2m_dolfinx.cholesky.graph import NodeGraph
 from mh2m_dolfinx.cholesky.ordering import banded_order, candidate_orders
 from mh2m_dolfinx.errors import NotSupportedError
-from mh2m_dolfinx.support.arrays import Ints, inverse_permutation, unrolled
+from mh2m_dolfinx.support.arrays import Ints, Keys, inverse_permutation, unrolled
 from mh2m_dolfinx.support.native.bindings import (
     Struct,
     library,
@@ -142,6 +142,7 @@ def factor_with_basis(
 def factor_of_interior(
     graph: NodeGraph,
     interface: Ints,
+    members: Keys | None,
     num_elements: int,
     other_orders: Callable[[], list[Ints]],
 ) -> tuple[SymbolicFactor, Ints]:
@@ -150,6 +151,7 @@ def factor_of_interior(
     Args:
         graph: The pattern of K.
         interface: The nodes that are not eliminated.
+        members: By node, a bit for each substructure that holds it. They are eliminated in turn.
         num_elements: How many elements share the pattern.
         other_orders: Gives orders to try besides those that the pattern suggests.
 
@@ -158,18 +160,24 @@ def factor_of_interior(
     """
 
     def in_order(order: Ints, is_band: bool = False) -> tuple[SymbolicFactor, Ints]:
+        if members is not None:
+            order = order[np.argsort(np.bitwise_count(members[order] - 1), kind="stable")]
         nodes = np.concatenate([order, interface], dtype=np.int32)
         return SymbolicFactor(graph, nodes, len(order), len(order), is_band), nodes
 
-    pattern = (graph.starts, graph.neighbours, graph.is_interface)
+    pattern = (graph.starts, graph.neighbours)
     size = graph.num_nodes - len(interface)
     is_alone = library_for(num_elements).lanes == 1
-    if is_alone and graph.block_size == 1 and size <= _MOST_BAND_HEIGHT**2:
-        band, nodes = in_order(banded_order(*pattern), is_band=True)
+    if is_alone and graph.block_size == 1 and (members is not None or size <= _MOST_BAND_HEIGHT**2):
+        band, nodes = in_order(banded_order(*pattern, graph.is_interface), is_band=True)
         if band.factor_size <= _MOST_BAND_HEIGHT * size:
             return band, nodes
-    factors = map(in_order, candidate_orders(*pattern, num_elements) + other_orders())
-    return min(factors, key=lambda pair: pair[0].factor_size)
+    if members is not None:
+        bits = np.uint64(1) << np.arange(int(members.max()).bit_length(), dtype=np.uint64)
+        others = (graph.is_interface | (members != bit) for bit in bits)
+        return in_order(np.concatenate([candidate_orders(*pattern, out, 1)[0] for out in others]))
+    orders = candidate_orders(*pattern, graph.is_interface, num_elements) + other_orders()
+    return min(map(in_order, orders), key=lambda pair: pair[0].factor_size)
 
 
 def require_room(entries: int, num_nodes: int) -> None:

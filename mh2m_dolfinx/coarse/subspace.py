@@ -1,7 +1,6 @@
 """The fine skeleton's system, restricted to a few modes: MH²M with that trace space."""
 
 import math
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -9,14 +8,14 @@ from scipy import sparse
 
 from mh2m_dolfinx.coarse.modes import Modes
 from mh2m_dolfinx.coarse.space import CoarseProblem, Earlier
-from mh2m_dolfinx.condensation.local_solver import Projection
+from mh2m_dolfinx.condensation.projection import Projection
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.global_system.linear_solver import LinearSolver
 from mh2m_dolfinx.global_system.trace_system import TraceSystem
-from mh2m_dolfinx.support.arrays import Floats, Ints, flatten, positions_by_label, ranges
+from mh2m_dolfinx.support.arrays import Floats, flatten, positions_by_label
 from mh2m_dolfinx.support.native.bindings import contiguous, library, sparse_struct
 from mh2m_dolfinx.support.native.gather import gather
-from mh2m_dolfinx.support.parallel.collective import require_indices
+from mh2m_dolfinx.support.parallel.collective import any_rank, require_indices
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 
@@ -29,6 +28,10 @@ class Subspace(CoarseProblem):
         shifts: The diagonal shifts of :class:`Grounding`, if there are any.
         solver: The solver, to which the matrix is attached.
         earlier: The last system, whose element matrices are reused where nothing has changed.
+        most_forces: As for :class:`Projection`.
+
+    Attributes:
+        has_forces: Whether all ranks keep the forces S P.
     """
 
     def __init__(
@@ -38,45 +41,39 @@ class Subspace(CoarseProblem):
         shifts: list[Floats] | None,
         solver: LinearSolver,
         earlier: Earlier[Self] | None = None,
+        most_forces: int = 0,
     ):
         fine = schur.index
         P = modes.values
         require_indices(schur.comm, P.nnz, "The values of one rank's modes")
         P.sort_indices()
-        is_entry = sparse.csr_array((np.ones(P.nnz, bool), P.indices, P.indptr), P.shape)
-        touching = fine.incidence() @ is_entry
-        touching.sort_indices()
-
-        # The matrices of elements with equally many modes lie together, and form one array.
-        counts = np.diff(touching.indptr).astype(np.int64)
-        order = np.argsort(counts, kind="stable")
-        first_entry = np.empty_like(counts)
-        first_entry[order] = np.cumsum(counts[order] ** 2) - counts[order] ** 2
-        self._projection = projection = Projection(
-            P, touching, first_entry, np.empty((counts**2).sum())
-        )
+        substructures = schur.skeleton.substructures
+        self._projection = projection = Projection(P, substructures.dofs, most_forces)
+        self.has_forces = not any_rank(schur.comm, not projection.has_forces and len(P.indptr) > 1)
+        touching, counts = projection.touching, projection.counts
         self._fingerprints = modes.fingerprints()
-        is_new = np.ones(len(counts), bool)
-        if earlier is not None:
+        is_new = np.ones(len(schur.skeleton.elements), bool)
+        if earlier is not None and earlier.problem._projection.has_forces == projection.has_forces:
             old = earlier.problem
             is_new = fine.by_row(self._fingerprints != old._fingerprints, np.logical_or)
-            is_new |= earlier.is_changed | (counts != np.diff(old._projection.touching.indptr))
-            _copy_entries(old._projection, projection, np.flatnonzero(~is_new))
+            is_new |= earlier.is_changed
+            is_new[substructures.elements[counts != old._projection.counts]] = True
+            projection.copy_from(old._projection, ~is_new[substructures.elements])
         schur.local.project(projection, np.flatnonzero(is_new))
+        entries = projection.entries
         if shifts is not None:
-            projection = replace(projection, entries=projection.entries.copy())
-            _add_shifts(projection, fine.local, shifts)
+            entries = _with_shifts(projection, substructures.dofs, fine.local_sum(shifts))
         columns = []
         matrices = []
         for alike in positions_by_label(counts):
             if count := counts[alike[0]]:
                 columns.append(touching.indices[touching.indptr[alike, None] + np.arange(count)])
-                entries = projection.entries[first_entry[alike[0]] :][: len(alike) * count**2]
-                matrices.append(entries.reshape(len(alike), count, count))
+                own = entries[projection.first_entry[alike[0]] :][: len(alike) * count**2]
+                matrices.append(own.reshape(len(alike), count, count))
 
         self._index = index = SharedIndex(schur.comm, [modes.keys[c] for c in columns])
         scales = _scales(index, matrices, solver)
-        place = np.zeros(len(modes.keys), np.int32)
+        self._places = place = np.zeros(len(modes.keys), np.int32)
         place[flatten(columns, np.int64)] = flatten(index.local, np.int32)
         renumbered = (P.data, gather(place, P.indices), P.indptr)
         self._basis = sparse.csr_array(renumbered, (fine.size, index.size))
@@ -86,12 +83,13 @@ class Subspace(CoarseProblem):
         near_null = _null_coefficients(self._basis, schur) / scales[:, None]
         self.system.assemble(matrices, scales=scales, near_null=near_null)
 
-    def solve(self, load: Floats, rtol: float | None = None) -> Floats:
-        """P (PᵀSP)⁻¹ Pᵀ load, on the local dofs.
+    def solve(self, load: Floats, rtol: float | None = None, less: Floats | None = None) -> Floats:
+        """P (PᵀSP)⁻¹ Pᵀ (load - S x), on the local dofs.
 
         Args:
             load: On the owned dofs. If the matrix is factored, it can have several columns.
             rtol: The tolerance of an iterative solver, in place of its own.
+            less: x on the local dofs, with a row for each column of the load. It needs the forces.
         """
         scales = self._scales if load.ndim == 1 else self._scales[:, None]
         restricted = np.zeros((self._index.size, *load.shape[1:]))
@@ -102,6 +100,15 @@ class Subspace(CoarseProblem):
             x=contiguous(load, np.float64),
             y=restricted,
         )
+        if less is not None:
+            library().subtract_work(
+                projection=self._projection.struct,
+                num_traces=math.prod(load.shape[1:]),
+                stride=less.shape[-1],
+                traces=less,
+                places=self._places,
+                y=restricted,
+            )
         restricted = self._index.collect(scales * restricted)
         return self._basis @ (scales * self.system.solve(restricted, rtol))
 
@@ -120,12 +127,6 @@ def _null_coefficients(P: sparse.csr_array, schur: SchurComplement) -> Floats:
     return coefficients
 
 
-def _copy_entries(source: Projection, target: Projection, places: Ints) -> None:
-    sizes = np.diff(target.touching.indptr)[places].astype(np.int64) ** 2
-    entries = source.entries[ranges(source.first_entry[places], sizes)]
-    target.entries[ranges(target.first_entry[places], sizes)] = entries
-
-
 def _scales(index: SharedIndex, matrices: list[Floats], solver: LinearSolver) -> Floats:
     """A factor for each local mode. Collective.
 
@@ -138,14 +139,15 @@ def _scales(index: SharedIndex, matrices: list[Floats], solver: LinearSolver) ->
     return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
 
 
-def _add_shifts(projection: Projection, dofs: list[Ints], shifts: list[Floats]) -> None:
-    """Add k p pᵀ to an element's matrix, for each diagonal shift k at a dof with the row p of P."""
-    first_element = 0
-    for own, stiffness in zip(dofs, shifts, strict=True):
-        for row, column in np.argwhere(stiffness):
-            element = first_element + row
-            modes = projection.touching[[element]].indices
-            p = projection.modes[[own[row, column]]][:, modes].toarray()[0]
-            matrix = projection.entries[projection.first_entry[element] :][: len(p) ** 2]
-            matrix += stiffness[row, column] * np.outer(p, p).ravel()
-        first_element += len(own)
+def _with_shifts(projection: Projection, dofs: sparse.csr_array, shifts: Floats) -> Floats:
+    """The entries plus k p pᵀ, for each diagonal shift k at a local dof with the row p of P."""
+    entries = projection.entries.copy()
+    places = np.flatnonzero(gather(shifts != 0, dofs.indices))
+    shifted, firsts = np.unique(dofs.indices[places], return_index=True)
+    holders = dofs.indptr.searchsorted(places[firsts], "right") - 1
+    for dof, holder in zip(shifted, holders, strict=True):
+        p = projection.modes[[dof]][:, projection.touching[[holder]].indices].toarray()[0]
+        entries[projection.first_entry[holder] :][: len(p) ** 2] += (
+            shifts[dof] * np.outer(p, p).ravel()
+        )
+    return entries

@@ -8,7 +8,8 @@ import numpy as np
 from mh2m_dolfinx.cholesky.graph import NodeGraph
 from mh2m_dolfinx.cholesky.symbolic import SymbolicFactor, factor_with_basis
 from mh2m_dolfinx.condensation.factors import Eliminated, Factors
-from mh2m_dolfinx.condensation.local_solver import LocalSolver, Projection
+from mh2m_dolfinx.condensation.local_solver import LocalSolver
+from mh2m_dolfinx.condensation.projection import Projection
 from mh2m_dolfinx.condensation.tile import Tile, reaction_energies, split_into_tiles
 from mh2m_dolfinx.forms.bilinear import BilinearSnapshot
 from mh2m_dolfinx.skeleton.skeleton import Skeleton

@@ -17,7 +17,8 @@ from mh2m_dolfinx.cholesky.graph import NodeGraph
 from mh2m_dolfinx.cholesky.ordering import order_by_bisection
 from mh2m_dolfinx.cholesky.symbolic import factor_of_interior
 from mh2m_dolfinx.condensation.factors import Eliminated, Factors
-from mh2m_dolfinx.condensation.local_solver import LocalSolver, Projection
+from mh2m_dolfinx.condensation.local_solver import LocalSolver
+from mh2m_dolfinx.condensation.projection import Projection
 from mh2m_dolfinx.condensation.tile import Tile, split_into_tiles
 from mh2m_dolfinx.errors import NotPositiveError
 from mh2m_dolfinx.forms.bilinear import BilinearSnapshot
@@ -26,7 +27,7 @@ from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.support.arrays import Floats, Ints, inverse_permutation
-from mh2m_dolfinx.support.native.bindings import Struct, contiguous, sparse_struct
+from mh2m_dolfinx.support.native.bindings import Struct, contiguous
 from mh2m_dolfinx.support.native.gather import gather
 from mh2m_dolfinx.support.system.threads import run_tasks
 
@@ -42,8 +43,13 @@ class _Interior:
     def __init__(self, coupling: Coupling):
         graph = NodeGraph(coupling.layout, coupling.nodes)
         self.symbolic, nodes = factor_of_interior(
-            graph, coupling.nodes, len(coupling.batch), lambda: _by_geometry(coupling, graph)
+            graph,
+            coupling.nodes,
+            coupling.members,
+            len(coupling.batch),
+            lambda: _by_geometry(coupling, graph),
         )
+        self.members = None if coupling.members is None else coupling.members[nodes]
         self.order = coupling.layout.dofs_at(nodes)
         self.ends = gather(inverse_permutation(nodes), graph.ends)
 
@@ -113,6 +119,7 @@ class ImplicitFactors(Factors):
             "symbolic": tile.symbolic.struct,
             "order": tile.interior.order,
             "ends": tile.interior.ends,
+            "members": tile.interior.members,
             "num_elements": len(tile.batch),
             "matrices": self.K,
             "factors": self._cholesky,
@@ -136,22 +143,16 @@ class ImplicitFactors(Factors):
             )
 
     def require_positive(self, row: int) -> None:
-        """Raise unless one element's S is positive semi-definite, up to round-off.
+        """Raise unless the S of an element without cuts is semi-definite, up to round-off.
 
         Args:
             row: The element, as a row of the tile.
         """
         count, size = self.diagonals.shape
-        S = np.empty((size, size))
-        self.tile.native.implicit_project(
-            schur=self.struct,
-            dofs=np.tile(np.arange(size, dtype=np.int32), count),
-            modes=sparse_struct(sparse.eye_array(size, format="csr")),
-            first_mode=contiguous(size * (np.arange(count + 1) > row), np.int32),
-            element_modes=np.arange(size, dtype=np.int32),
-            first_entry=np.zeros(count, np.int64),
-            projected=S,
-        )
+        dofs = sparse.csr_array(np.ones((count, size), bool) * (np.arange(count) == row)[:, None])
+        projection = Projection(sparse.eye_array(size, format="csr"), dofs)
+        self.tile.native.implicit_project(schur=self.struct, projection=projection.struct, first=0)
+        S = projection.entries.reshape(size, size)
         try:
             np.linalg.cholesky(S + np.diag(1e-11 * self.diagonals[row]))
         except np.linalg.LinAlgError:
@@ -188,6 +189,15 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
         self._runs = _runs(tiles)
         self._run_structs: dict[range, Struct] = {}
 
+    @property
+    def most_forces(self) -> int:
+        """Up to so many entries, stored forces S P take far less time than a product."""
+        return self._keep * sum(len(t.batch) * self._entries_of(t) for t in self.tiling.tiles)
+
+    @staticmethod
+    def _entries_of(tile: Tile) -> int:
+        return tile.graph.num_entries + tile.symbolic.factor_size
+
     @staticmethod
     def plan(skeleton: Skeleton) -> list[Tile]:
         tiles: list[Tile] = []
@@ -200,7 +210,7 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
         return tiles
 
     def _storage_size(self, tile: Tile) -> int:
-        return math.prod(tile.packed(tile.graph.num_entries + tile.symbolic.factor_size))
+        return math.prod(tile.packed(self._entries_of(tile)))
 
     def _factor(
         self, tile: Tile, storage: Floats, room: Floats | None
@@ -245,22 +255,15 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
         return products
 
     def project(self, projection: Projection, places: Ints) -> None:
-        modes = sparse_struct(projection.modes)
-        first_mode = contiguous(projection.touching.indptr, np.int32)
-        element_modes = contiguous(projection.touching.indices, np.int32)
+        first = self.skeleton.substructures.first
 
         def work(stretch: tuple[Tile, slice]) -> None:
             tile, rows = stretch
             part = tile.part(rows)
-            first = self.tiling.places(part).start
             tile.native.implicit_project(
                 schur=self.factors_of(tile, part).struct,
-                dofs=self.tiling.dofs(part),
-                modes=modes,
-                first_mode=first_mode[first:],
-                element_modes=element_modes,
-                first_entry=projection.first_entry[first:],
-                projected=projection.entries,
+                projection=projection.struct,
+                first=first[self.tiling.places(part).start],
             )
 
         run_tasks(work, self.tiling.stretches(places), "Local problems")

@@ -3,15 +3,15 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
 
 from mh2m_dolfinx.condensation.condensed import Condensed
 from mh2m_dolfinx.condensation.factors import Factors
 from mh2m_dolfinx.condensation.fine_energies import FineEnergies
+from mh2m_dolfinx.condensation.projection import Projection
 from mh2m_dolfinx.condensation.tile import Tile
 from mh2m_dolfinx.condensation.tiling import Tiling
 from mh2m_dolfinx.forms.bilinear import BilinearSnapshot
@@ -34,23 +34,6 @@ _RECORDS = (
     "anisotropy",
     "factor_errors",
 )
-
-
-@dataclass(frozen=True)
-class Projection:
-    """The matrices PᵀS_τP of this rank's elements, to be filled in.
-
-    Attributes:
-        modes: P, with a row for each local dof and sorted columns.
-        touching: A row for each element, with the sorted modes that it has.
-        first_entry: Where each element's matrix starts in ``entries``.
-        entries: The dense matrices, end to end.
-    """
-
-    modes: sparse.csr_array
-    touching: sparse.csr_array
-    first_entry: Ints
-    entries: Floats
 
 
 class LocalSolver[F: Factors](ABC):

@@ -67,7 +67,7 @@ def tolerance_route(weak_form: WeakForm, options: SolverOptions, may_float: bool
         may_float: As for :class:`Grounding`.
     """
     return Route(
-        lambda: SpectralSpace(weak_form.fine_skeleton, options),
+        lambda: SpectralSpace(weak_form.lean_skeleton, options),
         partial(ToleranceSolver, options=options),
         may_float,
     )

@@ -21,6 +21,7 @@ from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, unflatten, unrolled
 
 # The least eigenvalue of the rows' normal equations, below which it is round-off.
 _SINGULAR = 1e-13
+_ACROSS_SIDES = " The same goes for a loose part that crosses a periodic side."
 
 
 def refuse_mechanisms(schur: SchurComplement, is_fixed: Bools) -> None:
@@ -64,10 +65,11 @@ def refuse_mechanisms(schur: SchurComplement, is_fixed: Bools) -> None:
     motion = _free_motion(supports, by_body(Z, Z), (first, second), rows)
     if motion is not None:
         hinge = np.linalg.norm(motion[first] - motion[second], axis=1).argmax()
+        loose = "" if skeleton.conditions.periodicity is None else _ACROSS_SIDES
         raise InputError(
             "The mesh is a mechanism: parts of it touch only at a vertex or along an edge, as at "
             f"{format_point(x[hinge], skeleton.partition.dim)}, and can turn there without energy. "
-            "Join them through facets, support them, or remove them."
+            f"Join them through facets, support them, or remove them.{loose}"
         )
 
 

@@ -30,8 +30,8 @@ class EffectiveTensor(FixedAttributes):
         tensor: The conductivity, or the stiffness as a Voigt matrix for engineering shear strains,
             in the order xx, yy, zz, yz, xz, xy, or in 2D xx, yy, xy.
         error_bound: For each entry, a bound on its distance to that of an exact solve on this mesh.
-        lower_bound: With :func:`conservative_element`, a matrix below the material's true tensor,
-            as a quadratic form. Otherwise ``None``.
+        lower_bound: With :func:`conservative_element`, a matrix below the exact tensor for these
+            conditions, as a quadratic form. Otherwise ``None``.
 
     Example:
         >>> from mpi4py import MPI
@@ -81,7 +81,7 @@ class EffectiveTensor(FixedAttributes):
         dim = self._V.mesh.topology.dim
         names = ["xyz"[i] + "xyz"[j] for i, j in PAIRS[dim]] if is_solid else list("xyz"[:dim])
         # What is within its error of zero is shown as zero.
-        noise = np.maximum(self.error_bound, 1e-13 * np.abs(self.tensor).max())
+        noise = self.error_bound
         tensor = np.where(np.abs(self.tensor) > noise, self.tensor, 0.0)
         kind = "stiffness" if is_solid else "conductivity"
         conditions = (
@@ -91,7 +91,8 @@ class EffectiveTensor(FixedAttributes):
         error = self.error_bound.max()
         lines.append(f"Each entry is within {error:.1e} of that of an exact solve on this mesh.")
         if self.lower_bound is not None:
-            lines += ["Proved lower bound for the material", *_table(names, self.lower_bound)]
+            lower = np.where(np.abs(self.lower_bound) > noise, self.lower_bound, 0.0)
+            lines += ["Proved lower bound for any finer mesh", *_table(names, lower)]
         # Mandel's scaling gives a stiffness eigenvalues that no turn of the axes changes.
         scales = np.where(np.arange(len(tensor)) < dim, 1, 2**0.5)
         values = np.linalg.eigvalsh(tensor * np.outer(scales, scales))[::-1]

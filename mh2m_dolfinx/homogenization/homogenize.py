@@ -188,6 +188,7 @@ def _measured(outcomes: list[Outcome], rtol: float) -> _Solved:
         if outcome.failure and not outcome.error <= rtol * _BLOCKED * scale:
             raise ConvergenceError(outcome.failure)
     norms = np.sqrt(np.abs(np.diag(energies)))
-    roundoff = 16 * _EPSILON * np.maximum(scales, norms) ** 2
+    # The weak direction of a flat cell has the round-off of its strong one.
+    roundoff = 16 * _EPSILON * (scales**2 + schur.worst[1] * norms**2)
     errors = np.sqrt(np.array([outcome.error for outcome in outcomes]) ** 2 + roundoff)
     return _Solved(energies, errors, [state.u for state in states])

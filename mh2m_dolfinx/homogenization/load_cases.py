@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,9 @@ from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.support.arrays import Floats, Ints, flatten
 from mh2m_dolfinx.support.parallel.collective import any_rank
 
+# Distances from a side of the bounding box, as shares of the thinnest cell.
+_ON_SIDE = 1e-3
+_NEAR_SIDE = 0.1
 BOUNDARIES = ("periodic", "dirichlet", "neumann", "mixed")
 # Voigt's order of the strains.
 PAIRS = {2: [(0, 0), (1, 1), (0, 1)], 3: [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]}
@@ -112,20 +116,37 @@ class Cell:
         """The facets on the two sides of the bounding box that are normal to an axis."""
         partition = self._partition
         low, high = (corner[axis] for corner in partition.bounding_box)
-        sides = [
-            mesh.locate_entities_boundary(
-                partition.mesh,
-                partition.dim - 1,
-                lambda x, at=at: abs(x[axis] - at) < 1e-7 * (high - low),
+
+        def within(share: float, at: float) -> Ints:
+            reach = share * self._least_widths[axis]
+            return mesh.locate_entities_boundary(
+                partition.mesh, partition.dim - 1, lambda x: abs(x[axis] - at) < reach
             )
-            for at in (low, high)
-        ]
-        if not all([any_rank(partition.comm, len(facets)) for facets in sides]):
+
+        sides = [within(_ON_SIDE, at) for at in (low, high)]
+        # A facet that is nearly on the side would pass for the wall of a hole.
+        is_flat = all(
+            len(within(_NEAR_SIDE, at)) == len(s) for at, s in zip((low, high), sides, strict=True)
+        )
+        are_found = [any_rank(partition.comm, len(facets)) for facets in sides]
+        if any_rank(partition.comm, not is_flat) or not all(are_found):
             raise InputError(
                 f'boundary="{self.kind}" needs a box, but the mesh has no flat side at each end of '
-                f"the {'xyz'[axis]} axis."
+                f"the {'xyz'[axis]} axis. For other cells, pass boundary=PeriodicBC(periods)."
             )
         return np.concatenate(sides)
+
+    @cached_property
+    def _least_widths(self) -> Floats:
+        """Along each axis, the least extent of a cell that has a facet on the boundary."""
+        least = np.full(3, np.inf)
+        for whole in self._partition.batches:
+            batch = whole[whole.exterior.any(axis=1)]
+            rows, facets = np.nonzero(batch.exterior)
+            cells = batch.submesh.cells[batch.submesh.boundary[0][facets]]
+            widths = np.ptp(batch.vertices()[rows[:, None], cells], axis=1)
+            least = np.minimum(least, widths.min(axis=0, initial=np.inf))
+        return np.min(self._partition.comm.allgather(least), axis=0)
 
     def uniform_flux(self, v: ufl.Argument) -> tuple[ufl.Form, fem.Constant]:
         """The load ∫ (Σ n) · v over the sides, and the Constant for the mean flux or stress Σ.
@@ -137,18 +158,20 @@ class Cell:
         domain = partition.mesh
         dim = partition.dim
         low, high = partition.bounding_box
+        facets = np.sort(flatten([self._ends(axis) for axis in range(dim)], np.int32))
         areas = np.zeros(1)
         for batch in partition.batches:
             x = batch.boundary_corners()[batch.exterior][..., :dim]
-            distances = np.minimum(abs(x - low), abs(x - high)).max(axis=1) / (high - low)
+            distances = (
+                np.minimum(abs(x - low), abs(x - high)).max(axis=1) / self._least_widths[:dim]
+            )
             normals = outward_normals(batch)[batch.exterior]
-            areas += np.linalg.norm(normals[distances.min(axis=1) < 1e-7], axis=1).sum()
-        if partition.comm.allreduce(areas)[0] < (1 - 1e-6) * 2 * (self.volume / (high - low)).sum():
+            areas += np.linalg.norm(normals[distances.min(axis=1) < _ON_SIDE], axis=1).sum()
+        if partition.comm.allreduce(areas)[0] < (1 - 1e-5) * 2 * (self.volume / (high - low)).sum():
             raise InputError(
                 'boundary="neumann" needs whole sides, as a hole can take no flux or traction. Use '
                 '"mixed" or "periodic".'
             )
-        facets = np.sort(flatten([self._ends(axis) for axis in range(dim)], np.int32))
         sides = ufl.ds(1, domain=domain, subdomain_data=mesh.meshtags(domain, dim - 1, facets, 1))
         mean = fem.Constant(domain, np.zeros((*v.ufl_shape, dim)))
         return ufl.inner(ufl.dot(mean, ufl.FacetNormal(domain)), v) * sides, mean

@@ -22,7 +22,8 @@ _INEXACT = 0.02
 class TwoLevelPreconditioner:
     """z = J r + Q (r - S J r), with block Jacobi J and the coarse solve Q = P (PᵀSP)⁻¹ Pᵀ.
 
-    On residuals with Pᵀr = 0 this is symmetric, and CG keeps them so. All methods are collective.
+    On residuals with Pᵀr = 0 this is symmetric, and CG keeps them so. Pᵀ S J r comes from the
+    stored forces S P where it can, so that a step takes one product with S. All is collective.
 
     Args:
         schur: The global operator S.
@@ -68,8 +69,15 @@ class TwoLevelPreconditioner:
 
     def complete(self, residuals: list[Floats], smooths: list[Floats]) -> list[Floats]:
         """Each z on the local dofs, given r and J r."""
-        rests = list(map(np.subtract, residuals, self.multiply_roughly(smooths)))
-        return list(map(np.add, smooths, self.coarse.corrections(rests)))
+        problem = self._problem
+        if not (problem.has_forces and self.coarse.is_plain):
+            rests = list(map(np.subtract, residuals, self.multiply_roughly(smooths)))
+            coarse = self.coarse.corrections(rests)
+        elif len(residuals) > 1 and problem.system.solver.is_direct:
+            coarse = list(problem.solve(np.column_stack(residuals), less=np.array(smooths)).T)
+        else:
+            coarse = [problem.solve(r, less=x) for r, x in zip(residuals, smooths, strict=True)]
+        return list(map(np.add, smooths, coarse))
 
     def apply_symmetrically(self, load: Floats) -> Floats:
         """Q r + (I - Q S) J (I - S Q) r, which is linear, symmetric and definite for any load r.
@@ -93,6 +101,8 @@ class TwoLevelPreconditioner:
         The coarse level must need no refinement: see :attr:`GalerkinSolver.is_plain`.
         """
         smooth = self.smooth(residual)
+        if self._problem.has_forces:
+            return smooth + self._problem.solve(residual, _INEXACT, smooth)
         return smooth + self._problem.solve(self._left_by(residual, smooth), _INEXACT)
 
     def error_of(self, residual: Floats, coarse: Floats, negligible: float = 0.0) -> float:

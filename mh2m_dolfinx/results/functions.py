@@ -16,6 +16,7 @@ from mh2m_dolfinx.meshes.reference_cells import facets_of, lagrange, tabulate
 from mh2m_dolfinx.results.fluxes import FittedFlux
 from mh2m_dolfinx.results.spaces import ResultSpaces
 from mh2m_dolfinx.skeleton.boundary import BoundarySpace
+from mh2m_dolfinx.skeleton.coupling import identity_coupling
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.nodal_field import NodalField
 from mh2m_dolfinx.support.arrays import Floats, Ints, by_node, flatten, scramble, unrolled
@@ -124,10 +125,15 @@ def trace_function(state: SolveState, spaces: ResultSpaces) -> fem.Function:
     x = []
     values = []
     for coupling, dofs in zip(skeleton.couplings, skeleton.index.local, strict=True):
+        own = by_node(trace[dofs], skeleton.block_size)
+        if not coupling.has_whole_boundary:
+            batch, layout = coupling.batch, coupling.layout
+            coupling = identity_coupling(batch, layout, layout.boundary)
+            own = by_node(state.u.values[batch.number][batch.rows], skeleton.block_size)
+            own = own[:, layout.boundary]
         space = coupling.trace_space()
         keys.append(coupling.batch.keys(space.corners))
         x.append(coupling.batch.positions(space.corners)[..., : partition.dim])
-        own = by_node(trace[dofs], skeleton.block_size)
         values.append(_at_degree(cell, space, own, skeleton.trace_degree))
     width = lagrange(cell, 1).dim
     corners = flatten(keys, np.uint64).reshape(-1, width)

@@ -41,7 +41,10 @@ class _Exterior:
         to_means = sparse.diags_array(1 / (space.rule.weights @ facets))
         self.means = to_means @ space.rule.products(facets, space.values)
         self._squares = to_means @ space.rule.products(facets, space.values.power(2))
-        self.dirichlet = batch.exterior & (free[self.dofs] @ self._squares.T < 1e-20)
+        is_on_skeleton = self.means.sum(axis=1) > 1 - 1e-9
+        self.dirichlet = (
+            batch.exterior & is_on_skeleton & (free[self.dofs] @ self._squares.T < 1e-20)
+        )
 
     def weights(self) -> Floats:
         """The integrals of ξ², of shape ``(element, dof, 4)``.

@@ -15,7 +15,7 @@ from mh2m_dolfinx.skeleton.boundary import (
 )
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.layout import DofLayout, Sites
-from mh2m_dolfinx.support.arrays import Bools, Ints, selection
+from mh2m_dolfinx.support.arrays import Bools, Ints, Keys, selection
 
 
 @dataclass(frozen=True)
@@ -28,13 +28,15 @@ class Coupling:
         u[nodes] = extension @ ρ + slack @ w
 
     Attributes:
-        nodes: The interface nodes: those on the boundary, then any others with Dirichlet values.
+        nodes: The interface nodes: those on the boundary, then any others with Dirichlet values. A
+            lean skeleton has only some of the first kind, and adds those on cuts.
         sites: Where the nodes of the element's trace ρ lie.
         trace: The trace space, unless it is the span of ``extension``.
         flux: The flux space, unless it is exact.
         needs_dirichlet: The flux misses one trace mode, which only a Dirichlet face removes.
         extension: Of shape ``(interface node, site)``.
         slack: Of shape ``(interface node, w)``; ``None`` if the trace fixes all interface nodes.
+        members: If the element is cut, a bit at each node for each substructure that holds it.
     """
 
     batch: Batch
@@ -46,6 +48,7 @@ class Coupling:
     trace: BoundarySpace | None = None
     flux: BoundarySpace | None = None
     needs_dirichlet: bool = False
+    members: Keys | None = None
 
     @functools.cached_property
     def interface(self) -> Ints:
@@ -56,6 +59,12 @@ class Coupling:
     def num_dofs(self) -> int:
         """The trace dofs of one element."""
         return self.extension.shape[1] * self.layout.element.block_size
+
+    @functools.cached_property
+    def has_whole_boundary(self) -> bool:
+        """Whether all nodes on the boundary are interface nodes."""
+        boundary = self.layout.boundary
+        return np.array_equal(self.nodes[: len(boundary)], boundary)
 
     def basis(self) -> sparse.csr_array:
         """For one component, the nodal values of the unknowns: the interior nodes, w, and ρ."""
@@ -76,7 +85,8 @@ class Coupling:
         submesh = self.batch.submesh
         layout = self.layout
         fine = fine_values(submesh, layout, *facet_nodes(submesh, layout.element.facet_degree))
-        return self._on_fine_facets(fine @ self.extension[: len(layout.boundary)])
+        on_boundary = selection(self.nodes, layout.num_nodes).T.tocsr()[layout.boundary]
+        return self._on_fine_facets(fine @ on_boundary @ self.extension)
 
     def _on_fine_facets(self, nodal: sparse.csr_array | None) -> BoundarySpace:
         degree = self.layout.element.facet_degree

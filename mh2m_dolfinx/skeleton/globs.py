@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from mh2m_dolfinx.skeleton.coupling import Coupling
+from mh2m_dolfinx.skeleton.substructures import Substructures
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.support.arrays import (
     Bools,
@@ -39,11 +40,13 @@ class Globs:
         partition: The coarse elements.
         couplings: The couplings of the fine skeleton.
         index: The numbering of its dofs.
+        substructures: The elements, or the parts that take their place here.
         free: Which local dofs have no Dirichlet value.
         positions: For a vector, the point of each local dof, of shape ``(dof, 3)``.
 
     Attributes:
-        exterior: Whether each local dof is on the boundary of the domain.
+        exterior: Whether each local dof is on the boundary of the domain, and in an element that
+            has its whole boundary on the skeleton.
         labels: For each local dof, the local number of its glob; -1 if it is fixed.
         keys: The name of each glob. The owned globs come first.
     """
@@ -53,28 +56,26 @@ class Globs:
         partition: Partition,
         couplings: list[Coupling],
         index: SharedIndex,
+        substructures: Substructures,
         free: Bools,
         positions: Floats | None,
     ):
         self._partition = partition
         self._couplings = couplings
         self._index = index
-        elements = []
         outside = []
         for coupling in couplings:
-            elements.append(partition.first + partition.local_indices(coupling.batch)[:, None])
             outside.append(np.zeros((len(coupling.batch), len(coupling.interface)), np.uint8))
-            if coupling.batch.exterior.any():
+            if coupling.has_whole_boundary and coupling.batch.exterior.any():
                 rows, facets = np.nonzero(coupling.batch.exterior)
                 on_facets = coupling.layout.dofs_at(coupling.layout.on_facet[facets])
                 outside[-1][rows[:, None], on_facets] = 1
         self.exterior = index.reduce(outside, np.maximum, np.uint8(0)).astype(bool)
         if positions is None:
-            names = (
-                index.reduce(list(map(scramble, elements)), np.add, np.uint64(0)) + self.exterior
-            )
+            holders = np.repeat(scramble(substructures.names), substructures.sizes)
+            names = substructures.reduce(holders, np.add, 0) + self.exterior
         else:
-            names = _by_first_two(index, elements)
+            names = _by_first_two(substructures)
             owned = np.flatnonzero(free[: index.num_owned])
             names[owned] = _halved(names[owned], positions[owned])
             names = index.spread(names[: index.num_owned])
@@ -100,13 +101,13 @@ class Globs:
         return scramble(quantise(distances - low @ scales, 2.0**30))
 
 
-def _by_first_two(index: SharedIndex, elements: list[Ints]) -> Keys:
-    """For each local dof, a name from the two lowest numbers of its elements. Collective."""
-    nobody = np.int64(2**62)
-    first = index.reduce(elements, np.minimum, nobody)
-    pairs = zip(elements, index.at_occurrences(first), strict=True)
-    others = [np.where(own == lowest, nobody, own) for own, lowest in pairs]
-    return numbered(first, index.reduce(others, np.minimum, nobody))
+def _by_first_two(substructures: Substructures) -> Keys:
+    """For each local dof, a name from the two lowest of its substructures. Collective."""
+    nobody = 2**62
+    holders = np.repeat(substructures.names, substructures.sizes)
+    first = substructures.reduce(holders, np.minimum, nobody)
+    others = np.where(holders == first[substructures.dofs.indices], nobody, holders)
+    return numbered(first, substructures.reduce(others, np.minimum, nobody))
 
 
 def _halved(names: Keys, x: Floats) -> Keys:

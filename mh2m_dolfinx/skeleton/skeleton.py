@@ -1,5 +1,6 @@
 """The trace dofs of all elements, numbered across the ranks."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,11 +9,14 @@ import numpy.typing as npt
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.skeleton.components import Components
+from mh2m_dolfinx.skeleton.conditions.coarse_facets import FREE
 from mh2m_dolfinx.skeleton.conditions.marks import Conditions
 from mh2m_dolfinx.skeleton.conditions.values import BoundaryValues, PeriodicValues
 from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling, interface_nodes
 from mh2m_dolfinx.skeleton.globs import Globs
+from mh2m_dolfinx.skeleton.substructures import Substructures, cut
 from mh2m_dolfinx.support.arrays import (
+    Bools,
     Floats,
     Ints,
     Keys,
@@ -22,7 +26,9 @@ from mh2m_dolfinx.support.arrays import (
     inverse_permutation,
     numbered,
 )
+from mh2m_dolfinx.support.native.bindings import library_for
 from mh2m_dolfinx.support.native.gather import gather
+from mh2m_dolfinx.support.parallel.collective import any_rank
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 
@@ -137,34 +143,72 @@ class Skeleton:
         return Components(SharedIndex(self.partition.comm, keys))
 
     @cached_property
+    def substructures(self) -> Substructures:
+        """The elements, or their parts if they are cut."""
+        return Substructures(self.couplings, self.index, self.partition.first + self.elements)
+
+    @cached_property
     def globs(self) -> Globs:
         """The coarse vertices, edges and faces, if this is the fine skeleton. Collective."""
         x = np.repeat(self.positions, self.block_size, axis=0) if self.block_size > 1 else None
-        return Globs(self.partition, self.couplings, self.index, self.free, x)
+        return Globs(self.partition, self.couplings, self.index, self.substructures, self.free, x)
 
 
-def fine_skeleton(conditions: Conditions) -> Skeleton:
+def fine_skeleton(conditions: Conditions, is_lean: bool = False) -> Skeleton:
     """Every fine node of the skeleton as a trace dof: the conforming fine problem. Collective.
 
     Args:
         conditions: The Dirichlet conditions, on a partition whose submeshes match.
+        is_lean: Leave out the free nodes that one element has to itself, as on the wall of a pore.
+            Like elements keep them, to stay alike. Also cut large elements into substructures.
     """
     if not conditions.partition.is_conforming:
         raise InputError(
             "The submeshes of remesh() need not match, so there is no conforming fine problem. "
             "For rtol, estimates, adapted traces or FineProblem, use subdivide() or agglomerate()."
         )
+    batches = conditions.partition.batches
+    is_lone = [is_lean and library_for(len(batch)).lanes == 1 for batch in batches]
+    needed = _needed_nodes(conditions, is_lone)
     couplings = []
-    for batch in conditions.partition.batches:
+    for batch, is_needed, lone in zip(batches, needed, is_lone, strict=True):
         layout = batch.submesh.layout(conditions.element)
-        fixed = conditions.fixed_nodes(batch, layout).copy()
-        fixed[:, layout.boundary] = False
-        for rows in equal_rows(fixed):
+        is_kept = conditions.fixed_nodes(batch, layout).copy()
+        is_kept[:, layout.boundary] = is_needed
+        members = cut(batch, layout) if lone else None
+        if members is not None:
+            is_kept |= np.bitwise_count(members) > 1
+        for rows in equal_rows(is_kept):
             alike = batch if len(rows) == len(batch) else batch[rows]
-            couplings.append(
-                identity_coupling(alike, layout, interface_nodes(layout, fixed[rows[0]]))
-            )
+            nodes = interface_nodes(layout, is_kept[rows[0]])
+            coupling = identity_coupling(alike, layout, nodes[is_kept[rows[0], nodes]])
+            couplings.append(replace(coupling, members=members))
     degree = conditions.element.facet_degree
     skeleton = Skeleton(conditions, couplings, degree, degree)
     skeleton.is_fine = True
     return skeleton
+
+
+def _needed_nodes(conditions: Conditions, is_lone: list[bool]) -> list[Bools | bool]:
+    """By batch, which boundary nodes ``(element, node)`` are fixed or shared. Collective.
+
+    Elements need all of them unless they are lone and have a neighbour to hold them in place.
+    """
+    partition = conditions.partition
+    is_lean = [
+        lone and batch.exterior.any() and not batch.exterior.all(axis=1).any()
+        for batch, lone in zip(partition.batches, is_lone, strict=True)
+    ]
+    if not any_rank(partition.comm, any(is_lean)):
+        return [True] * len(is_lean)
+    layouts = [batch.submesh.layout(conditions.element) for batch in partition.batches]
+    points = [
+        (b, own.sites[own.boundary]) for b, own in zip(partition.batches, layouts, strict=True)
+    ]
+    index = SharedIndex(partition.comm, conditions.keys(points))
+    is_shared = index.at_occurrences(index.counts() > 1)
+    block_size = conditions.element.block_size
+    return [
+        shared | by_node(conditions.marks(*at) != FREE, block_size).any(axis=2) if lean else True
+        for at, shared, lean in zip(points, is_shared, is_lean, strict=True)
+    ]

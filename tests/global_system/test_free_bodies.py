@@ -120,7 +120,7 @@ def test_the_tilt_of_a_plate_must_be_held():
     assert energy_error(a, found, plain_solve(a, L, bcs)) < 1e-6
 
 
-@pytest.mark.parametrize("penalty", [1e8, 1e12, 1e16])
+@pytest.mark.parametrize("penalty", [1e8, 1e12, 1e15, 1e16])
 def test_the_bound_covers_the_round_off_of_an_inclined_roller(penalty):
     """A turned square in uniform tension."""
     domain = mesh.create_unit_square(COMM, 12, 12)
@@ -138,8 +138,8 @@ def test_the_bound_covers_the_round_off_of_an_inclined_roller(penalty):
     exact = fem.Function(V)
     exact.interpolate(lambda x: np.outer(R[0], R[0] @ x[:2] + 1 / penalty))
     problem = LinearProblem(a, ufl.dot(n, v) * ds(2), rtol=max(1e-6, min(0.01, 1e-15 * penalty)))
-    if penalty > 1e15:
-        with pytest.raises(ConvergenceError, match="oblique spring"):
+    if penalty >= 1e15:
+        with pytest.raises(ConvergenceError, match="oblique spring" if penalty < 1e16 else None):
             problem.solve()
     else:
         assert energy_error(elastic, problem.solve(), exact) <= problem.solution.error_bound

@@ -1,5 +1,8 @@
 """Effective tensors, against exact values, identities and SciPy."""
 
+from contextlib import suppress
+
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -230,6 +233,44 @@ def test_the_fields_have_the_energies_of_the_tensor(kind, boundary):
             ufl.grad(fields[0])[(0,) * (1 + (kind == "solid"))] * ufl.dx
         ) == pytest.approx(1)
     assert largest(fields[0].x.array) > 0
+
+
+@pytest.mark.parametrize("kind", ["scalar", "solid"])
+def test_a_crack_stays_open_where_it_crosses_a_side(kind):
+    def tensor(is_cracked, n=8):
+        x = np.indices((n + 1, n + 1)).reshape(2, -1).T[:, ::-1] / n
+        cells = np.flatnonzero((x < 1).all(axis=1))[:, None] + [0, 1, n + 1, n + 2]
+        is_upper_lip = ((x[:, 1] == 0.5) & is_cracked(x[:, 0]))[cells] & (x[cells[:, :1], 1] >= 0.5)
+        used, cells = np.unique(cells + len(x) * is_upper_lip, return_inverse=True)
+        element = basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,))
+        own = slice(None if COMM.rank == 0 else 0)
+        domain = mesh.create_mesh(COMM, cells[own], ufl.Mesh(element), x[used % len(x)][own])
+        return homogenize(form(domain, kind, 1.0, degree=2), rtol=1e-5).tensor
+
+    centred = tensor(lambda x: abs(x - 0.5) < 0.25)
+    assert tensor(lambda x: abs(x - 0.5) > 0.25) == pytest.approx(centred, abs=1e-8)
+    assert tensor(lambda x: x >= 0)[1, 1] == pytest.approx(0, abs=1e-10)
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+def test_sides_that_are_slightly_off_are_whole_or_refused(boundary):
+    def tensor(noise):
+        domain = mesh.create_unit_square(COMM, 10, 10)
+        x = domain.geometry.x
+        x[:, :2] += noise * np.sin(1e3 * x[:, :1] + 777 * x[:, 1:2] + [0, 1])
+        return homogenize(form(domain, "scalar", 1.0), boundary=boundary, rtol=1e-4).tensor
+
+    assert tensor(1e-7) == pytest.approx(np.eye(2), abs=1e-5)
+    for noise in (3e-6, 6e-6, 1e-4, 1e-3):
+        with suppress(InputError):
+            assert tensor(noise) == pytest.approx(np.eye(2), abs=20 * noise)
+
+
+def test_the_bound_covers_the_round_off_of_flat_cells():
+    domain = mesh.create_rectangle(COMM, [(0, 0), (1, 1e-4)], (40, 40), mesh.CellType.quadrilateral)
+    A = by_cell(domain, lambda x: np.where(x[0] < 0.5, 1.3, 7.7))
+    result = homogenize(form(domain, "scalar", A), rtol=1e-4)
+    assert abs(result.tensor[0, 0] - 2 / (1 / 1.3 + 1 / 7.7)) <= result.error_bound[0, 0]
 
 
 def test_the_printed_moduli_are_those_of_the_material():

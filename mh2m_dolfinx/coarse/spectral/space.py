@@ -46,7 +46,8 @@ class SpectralProblem(Subspace):
         with step("coarse modes"):
             self.split = SpectralSplit(schur, self.lower_bound)
         with step("coarse system"):
-            super().__init__(schur, self.split.modes, grounding.shifts, solver, earlier)
+            most = schur.local.most_forces
+            super().__init__(schur, self.split.modes, grounding.shifts, solver, earlier, most)
 
 
 class SpectralSpace(CoarseSpace[SpectralProblem]):

@@ -82,7 +82,7 @@ def restriction_of(coefficient: Any, partition: Partition) -> Restriction | None
     """
     if isinstance(coefficient, FineField):
         if partition_of_field(coefficient) is not partition:
-            raise InputError("A FineField belongs to other submeshes. Build it from these.")
+            raise InputError("A FineField belongs to other submeshes. Pass its own as submeshes=.")
         return None
     if not isinstance(coefficient, fem.Function):
         raise InputError("A coefficient has no values. Use a fem.Function or a FineField.")

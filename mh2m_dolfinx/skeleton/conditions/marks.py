@@ -70,10 +70,9 @@ class Conditions(ABC):
         Args:
             points: Some elements, and points of their submesh.
         """
-        keys = [batch.keys(sites) for batch, sites in points]
         if self.periodicity is None:
-            return keys
-        return self.periodicity.joined(keys, [batch.positions(sites) for batch, sites in points])
+            return [batch.keys(sites) for batch, sites in points]
+        return self.periodicity.keys(points)
 
     def _nodal_values(self, condition: CheckedCondition) -> Floats:
         """The current values at a condition's dofs. The condition must have ``nodal`` values."""

@@ -1,9 +1,10 @@
 """Periodic conditions: which points of the boundary are one."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import basix
 import numpy as np
 import numpy.typing as npt
 from scipy import sparse
@@ -11,11 +12,13 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from mh2m_dolfinx.errors import InputError, format_point
+from mh2m_dolfinx.meshes.reference_cells import facets_of
 from mh2m_dolfinx.skeleton.boundary import outward_normals
 from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.layout import Sites
 from mh2m_dolfinx.submeshes.locate import is_in_mesh
 from mh2m_dolfinx.submeshes.partition import Partition
-from mh2m_dolfinx.support.arrays import Bools, Floats, Keys, flatten, unflatten
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, Keys, flatten, point_keys, unflatten
 from mh2m_dolfinx.support.attributes import FixedAttributes
 from mh2m_dolfinx.support.masks import filled
 from mh2m_dolfinx.support.parallel.collective import first_index
@@ -108,16 +111,20 @@ class Periodicity:
         self._partition = partition
         touching = [batch[batch.exterior.any(axis=1)] for batch in partition.batches]
         touching = [batch for batch in touching if len(batch)]
-        own = [(b.boundary_corners()[b.exterior], outward_normals(b)[b.exterior]) for b in touching]
-        corners, normals = map(
+        own = list(map(_exterior_facets, touching))
+        corners, normals, keys = map(
             np.concatenate, zip(*itertools.chain(*comm.allgather(own)), strict=True)
         )
         edges = np.linalg.norm(corners[:, 1:] - corners[:, :1], axis=2)
         self._tolerance = _TOLERANCE * edges.min()
+        if (np.linalg.norm(periods, axis=1) < edges.min() / 2).any():
+            raise InputError("The periods of a PeriodicBC must be longer than the cells.")
         self._translations = _neighbouring_cells(periods, self._tolerance)
 
-        is_joined = self._match(corners, normals, periods)
-        count = sum(len(facets) for facets, _ in own)
+        links = self._match(corners, normals, periods)
+        self._lips = _lips(keys.ravel(), corners.reshape(-1, 3), links, self._tolerance)
+        is_joined = np.isin(np.arange(len(corners)), links // corners.shape[1])
+        count = sum(len(facets) for facets, *_ in own)
         own_flags = is_joined[first_index(comm, count) :][:count]
         self._sides = [np.zeros_like(batch.exterior) for batch in partition.batches]
         for batch in touching:
@@ -125,19 +132,27 @@ class Periodicity:
             self._sides[batch.number][batch.rows[rows], facets] = own_flags[: len(rows)]
             own_flags = own_flags[len(rows) :]
 
-    def _match(self, corners: Floats, normals: Floats, periods: Floats) -> Bools:
-        """Which of all boundary facets have a partner."""
+    def _match(self, corners: Floats, normals: Floats, periods: Floats) -> Ints:
+        """The pairs ``(2, link)`` of corners that face each other, as flat indices."""
         partition = self._partition
         centres = corners.mean(axis=1)
-        outlines = np.hstack([centres, corners.std(axis=1)])
-        tree = KDTree(outlines)
+        tree = KDTree(centres)
         outward = normals / np.linalg.norm(normals, axis=1, keepdims=True)
-        is_joined = np.zeros(len(corners), bool)
+        width = corners.shape[1]
+        links = []
         for T in np.vstack([self._translations, -self._translations]):
             near = np.flatnonzero(self._is_in_box(centres + T))
-            moved = outlines[near] + np.append(T, np.zeros(3))
-            is_found = tree.query(moved, distance_upper_bound=self._tolerance)[0] < np.inf
-            is_joined[near[is_found]] = True
+            # The two lips of a crack along a side have one centre, but only one of them faces us.
+            others = tree.query(centres[near] + T, k=2)[1]
+            is_facing = np.einsum("fi,fi->f", outward[near], outward[others[:, 0]]) < 0
+            others = np.where(is_facing, *others.T)
+            gaps = np.linalg.norm(corners[near, :, None] + T - corners[others, None], axis=3)
+            is_found = gaps.min(axis=2).max(axis=1) < self._tolerance
+            ends = (
+                width * near[:, None] + np.arange(width),
+                width * others[:, None] + gaps.argmin(axis=2),
+            )
+            links.append(np.array(ends)[:, is_found].reshape(2, -1))
             # A facet may face a hole. If it faces the mesh, the two sides differ.
             lone = near[~is_found]
             beyond = (centres[lone] + T + 10 * self._tolerance * outward[lone])[:, : partition.dim]
@@ -150,14 +165,15 @@ class Periodicity:
                     "another. If the mesh is no box, give PeriodicBC the translations between its "
                     "sides."
                 )
-        return is_joined
+        return np.hstack(links)
 
     def _mismatch(self, centre: Floats, T: Floats) -> InputError:
         dim = self._partition.dim
         here, there, period = (format_point(x, dim) for x in (centre, centre + T, T))
         return InputError(
             f"The mesh is not periodic: the period {period} takes the boundary facet at {here} to "
-            f"{there}, where the mesh has no such facet. Check the periods. In Gmsh, call "
+            f"{there}, where the mesh has none to within {self._tolerance:.1e}. Check the "
+            "periods. In Gmsh, call "
             f"gmsh.model.mesh.setPeriodic({dim - 1}, [target], [source], translation) for each "
             f"pair of {'curves' if dim == 2 else 'surfaces'} before meshing."
         )
@@ -175,12 +191,31 @@ class Periodicity:
         """
         return self._sides[batch.number][batch.rows]
 
-    def joined(self, keys: list[Keys], positions: list[Floats]) -> list[Keys]:
+    def keys(self, points: list[tuple[Batch, Sites]]) -> list[Keys]:
+        """As :meth:`Batch.keys`, but equal for all periodic copies of a point too.
+
+        Args:
+            points: Some elements, and points of their submesh.
+        """
+        lips, marks = self._lips
+        levels = []
+        for batch, sites in points if len(lips) else ():
+            anchors, weights = batch.submesh.combinations(sites)
+            keys = point_keys(batch.anchors[..., None], np.ones(1))
+            at_anchors = np.isin(keys, lips) * marks[np.searchsorted(lips, keys) % len(lips)]
+            levels.append((np.take(at_anchors, anchors, axis=1) * weights).sum(axis=-1))
+        keys_apart = [batch.keys(sites) for batch, sites in points]
+        return self.joined(keys_apart, [batch.positions(sites) for batch, sites in points], levels)
+
+    def joined(
+        self, keys: list[Keys], positions: list[Floats], levels: Sequence[Floats] = ()
+    ) -> list[Keys]:
         """New keys, which are equal for all periodic copies of a point.
 
         Args:
             keys: The names of some points, in arrays of any shapes.
             positions: Their coordinates, with one more axis of length 3.
+            levels: A fourth coordinate, which tells the lips of a crack apart.
         """
         flat = flatten(keys, np.uint64)
         x = flatten(positions, np.float64).reshape(-1, 3)
@@ -188,24 +223,55 @@ class Periodicity:
         for T in self._translations:
             is_near |= self._is_in_box(x + T) | self._is_in_box(x - T)
         own, places = np.unique(flat[is_near], return_index=True)
-        everywhere = self._partition.comm.allgather((own, x[is_near][places]))
+        level = flatten(list(levels), np.float64) if levels else np.zeros(len(x))
+        x = np.column_stack([x[is_near], level[is_near]])
+        everywhere = self._partition.comm.allgather((own, x[places]))
         known, points = map(np.concatenate, zip(*everywhere, strict=True))
         known, places = np.unique(known, return_index=True)
         points = points[places]
 
         tree = KDTree(points)
         sources, targets = [], []
-        for T in self._translations:
+        for T in np.pad(self._translations, ((0, 0), (0, 1))):
             near = np.flatnonzero(self._is_in_box(points + T))
             distances, partners = tree.query(points[near] + T, distance_upper_bound=self._tolerance)
             sources.append(near[distances < np.inf])
             targets.append(partners[distances < np.inf])
-        pairs = (flatten(sources, np.int64), flatten(targets, np.int64))
-        graph = sparse.coo_array((np.ones(len(pairs[0]), bool), pairs), (len(known),) * 2)
-        classes = connected_components(graph, directed=False)[1]
+        classes = _classes(len(known), np.array([np.hstack(sources), np.hstack(targets)]))
         firsts = np.unique(classes, return_index=True)[1]
         flat[is_near] = known[firsts[classes]][np.searchsorted(known, flat[is_near])]
         return unflatten(flat, keys)
+
+
+def _exterior_facets(batch: Batch) -> tuple[Floats, Floats, Keys]:
+    """Their corners, their normals, and the keys of their corners."""
+    reference = np.asarray(basix.geometry(facets_of(batch.submesh.cell_type).cell), np.float64)
+    sites = batch.submesh.boundary_sites(reference)
+    found = (batch.positions(sites), outward_normals(batch), batch.keys(sites))
+    return found[0][batch.exterior], found[1][batch.exterior], found[2][batch.exterior]
+
+
+def _classes(count: int, links: Ints) -> Ints:
+    graph = sparse.coo_array((np.ones(links.shape[1], bool), tuple(links)), (count, count))
+    return connected_components(graph, directed=False)[1]
+
+
+def _lips(keys: Keys, x: Floats, links: Ints, tolerance: float) -> tuple[Keys, Floats]:
+    """The vertices at which a crack meets a side, and a number that only their true copies share.
+
+    Args:
+        keys: Those of the corners of all boundary facets.
+        x: Their coordinates.
+        links: The pairs of corners that matching facets join.
+        tolerance: The distance below which points coincide.
+    """
+    distinct, firsts, vertices = np.unique(keys, return_index=True, return_inverse=True)
+    by_facets = _classes(len(distinct), vertices[links])
+    doubled = KDTree(x[firsts]).query_pairs(tolerance, output_type="ndarray").T
+    is_lip = np.isin(by_facets, by_facets[doubled])
+    return distinct[is_lip], 1e9 * tolerance * np.random.default_rng(0).random(len(distinct))[
+        by_facets[is_lip]
+    ]
 
 
 def _neighbouring_cells(periods: Floats, tolerance: float) -> Floats:
@@ -220,8 +286,6 @@ def _neighbouring_cells(periods: Floats, tolerance: float) -> Floats:
             np.abs(T - s * other).max() > tolerance for other in [0 * T, *found] for s in (1, -1)
         ):
             found.append(T)
-    if not found:
-        raise InputError("The periods of a PeriodicBC must be longer than the cells.")
     return np.array(found)
 
 

@@ -50,7 +50,8 @@ static int longest_axis(const Cells *mesh, const Point *sample, int64_t count) {
       }
       widths += (largest - least) * mesh->scales[axis];
     }
-    if (high > low && (high - low) / widths > most) {
+    /* The margin keeps round-off from deciding between equals. */
+    if (high > low && (high - low) / widths > 1.000001 * most) {
       most = (high - low) / widths;
       best = axis;
     }

@@ -34,8 +34,9 @@ _MOST_STRAYS = 0.05
 _NODES_IN_A_BOX = 1000
 # The work in an element grows faster with its size for a vector, whose coarse level grows less.
 _NODES_IN_A_VECTOR_BOX = 500
-# By dimension. Unlike elements share no work, so in 3D they are best smaller.
-_NODES_IN_A_GRAPH_ELEMENT = {2: 1000, 3: 700}
+# Unlike elements are large, and an iteration cuts them: see skeleton/substructures.py.
+_NODES_IN_A_LONE_ELEMENT = 8000
+_LEAST_ELEMENTS_ON_A_RANK = 16
 # A grid may have this many points for each vertex, as with holes.
 _EMPTIEST_GRID = 8
 
@@ -116,6 +117,15 @@ def graph_labels(fine: mesh.Mesh, cells_per_element: int) -> Ints:
         return gather(first_index(fine.comm, len(distinct)) + labels, pieces)
 
 
+def bisected(x: Floats, cells: Ints, count: int) -> Ints:
+    """Labels below ``count`` for the cells of one element, from its vertices ``(vertex, 3)``."""
+    labels = np.empty(len(cells), np.int32)
+    low, high = np.array([(along.min(), along.max()) for along in x.T]).T
+    struct = _as_struct(cells, x, low, np.where(high > low, high, low + 1))
+    library().label_by_bisection(mesh=struct, num_parts=count, labels=labels)
+    return labels
+
+
 def _pieces(neighbours: Ints, parts: Ints) -> tuple[Ints, Ints]:
     """The connected piece of each cell among those of its label, and the size of each piece."""
     count, pieces = find_pieces(neighbours, contiguous(parts, np.int32))
@@ -142,7 +152,7 @@ def _hosts(pieces: Ints, is_stray: Ints, neighbours: Ints) -> Ints:
     return hosts
 
 
-def default_labels(V: fem.FunctionSpace) -> Ints:
+def default_labels(V: fem.FunctionSpace, may_cut: bool = True) -> Ints:
     """Labels for coarse elements of about the size that solves fastest. Collective.
 
     They are boxes if the vertices lie on a grid, even an uneven one, as like elements are factored
@@ -150,6 +160,7 @@ def default_labels(V: fem.FunctionSpace) -> Ints:
 
     Args:
         V: The space on the fine mesh. The size is counted in its nodes.
+        may_cut: Whether the iteration will cut large elements.
     """
     fine = V.mesh
     check_mesh(fine)
@@ -157,12 +168,14 @@ def default_labels(V: fem.FunctionSpace) -> Ints:
     dim = fine.topology.dim
     num_cells = fine.topology.index_map(dim).size_global
     num_dofs = V.dofmap.index_map.size_global
+    nodes = _NODES_IN_A_BOX if V.dofmap.bs == 1 else _NODES_IN_A_VECTOR_BOX
+    most = num_dofs // (_LEAST_ELEMENTS_ON_A_RANK * fine.comm.size)
+    size = max(min(_NODES_IN_A_LONE_ELEMENT, most), nodes) if may_cut else nodes
     with step("labels"):
         if (grid := _grid_lines(fine)) is not None:
             lines, steps = grid
             # Triangles can repeat with every second line, so the boxes have an even number of them.
             per_point = num_dofs / fine.geometry.index_map().size_global
-            nodes = _NODES_IN_A_BOX if V.dofmap.bs == 1 else _NODES_IN_A_VECTOR_BOX
             wanted = max((nodes / per_point) ** (1 / dim), 2)
             counts = np.maximum(np.rint(steps / wanted), 1)
             edges = 2 * np.maximum(np.ceil(steps / counts / 2), 1)
@@ -170,8 +183,30 @@ def default_labels(V: fem.FunctionSpace) -> Ints:
             labels = np.empty(num_owned_cells(fine), np.int64)
             cells = _cells_struct(fine, lines, (np.zeros(3), counts * edges))
             library().label_by_boxes(mesh=cells, counts=counts, labels=labels)
-            return labels
-    return graph_labels(fine, max(1, _NODES_IN_A_GRAPH_ELEMENT[dim] * num_cells // num_dofs))
+            widths = [
+                np.diff(np.minimum(e * np.arange(n + 1), s))
+                for e, n, s in zip(edges, counts, np.maximum(steps, 1), strict=True)
+            ]
+            return _with_holed_boxes_joined(fine.comm, labels, widths, size / nodes, dim)
+    return graph_labels(fine, max(1, size * num_cells // num_dofs))
+
+
+def _with_holed_boxes_joined(
+    comm: MPI.Intracomm, labels: Ints, widths: list[Floats], wanted: float, dim: int
+) -> Ints:
+    """Boxes with holes are unlike, so about ``wanted`` of them get one label. Collective.
+
+    ``widths`` has the steps of the grid in each box, along three axes.
+    """
+    volumes = np.einsum("i,j,k->ijk", *widths).ravel()
+    density = comm.allreduce(np.bincount(labels, minlength=len(volumes))) / volumes
+    is_holed = (density > 0) & (density < 0.9999 * density.max())
+    if not is_holed.any():
+        return labels
+    edge = max(1, round((wanted * density.max() / density[is_holed].mean()) ** (1 / dim)))
+    shape = list(map(len, widths))
+    corners = np.ravel_multi_index(np.indices(shape).reshape(3, -1) // edge * edge, shape)
+    return gather(np.where(is_holed, len(volumes) + corners, np.arange(len(volumes))), labels)
 
 
 def _grid_lines(fine: mesh.Mesh) -> tuple[Floats, Ints] | None:
@@ -208,13 +243,16 @@ def _cells_struct(
     load_library(fine.comm)
     cells = cell_vertices(fine)
     require_indices(fine.comm, cells.size, "The vertices of one rank's cells")
-    low, high = box or bounding_box(fine)
+    return _as_struct(cells, fine.geometry.x if x is None else x, *(box or bounding_box(fine)))
+
+
+def _as_struct(cells: Ints, x: Floats, low: Floats, high: Floats) -> Struct:
     padding = (0, 3 - len(low))
     fields = {
         "num_cells": len(cells),
         "cell_size": cells.shape[1],
         "cells": contiguous(cells, np.int32),
-        "x": fine.geometry.x if x is None else x,
+        "x": contiguous(x, np.float64),
         "low": np.pad(low, padding),
         "scales": np.pad(1 / (high - low), padding),
     }

@@ -6,6 +6,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from mh2m_dolfinx.elements.kinds import element_of
 from mh2m_dolfinx.errors import InputError, NotSupportedError
 from mh2m_dolfinx.submeshes.agglomerated.agglomerate import Agglomeration, agglomerate
 from mh2m_dolfinx.submeshes.agglomerated.labels import default_labels
@@ -32,6 +33,18 @@ def fine_space(a: Any) -> fem.FunctionSpace:
     return V
 
 
+def may_be_lean(a: ufl.Form) -> bool:
+    """Whether an iteration may cut the elements, and eliminate nodes on the domain's boundary.
+
+    A Robin or Nitsche term could spoil the factors of the interiors.
+
+    Args:
+        a: The bilinear form.
+    """
+    is_continuous = element_of(a.arguments()[0].ufl_function_space()).is_continuous
+    return is_continuous and not a.integrals_by_type("exterior_facet")
+
+
 def submeshes_for(a: Any, given: Submeshes | None) -> Submeshes:
     """The coarse elements for a form on the fine mesh: the user's, or default ones. Collective.
 
@@ -41,7 +54,7 @@ def submeshes_for(a: Any, given: Submeshes | None) -> Submeshes:
     """
     V = fine_space(a)
     if given is None:
-        return agglomerate(V.mesh, default_labels(V))
+        return agglomerate(V.mesh, default_labels(V, may_be_lean(a)))
     if not isinstance(given, Submeshes) or not isinstance(partition_of(given), Agglomeration):
         raise InputError(
             "submeshes must come from agglomerate(), as the forms are on the fine mesh here. For "

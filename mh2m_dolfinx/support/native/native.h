@@ -69,6 +69,11 @@ int64_t find_shapes(int64_t num_elements, const int64_t *starts, const int64_t *
                     int64_t cell_size, const int32_t *cells, int64_t num_vertices,
                     int32_t *vertices, int64_t *first_vertex, int64_t *shape_of, int32_t *shapes);
 
+/* skeleton/substructures.c */
+
+int64_t mark_members(int64_t num_cells, int64_t cell_size, const int32_t *cell_nodes,
+                     const int32_t *labels, uint64_t *members);
+
 /* cholesky/graph.c */
 
 typedef struct {
@@ -203,6 +208,7 @@ typedef struct {
   const SymbolicFactor *symbolic; /* of K on the interior nodes */
   const int32_t *order; /* the interior dofs in the order of the factor, then the interface dofs */
   const int32_t *ends;  /* of the graph's edges, as places of nodes in that order */
+  const uint64_t *members; /* by node in that order, a bit for each substructure; or NULL for one */
   int64_t num_elements;
   const lanes *matrices, *factors;
   const double *row_sums;    /* (element, component, dof), or NULL for zero */
@@ -219,9 +225,18 @@ int64_t implicit_multiply(int64_t num_tiles, const ImplicitSchur *tiles, const i
 int64_t list_glob_edges(const ImplicitSchur *schur, const int32_t *dofs, const int32_t *labels,
                         const double *least_energies, int32_t *ends, double *dirichlet_matrix,
                         double *neumann_matrix, int64_t *starts);
-int64_t implicit_project(const ImplicitSchur *schur, const int32_t *dofs, const Sparse *modes,
-                         const int32_t *first_mode, const int32_t *element_modes,
-                         const int64_t *first_entry, double *projected);
+
+typedef struct {
+  const Sparse *modes;    /* P, by local dof */
+  const Sparse *dofs;     /* of each substructure */
+  const Sparse *touching; /* the sorted modes of each */
+  const int64_t *first_entry, *first_force;
+  double *entries; /* P' S P of each */
+  float *forces;   /* S P over `scales`, as (dof, mode); may be NULL */
+  double *scales;
+} Projection;
+
+int64_t implicit_project(const ImplicitSchur *schur, const Projection *projection, int64_t first);
 
 /* coarse/spectral/skyline.c and coarse/spectral/low_modes.c */
 
@@ -282,6 +297,8 @@ int64_t condense_patches(const PatchProblems *problems, const Blas *blas, int64_
 
 int64_t add_transposed_product(const Sparse *matrix, int64_t num_rows, int64_t width,
                                const double *x, double *y);
+int64_t subtract_work(const Projection *projection, int64_t num_traces, int64_t stride,
+                      const double *traces, const int32_t *places, double *y);
 
 /* coarse/adapted/basis.c */
 

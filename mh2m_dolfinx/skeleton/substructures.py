@@ -1,0 +1,100 @@
+"""The parts into which an iteration divides the elements.
+
+Each shape of element costs about a millisecond of Python, so unlike elements are best large. Their
+factors are cheapest if they are small. So a large element is *cut*: the nodes on the cuts join the
+interface, and the rest falls apart into substructures. Any other element is one substructure.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+from scipy import sparse
+
+from mh2m_dolfinx.skeleton.coupling import Coupling
+from mh2m_dolfinx.submeshes.agglomerated.labels import bisected
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.layout import DofLayout
+from mh2m_dolfinx.support.arrays import Ints, Keys, flatten
+from mh2m_dolfinx.support.native.bindings import contiguous, library
+from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
+
+# By dimension, the nodes in a substructure of a cut element.
+_NODES = {2: 600, 3: 500}
+_MOST = 64
+
+
+def cut(batch: Batch, layout: DofLayout) -> Keys | None:
+    """For each node, a bit for each substructure that holds it; ``None`` if one will do.
+
+    Args:
+        batch: Like elements, which are all cut as the first is.
+        layout: The nodes of their submesh.
+    """
+    count = min(round(layout.num_nodes / _NODES[batch.submesh.dim]), _MOST)
+    if count < 2:
+        return None
+    members = np.zeros(layout.num_nodes, np.uint64)
+    library().mark_members(
+        num_cells=len(layout.cell_nodes),
+        cell_size=layout.cell_nodes.shape[1],
+        cell_nodes=contiguous(layout.cell_nodes, np.int32),
+        labels=bisected(batch[:1].vertices()[0], batch.submesh.cells, count),
+        members=members,
+    )
+    return members
+
+
+class Substructures:
+    """Those of this rank, in the order of their elements.
+
+    Args:
+        couplings: The elements.
+        index: The numbering of their trace dofs.
+        numbers: The global number of each element.
+
+    Attributes:
+        dofs: A row for each, with its local dofs in the order in which its element has them.
+        first: The first of each element, and then their count.
+        elements: The place of the element of each.
+        names: A number for each, which no other has on any rank.
+    """
+
+    def __init__(self, couplings: list[Coupling], index: SharedIndex, numbers: Ints):
+        self._index = index
+        counts, sizes, dofs = [], [], []
+        for coupling, own in zip(couplings, index.local, strict=True):
+            lengths = [own.shape[1]]
+            if (members := coupling.members) is not None:
+                bits = np.repeat(members[coupling.nodes], coupling.layout.element.block_size)
+                holds = bits >> np.arange(int(members.max()).bit_length(), dtype=np.uint64)[:, None]
+                rows, columns = np.nonzero(holds & 1)
+                own, lengths = own[:, columns], np.bincount(rows, minlength=len(holds))
+            counts.append(np.full(len(own), len(lengths)))
+            sizes.append(np.tile(lengths, len(own)))
+            dofs.append(own)
+        self.first = np.append(0, np.cumsum(flatten(counts, np.int64)))
+        self.elements = np.repeat(np.arange(len(numbers)), np.diff(self.first))
+        self.names = _MOST * numbers[self.elements] + np.arange(self.first[-1])
+        self.names -= self.first[self.elements]
+        starts = np.append(0, np.cumsum(flatten(sizes, np.int64))).astype(np.int32)
+        entries = (np.ones(starts[-1], bool), flatten(dofs, np.int32), starts)
+        self.dofs = sparse.csr_array(entries, (len(self.names), index.size))
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """The number of dofs of each."""
+        return np.diff(self.dofs.indptr).astype(np.int64)
+
+    def reduce(self, values: npt.NDArray[Any], op: np.ufunc, start: Any) -> npt.NDArray[Any]:
+        """For each local dof, combine the values of its substructures on all ranks. Collective.
+
+        Args:
+            values: One for each entry of ``dofs``.
+            op: ``np.add`` or ``np.minimum``.
+            start: A neutral value of ``op``.
+        """
+        combined = np.full(self._index.size, start, values.dtype)
+        op.at(combined, self.dofs.indices, values)
+        return self._index.spread(self._index.collect(combined, op))
