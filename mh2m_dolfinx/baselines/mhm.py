@@ -100,7 +100,11 @@ class SaddlePointSpace(CoarseSpace["_SaddlePoint"]):
         self.solver = LinearSolver(partition.comm, direct_options(partition.comm, "lu"), options)
 
     def coarse_problem(
-        self, schur: SchurComplement, grounding: Grounding, earlier: Earlier | None
+        self,
+        schur: SchurComplement,
+        grounding: Grounding,
+        earlier: Earlier | None,
+        rtol: float | None,
     ) -> "_SaddlePoint":
         with step("global set-up"):
             return _SaddlePoint(self, schur, grounding.shifts)

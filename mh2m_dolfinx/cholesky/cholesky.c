@@ -220,7 +220,7 @@ static void write_complement(const SymbolicFactor *symbolic, int64_t t, const la
 
 /* Left-looking: each panel is formed, updated by the earlier ones, and factored.
  * complements has the shape (element, kept, kept). */
-int64_t factor(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *matrices,
+static int64_t factor_packs(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *matrices,
                lanes *factors, double *complements, uint8_t *is_singular) {
   int64_t block_size = symbolic->graph->block_size;
   int64_t num_dofs = symbolic->graph->num_dofs, kept = symbolic->size - symbolic->num_eliminated;
@@ -274,4 +274,22 @@ int64_t factor(const SymbolicFactor *symbolic, int64_t num_elements, const lanes
     FOR(l, num_used) is_singular[pack * LANES + l] = !isfinite(LANE(pivot_sum, l));
   }
   return 0;
+}
+
+/* The same for a graph that may have dropped its rows. */
+int64_t factor(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *matrices,
+               lanes *factors, double *complements, uint8_t *is_singular) {
+  NodeGraph graph = *symbolic->graph;
+  SymbolicFactor with_rows = *symbolic;
+  with_rows.graph = &graph;
+  int64_t size = graph.starts ? 0 : graph.num_nodes + 2 * graph.num_edges;
+  SCRATCH(int32_t, rows, 2 * size + graph.num_nodes + 1);
+  if (!graph.starts) {
+    graph.neighbours = rows;
+    graph.entries = rows + size;
+    graph.starts = rows + 2 * size;
+    if (list_neighbours(graph.num_nodes, graph.num_edges, graph.ends, rows + 2 * size, rows, rows + size))
+      return OUT_OF_MEMORY;
+  }
+  return factor_packs(&with_rows, num_elements, matrices, factors, complements, is_singular);
 }

@@ -1,6 +1,10 @@
 /* The pairs of nodes that share a cell. */
 #include "lanes.h"
 
+/* Visits the cells that hold node a as their i-th. */
+#define FOR_CELLS_AT(a, cell, i) \
+  for (uint32_t place = last_place[a], cell, i; place && (cell = (place - 1) / num_dofs, i = (place - 1) % num_dofs, 1); place = earlier_place[place - 1])
+
 /* Numbers the edges: first those with no interface node, then with one, then with two. first_edge
  * gets the four bounds. A matrix stores its diagonal and then its edges, and positions says where.
  */
@@ -17,43 +21,44 @@ INLINE int64_t number_edges(int64_t num_dofs, int64_t num_cells, const int32_t *
     last_place[dofmap[place]] = place + 1;
   }
 
-  memset(positions, 0, num_cells * triangle * sizeof(int32_t));
   SCRATCH(int32_t, edge_to, num_nodes);
-  FOR(b, num_nodes) edge_to[b] = -1;
+  SCRATCH(int32_t, seen_from, num_nodes);
+  SCRATCH(int32_t, lower, num_nodes + 1);
+  int64_t counts[3] = {0};
+  /* Each edge belongs to its higher node. Branches here would be coin tosses. */
   FOR(a, num_nodes) {
-    int64_t first_of_node = num_edges;
-    for (int32_t place = last_place[a]; place; place = earlier_place[place - 1]) {
-      int32_t cell = (place - 1) / (int32_t)num_dofs, i = (place - 1) % (int32_t)num_dofs;
-      FOR(j, num_dofs) {
-        int32_t b = dofmap[cell * num_dofs + j];
-        /* Each edge belongs to its higher node. Branches here would be coin tosses. */
-        int32_t is_new = (b < a) & (edge_to[b] < first_of_node);
-        ends[2 * num_edges] = b;
-        ends[2 * num_edges + 1] = a;
-        edge_to[b] += is_new * (num_edges - edge_to[b]);
-        num_edges += is_new;
-        positions[cell * triangle + in_triangle(i, j)] +=
-            (b < a) * (num_nodes + edge_to[b]) + (b == a) * a;
-      }
+    int64_t count = 0;
+    FOR_CELLS_AT(a, cell, i)
+    FOR(j, num_dofs) {
+      int32_t b = lower[count] = dofmap[cell * num_dofs + j];
+      count += (b < a) & (seen_from[b] != a);
+      seen_from[b] = a;
     }
+    FOR(k, count) {
+      ends[2 * num_edges] = lower[k];
+      ends[2 * num_edges + 1] = a;
+      edge_to[lower[k]] = num_nodes + num_edges++;
+      counts[is_interface[a] + is_interface[lower[k]]]++;
+    }
+    edge_to[a] = a;
+    /* An entry whose other node is higher is written again in that node's turn. */
+    FOR_CELLS_AT(a, cell, i)
+    FOR(j, num_dofs) positions[cell * triangle + in_triangle(i, j)] = edge_to[dofmap[cell * num_dofs + j]];
   }
 
   SCRATCH(int32_t, found, 2 * num_edges);
   SCRATCH(int32_t, new_entry, num_nodes + num_edges);
   memcpy(found, ends, 2 * num_edges * sizeof(int32_t));
   FOR(a, num_nodes) new_entry[a] = a;
-  int64_t count = 0;
-  FOR(num_interface, 3) {
-    first_edge[num_interface] = count;
-    FOR(edge, num_edges) {
-      if (is_interface[found[2 * edge]] + is_interface[found[2 * edge + 1]] != num_interface)
-        continue;
-      FOR(side, 2)
-        ends[2 * count + side] = found[2 * edge + (side ^ is_interface[found[2 * edge]])];
-      new_entry[num_nodes + edge] = num_nodes + count++;
-    }
+  first_edge[0] = 0;
+  FOR(kind, 3) first_edge[kind + 1] = first_edge[kind] + counts[kind];
+  memcpy(counts, first_edge, sizeof counts);
+  FOR(edge, num_edges) {
+    int64_t is_flipped = is_interface[found[2 * edge]];
+    int64_t place = counts[is_flipped + is_interface[found[2 * edge + 1]]]++;
+    FOR(side, 2) ends[2 * place + side] = found[2 * edge + (side ^ is_flipped)];
+    new_entry[num_nodes + edge] = num_nodes + place;
   }
-  first_edge[3] = count;
   FOR(k, num_cells * triangle) positions[k] = new_entry[positions[k]];
   return 0;
 }
@@ -63,7 +68,7 @@ int64_t find_edges(int64_t num_cells, int64_t num_dofs, const int32_t *dofmap, i
                    int64_t *first_edge) {
 #define WITH_DOFS(n)                                                                               \
   number_edges(n, num_cells, dofmap, num_nodes, is_interface, positions, ends, first_edge)
-  return num_dofs == 3 ? WITH_DOFS(3) : num_dofs == 4 ? WITH_DOFS(4) : WITH_DOFS(num_dofs);
+  return num_dofs == 3 ? WITH_DOFS(3) : num_dofs == 4 ? WITH_DOFS(4) : num_dofs == 8 ? WITH_DOFS(8) : WITH_DOFS(num_dofs);
 }
 
 /* The matrix by rows, each with its diagonal entry last. On entry starts holds zeros. */

@@ -68,3 +68,8 @@ class NodeGraph:
         self.struct = Struct(
             "NodeGraph", rows | sizes | {"cell_nodes": cell_nodes, "positions": positions}
         )
+
+    def forget_rows(self) -> None:
+        """Drop the pattern by rows, which takes more room than K. Factoring lists it anew."""
+        del self.starts, self.neighbours
+        self.struct.set(starts=None, neighbours=None, entries=None)

@@ -56,6 +56,7 @@ class PolynomialSpace(CoarseSpace[PolynomialProblem]):
         schur: SchurComplement[ExplicitSolver],
         grounding: Grounding,
         earlier: Earlier[PolynomialProblem] | None,
+        rtol: float | None,
     ) -> PolynomialProblem:
         with step("global set-up"):
             self._system.assemble(

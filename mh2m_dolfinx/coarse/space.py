@@ -72,7 +72,11 @@ class CoarseSpace[P: CoarseProblem](ABC):
 
     @abstractmethod
     def coarse_problem(
-        self, schur: SchurComplement, grounding: Grounding, earlier: Earlier[P] | None
+        self,
+        schur: SchurComplement,
+        grounding: Grounding,
+        earlier: Earlier[P] | None,
+        rtol: float | None,
     ) -> P:
         """Build the basis for today's a, and assemble its matrix.
 
@@ -80,4 +84,5 @@ class CoarseSpace[P: CoarseProblem](ABC):
             schur: The global operator S.
             grounding: Gives the diagonal shifts that make the matrix definite.
             earlier: The last problem, whose work may be reused. It is not solved with again.
+            rtol: The tolerance of the first solve, if it has one.
         """

@@ -27,7 +27,7 @@ from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.support.arrays import Floats, Ints, inverse_permutation
-from mh2m_dolfinx.support.native.bindings import Struct, contiguous
+from mh2m_dolfinx.support.native.bindings import Struct, contiguous, library_for
 from mh2m_dolfinx.support.native.gather import gather
 from mh2m_dolfinx.support.system.threads import run_tasks
 
@@ -49,6 +49,8 @@ class _Interior:
             len(coupling.batch),
             lambda: _by_geometry(coupling, graph),
         )
+        if library_for(len(coupling.batch)).lanes == 1:
+            graph.forget_rows()
         self.members = None if coupling.members is None else coupling.members[nodes]
         self.order = coupling.layout.dofs_at(nodes)
         self.ends = gather(inverse_permutation(nodes), graph.ends)
@@ -190,9 +192,14 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
         self._run_structs: dict[range, Struct] = {}
 
     @property
+    def num_entries(self) -> int:
+        """Those of this rank's matrices K and factors."""
+        return sum(len(tile.batch) * self._entries_of(tile) for tile in self.tiling.tiles)
+
+    @property
     def most_forces(self) -> int:
         """Up to so many entries, stored forces S P take far less time than a product."""
-        return self._keep * sum(len(t.batch) * self._entries_of(t) for t in self.tiling.tiles)
+        return self._keep * self.num_entries
 
     @staticmethod
     def _entries_of(tile: Tile) -> int:

@@ -124,7 +124,9 @@ class SolverCache:
         places = np.sort(skeleton.places[points.elements])
         return local.revised(condensed, Load(data, points), places)
 
-    def global_solver(self, route: Route, local: LocalSolver) -> GlobalSolver:
+    def global_solver(
+        self, route: Route, local: LocalSolver, rtol: float | None = None
+    ) -> GlobalSolver:
         """What ``route.set_up`` gives for these local problems, which must be factored."""
         skeleton = local.skeleton
         solvers = self._entries[skeleton, type(local)].solvers
@@ -134,7 +136,7 @@ class SolverCache:
         if route in solvers:
             is_changed = self._differences(local.a, solvers[route].schur.local.a)
             earlier = Earlier(solvers.pop(route).coarse, is_changed[skeleton.elements])
-        solvers[route] = route.set_up(SchurComplement(local), earlier)
+        solvers[route] = route.set_up(SchurComplement(local), earlier, rtol)
         return solvers[route]
 
 

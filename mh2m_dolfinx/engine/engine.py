@@ -116,7 +116,7 @@ class Engine:
         """
         # Assemble the coarse problem if it is new, and set up its solver.
         try:
-            solver = self._cache.global_solver(route, local)
+            solver = self._cache.global_solver(route, local, tolerance and tolerance.rtol)
         except FloatingComponentsError as error:
             for load in loads:
                 require_balanced_components(error, SchurComplement(local), load.load)

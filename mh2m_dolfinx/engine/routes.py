@@ -45,16 +45,19 @@ class Route:
     def space(self) -> CoarseSpace:
         return self._build_space()
 
-    def set_up(self, schur: SchurComplement, earlier: Earlier | None) -> GlobalSolver:
+    def set_up(
+        self, schur: SchurComplement, earlier: Earlier | None, rtol: float | None
+    ) -> GlobalSolver:
         """The global solver for one form a.
 
         Args:
             schur: The global operator S.
             earlier: This route's last coarse problem, whose work may be reused.
+            rtol: The tolerance of the first solve, if it has one.
         """
         with step("null space"):
             grounding = Grounding(schur, self._may_float)
-        coarse = self.space.coarse_problem(schur, grounding, earlier)
+        coarse = self.space.coarse_problem(schur, grounding, earlier, rtol)
         return self._make_solver(schur, grounding, coarse)
 
 

@@ -6,18 +6,19 @@ import numpy as np
 
 from mh2m_dolfinx.bounds import roundoff
 from mh2m_dolfinx.bounds.distance import energy_distance
-from mh2m_dolfinx.coarse.spectral.space import SpectralProblem
+from mh2m_dolfinx.coarse.spectral.space import ALL_MODES, SpectralProblem
 from mh2m_dolfinx.condensation.condensed import Condensed
 from mh2m_dolfinx.condensation.reconstruction import Solved, reconstruct
 from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.engine.global_solver import GlobalSolver, Outcome, Tolerance
+from mh2m_dolfinx.engine.repayment import direct_solve_repays
 from mh2m_dolfinx.errors import warn, whole_number
 from mh2m_dolfinx.forms.loads import Load
 from mh2m_dolfinx.global_system.grounding import Grounding
 from mh2m_dolfinx.global_system.options import SolverOptions
 from mh2m_dolfinx.global_system.state import SolveState
 from mh2m_dolfinx.krylov.iteration import Iteration, Task, begin, improve
-from mh2m_dolfinx.krylov.start import first_guess
+from mh2m_dolfinx.krylov.start import earlier_trace
 from mh2m_dolfinx.krylov.two_level import TwoLevelPreconditioner
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.parallel.collective import any_rank
@@ -58,6 +59,9 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
             int(options.options.get("ksp_max_it", 2000)), "ksp_max_it", 0
         )
         self.preconditioner = TwoLevelPreconditioner(schur, grounding, coarse)
+        self._options = options.of_coarse_level()
+        self._may_go_direct = not any_rank(schur.comm, options.has_any())
+        self._steps = self._solves = 0
 
     def precondition(self, load: Load) -> list[Floats]:
         """An approximate solution for zero Dirichlet values, linear and symmetric in the load.
@@ -75,14 +79,14 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
         (values,) = reconstruct(local, [Solved(condensed, trace, 0 * condensed.absorbed)])
         return values
 
-    def iteration(self, load: Floats, start: Floats) -> Iteration:
+    def iteration(self, load: Floats, *starts: Floats) -> Iteration:
         """An iteration for S x = load that has taken no step yet.
 
         Args:
             load: On the owned dofs of the skeleton.
-            start: A trace with the Dirichlet values.
+            starts: Traces with the Dirichlet values. It begins with the nearest.
         """
-        return begin(self.preconditioner, load, start, self._max_steps)
+        return begin(self.preconditioner, load, starts, self._max_steps)
 
     def deflation(self, load: Floats) -> Floats:
         """The coarse trace that leaves this load no work on the coarse space, to round-off.
@@ -109,14 +113,28 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
         self, loads: Sequence[Condensed], dirichlet: Floats, tolerance: Tolerance | None
     ) -> list[Outcome]:
         assert tolerance is not None
+        self._go_direct_if_it_pays()
         with step("iteration"):
             jobs = [_Job(self, load, dirichlet, tolerance) for load in loads]
             for stage in (_Job.to_tolerance, _Job.for_roundoff, _Job.for_soft_cells):
                 improve(self.preconditioner, list(filter(None, map(stage, jobs))))
+            self._steps += sum(job.iteration.steps for job in jobs)
+            self._solves += len(jobs)
             return [
                 self._outcome(job.state, job.iteration, tolerance, job.noise, job.by_change)
                 for job in jobs
             ]
+
+    def _go_direct_if_it_pays(self) -> None:
+        may = self._may_go_direct and self.preconditioner.coarse.is_plain
+        if not may or not direct_solve_repays(self.schur, self._steps, self._solves):
+            return
+        self._may_go_direct = False
+        whole = SpectralProblem(self.schur, self.grounding, self._options, ALL_MODES)
+        preconditioner = TwoLevelPreconditioner(self.schur, self.grounding, whole)
+        # Round-off can spoil the whole matrix where it spares the coarse one.
+        if preconditioner.coarse.is_plain and not preconditioner.is_iterative:
+            self.coarse, self.preconditioner = whole, preconditioner
 
     def _outcome(
         self,
@@ -182,8 +200,10 @@ class _Job:
         self.by_change = np.inf
         self.noise = 0.0
         start = tolerance.start
-        first = problem.boundary if start is None else first_guess(start, schur, problem)
-        self.iteration = solver.iteration(problem.load, first)
+        starts = [problem.boundary]
+        if start is not None and not solver.coarse.is_whole:
+            starts.insert(0, earlier_trace(start, schur, problem))
+        self.iteration = solver.iteration(problem.load, *starts)
 
     @property
     def state(self) -> SolveState:

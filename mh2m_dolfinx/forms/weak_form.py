@@ -16,7 +16,7 @@ from mh2m_dolfinx.forms.motions import Motions
 from mh2m_dolfinx.skeleton.conditions.given import Condition
 from mh2m_dolfinx.skeleton.polynomial.faces import faces_of
 from mh2m_dolfinx.skeleton.skeleton import Skeleton, fine_skeleton
-from mh2m_dolfinx.submeshes.agglomerated.of_space import may_be_lean
+from mh2m_dolfinx.submeshes.agglomerated.of_space import may_be_cut
 from mh2m_dolfinx.submeshes.submeshes import Submeshes, partition_of
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.memo import Memo
@@ -146,7 +146,7 @@ class WeakForm:
     @cached_property
     def lean_skeleton(self) -> Skeleton:
         """The same for an iteration, with as few dofs as may be."""
-        if not may_be_lean(self.ufl_a):
+        if not self.element.is_continuous:
             return self.fine_skeleton
         with step("skeleton"):
-            return fine_skeleton(self.conditions, is_lean=True)
+            return fine_skeleton(self.conditions, is_lean=True, may_cut=may_be_cut(self.ufl_a))

@@ -58,20 +58,23 @@ class Task(NamedTuple):
 
 
 def begin(
-    preconditioner: TwoLevelPreconditioner, load: Floats, start: Floats, max_steps: int
+    preconditioner: TwoLevelPreconditioner, load: Floats, starts: Sequence[Floats], max_steps: int
 ) -> Iteration:
     """An iteration that has taken no step yet. Collective.
 
     Args:
         preconditioner: The two-level preconditioner, which also applies S.
         load: The right-hand side on the owned dofs.
-        start: A trace on the local dofs, with the Dirichlet values.
+        starts: Traces x on the local dofs, with the Dirichlet values. It takes the nearest, as
+            round-off grows with the distance. Its square is  xᵀSx - 2 xᵀload  plus a constant.
         max_steps: The most iterations of all runs together.
     """
-    trace = preconditioner.grounding.centred(start)
-    forces = preconditioner.schur.apply(trace)
+    schur = preconditioner.schur
+    traces = list(map(preconditioner.grounding.centred, starts))
+    pairs = [(trace, schur.apply(trace)) for trace in traces]
+    trace, forces = min(pairs, key=lambda pair: schur.dot(pair[1] - 2 * load, pair[0]))
     residual = preconditioner.grounding.balanced(preconditioner.free * (load - forces))
-    return Iteration(load, trace, residual, preconditioner.schur.dot(forces, trace), max_steps)
+    return Iteration(load, trace, residual, schur.dot(forces, trace), max_steps)
 
 
 def improve(preconditioner: TwoLevelPreconditioner, tasks: list[Task]) -> None:
@@ -84,6 +87,9 @@ def improve(preconditioner: TwoLevelPreconditioner, tasks: list[Task]) -> None:
         preconditioner: That of the iterations.
         tasks: The iterations, and their goals.
     """
+    if preconditioner.is_direct:
+        _refine(preconditioner, tasks)
+        return
     if preconditioner.is_iterative and preconditioner.coarse.is_plain:
         for task in tasks:
             _approach(preconditioner, task)
@@ -102,6 +108,25 @@ def improve(preconditioner: TwoLevelPreconditioner, tasks: list[Task]) -> None:
             for task, own, run, earlier in zip(tasks, iterations, runs, before, strict=True)
             if run.goal < own.error <= earlier / 2 and own.steps_left and not own.is_disproved
         ]
+
+
+def _refine(preconditioner: TwoLevelPreconditioner, tasks: list[Task]) -> None:
+    """Iterative refinement with the factors of the whole skeleton."""
+    corrections = preconditioner.coarse.corrections([task.iteration.residual for task in tasks])
+    while tasks:
+        iterations = [task.iteration for task in tasks]
+        _add(preconditioner, iterations, corrections)
+        rests = preconditioner.coarse.corrections([own.residual for own in iterations])
+        pairs = zip(tasks, rests, strict=True)
+        tasks, corrections = [], []
+        for task, rest in pairs:
+            own, earlier = task.iteration, task.iteration.error
+            goal = task.goal(own.trace)
+            own.error = preconditioner.error_of(own.residual, rest, goal / 2)
+            own.steps += 1
+            if goal < own.error < earlier / 2:
+                tasks.append(task)
+                corrections.append(rest)
 
 
 def _approach(preconditioner: TwoLevelPreconditioner, task: Task) -> None:

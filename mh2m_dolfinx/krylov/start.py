@@ -38,11 +38,8 @@ def joined(values: Floats, schur: SchurComplement, problem: FluctuationProblem) 
     return np.where(schur.skeleton.free, mean, problem.boundary)
 
 
-def first_guess(start: SolveState, schur: SchurComplement, problem: FluctuationProblem) -> Floats:
-    """The trace of an earlier solution, unless the Dirichlet values alone are nearer. Collective.
-
-    Round-off grows with the distance from the guess. Its square is  xᵀSx - 2 xᵀload  plus a
-    constant.
+def earlier_trace(start: SolveState, schur: SchurComplement, problem: FluctuationProblem) -> Floats:
+    """The trace of an earlier solution, with the offset and boundary of a new problem. Collective.
 
     Args:
         start: The earlier solution.
@@ -54,5 +51,4 @@ def first_guess(start: SolveState, schur: SchurComplement, problem: FluctuationP
         earlier = np.repeat(start.split_for(schur)[1], np.diff(schur.index.row_starts), axis=0)
         Z = gather(schur.null_space.vectors, schur.index.flat)
         values += np.einsum("dk,dk->d", Z, earlier) - gather(problem.offset.trace, schur.index.flat)
-    guesses = [joined(values, schur, problem), problem.boundary]
-    return min(guesses, key=lambda x: schur.dot(schur.apply(x) - 2 * problem.load, x))
+    return joined(values, schur, problem)

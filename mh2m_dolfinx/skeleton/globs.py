@@ -42,11 +42,10 @@ class Globs:
         index: The numbering of its dofs.
         substructures: The elements, or the parts that take their place here.
         free: Which local dofs have no Dirichlet value.
+        is_merged: Whether each coarse edge and vertex joins one of its faces.
         positions: For a vector, the point of each local dof, of shape ``(dof, 3)``.
 
     Attributes:
-        exterior: Whether each local dof is on the boundary of the domain, and in an element that
-            has its whole boundary on the skeleton.
         labels: For each local dof, the local number of its glob; -1 if it is fixed.
         keys: The name of each glob. The owned globs come first.
     """
@@ -58,29 +57,35 @@ class Globs:
         index: SharedIndex,
         substructures: Substructures,
         free: Bools,
+        is_merged: bool,
         positions: Floats | None,
     ):
         self._partition = partition
         self._couplings = couplings
         self._index = index
-        outside = []
-        for coupling in couplings:
-            outside.append(np.zeros((len(coupling.batch), len(coupling.interface)), np.uint8))
-            if coupling.has_whole_boundary and coupling.batch.exterior.any():
-                rows, facets = np.nonzero(coupling.batch.exterior)
-                on_facets = coupling.layout.dofs_at(coupling.layout.on_facet[facets])
-                outside[-1][rows[:, None], on_facets] = 1
-        self.exterior = index.reduce(outside, np.maximum, np.uint8(0)).astype(bool)
-        if positions is None:
+        if is_merged:
+            names = _by_first_two(substructures)
+        else:
             holders = np.repeat(scramble(substructures.names), substructures.sizes)
             names = substructures.reduce(holders, np.add, 0) + self.exterior
-        else:
-            names = _by_first_two(substructures)
+        if positions is not None:
             owned = np.flatnonzero(free[: index.num_owned])
             names[owned] = _halved(names[owned], positions[owned])
             names = index.spread(names[: index.num_owned])
         self.labels = np.full(index.size, -1, np.int32)
         self.keys, self.labels[free] = number_keys(names[free])
+
+    @cached_property
+    def exterior(self) -> Bools:
+        """Whether each local dof is on the boundary of the domain, unless the skeleton is lean."""
+        outside = []
+        for coupling in self._couplings:
+            outside.append(np.zeros((len(coupling.batch), len(coupling.interface)), np.uint8))
+            if coupling.batch.exterior.any():
+                rows, facets = np.nonzero(coupling.batch.exterior)
+                on_facets = coupling.layout.dofs_at(coupling.layout.on_facet[facets])
+                outside[-1][rows[:, None], on_facets] = 1
+        return self._index.reduce(outside, np.maximum, np.uint8(0)).astype(bool)
 
     def owned(self) -> list[Ints]:
         """The dofs of each glob that this rank owns."""

@@ -48,10 +48,12 @@ class Skeleton:
         free: Which local dofs have no Dirichlet value.
         has_trace: Whether its dofs are those of a function on the skeleton.
         is_fine: Whether they are all fine nodes of the skeleton.
+        is_lean: Whether it is the one for an iteration: see :func:`fine_skeleton`.
     """
 
     has_trace = True
     is_fine = False
+    is_lean = False
 
     def __init__(
         self, conditions: Conditions, couplings: list[Coupling], trace_degree: int, flux_degree: int
@@ -151,16 +153,25 @@ class Skeleton:
     def globs(self) -> Globs:
         """The coarse vertices, edges and faces, if this is the fine skeleton. Collective."""
         x = np.repeat(self.positions, self.block_size, axis=0) if self.block_size > 1 else None
-        return Globs(self.partition, self.couplings, self.index, self.substructures, self.free, x)
+        return Globs(
+            self.partition,
+            self.couplings,
+            self.index,
+            self.substructures,
+            self.free,
+            self.is_lean,
+            x,
+        )
 
 
-def fine_skeleton(conditions: Conditions, is_lean: bool = False) -> Skeleton:
+def fine_skeleton(conditions: Conditions, is_lean: bool = False, may_cut: bool = False) -> Skeleton:
     """Every fine node of the skeleton as a trace dof: the conforming fine problem. Collective.
 
     Args:
         conditions: The Dirichlet conditions, on a partition whose submeshes match.
-        is_lean: Leave out the free nodes that one element has to itself, as on the wall of a pore.
-            Like elements keep them, to stay alike. Also cut large elements into substructures.
+        is_lean: Whether it serves an iteration, which is faster with few globs.
+        may_cut: Whether unlike elements may be cut into substructures, and leave out the free nodes
+            that they share with no other, as on the wall of a pore.
     """
     if not conditions.partition.is_conforming:
         raise InputError(
@@ -168,7 +179,7 @@ def fine_skeleton(conditions: Conditions, is_lean: bool = False) -> Skeleton:
             "For rtol, estimates, adapted traces or FineProblem, use subdivide() or agglomerate()."
         )
     batches = conditions.partition.batches
-    is_lone = [is_lean and library_for(len(batch)).lanes == 1 for batch in batches]
+    is_lone = [may_cut and library_for(len(batch)).lanes == 1 for batch in batches]
     needed = _needed_nodes(conditions, is_lone)
     couplings = []
     for batch, is_needed, lone in zip(batches, needed, is_lone, strict=True):
@@ -186,6 +197,7 @@ def fine_skeleton(conditions: Conditions, is_lean: bool = False) -> Skeleton:
     degree = conditions.element.facet_degree
     skeleton = Skeleton(conditions, couplings, degree, degree)
     skeleton.is_fine = True
+    skeleton.is_lean = is_lean
     return skeleton
 
 
@@ -195,12 +207,12 @@ def _needed_nodes(conditions: Conditions, is_lone: list[bool]) -> list[Bools | b
     Elements need all of them unless they are lone and have a neighbour to hold them in place.
     """
     partition = conditions.partition
-    is_lean = [
+    may_drop = [
         lone and batch.exterior.any() and not batch.exterior.all(axis=1).any()
         for batch, lone in zip(partition.batches, is_lone, strict=True)
     ]
-    if not any_rank(partition.comm, any(is_lean)):
-        return [True] * len(is_lean)
+    if not any_rank(partition.comm, any(may_drop)):
+        return [True] * len(may_drop)
     layouts = [batch.submesh.layout(conditions.element) for batch in partition.batches]
     points = [
         (b, own.sites[own.boundary]) for b, own in zip(partition.batches, layouts, strict=True)
@@ -209,6 +221,6 @@ def _needed_nodes(conditions: Conditions, is_lone: list[bool]) -> list[Bools | b
     is_shared = index.at_occurrences(index.counts() > 1)
     block_size = conditions.element.block_size
     return [
-        shared | by_node(conditions.marks(*at) != FREE, block_size).any(axis=2) if lean else True
-        for at, shared, lean in zip(points, is_shared, is_lean, strict=True)
+        shared | by_node(conditions.marks(*at) != FREE, block_size).any(axis=2) if drops else True
+        for at, shared, drops in zip(points, is_shared, may_drop, strict=True)
     ]

@@ -107,9 +107,9 @@ def test_gap_stops_at_its_round_off(saved, capfd, gap):
 def test_the_memory_estimate_covers_what_holes_take(monkeypatch, porosity, measured):
     pores = np.random.default_rng(0).random((30, 30, 30)) < porosity
     grid = flow_grid(Medium(pores), "y", 1, None)
-    monkeypatch.setattr(memory, "_available_memory", lambda: 1.6 * measured * len(grid.cells))
+    monkeypatch.setattr(memory, "available_memory", lambda: 1.6 * measured * len(grid.cells))
     footprint.require_room_for_bounds(MPI.COMM_SELF, grid, 1)
-    monkeypatch.setattr(memory, "_available_memory", lambda: measured * len(grid.cells))
+    monkeypatch.setattr(memory, "available_memory", lambda: measured * len(grid.cells))
     with pytest.raises(InputError, match="memory"):
         footprint.require_room_for_bounds(MPI.COMM_SELF, grid, 1)
 

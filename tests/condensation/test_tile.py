@@ -55,7 +55,7 @@ def test_one_bad_fine_cell_is_found_and_can_be_mended(tensor, cause):
 
 def test_local_problems_that_cannot_fit_in_memory(monkeypatch):
     problem = poisson(n=32)
-    monkeypatch.setattr(memory, "_available_memory", lambda: 1e5)
+    monkeypatch.setattr(memory, "available_memory", lambda: 1e5)
     with pytest.raises(InputError, match=r"needs about .* smaller coarse elements"):
         problem.solve()
 

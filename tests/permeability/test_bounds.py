@@ -99,7 +99,7 @@ def test_gap_refines_until_it_is_met_or_memory_ends(darcy, saved, capfd, monkeyp
     coarser = found(darcy(path, "--refine", report["refine"] // 2, "--rtol", 1e-3))
     assert coarser[0] < lower and coarser[1] > 1.02 * coarser[0]
 
-    monkeypatch.setattr(memory, "_available_memory", lambda: 7e6)
+    monkeypatch.setattr(memory, "available_memory", lambda: 7e6)
     assert main(["darcy", str(path), "--gap", "1e-4", "--json"]) == 1
     output = capfd.readouterr()
     best = json.loads(output.out)

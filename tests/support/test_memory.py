@@ -45,7 +45,7 @@ def test_control_groups_limit_the_memory(tmp_path, membership, files, expected):
     for name, text in tree.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert memory._available_memory(tmp_path) == expected
+    assert memory.available_memory(tmp_path) == expected
 
 
 @pytest.mark.parametrize(
@@ -55,7 +55,7 @@ def test_a_limit_on_the_process_is_not_shared_with_other_ranks(monkeypatch, kind
     limits = {kind: (10**8 + 1024 * 5000,)}
     monkeypatch.setattr(resource, "getrlimit", lambda k: limits.get(k, (resource.RLIM_INFINITY,)))
     monkeypatch.setattr(memory, "_entries", lambda path: {entry: 5000})
-    monkeypatch.setattr(memory, "_available_memory", lambda: 10**9)
+    monkeypatch.setattr(memory, "available_memory", lambda: 10**9)
     memory.require_memory(10**8, "The grid", "", on_machine=10**9)
     with pytest.raises(InputError, match=r"101 MB .* 100 MB is available to each process"):
         memory.require_memory(1.01e8, "The grid", "")

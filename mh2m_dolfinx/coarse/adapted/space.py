@@ -54,7 +54,11 @@ class AdaptedSpace(CoarseSpace[AdaptedProblem]):
         return PatchLayout(self.skeleton)
 
     def coarse_problem(
-        self, schur: SchurComplement, grounding: Grounding, earlier: Earlier[AdaptedProblem] | None
+        self,
+        schur: SchurComplement,
+        grounding: Grounding,
+        earlier: Earlier[AdaptedProblem] | None,
+        rtol: float | None,
     ) -> AdaptedProblem:
         old = None if earlier is None else earlier.problem.basis
         is_changed = np.empty(0, bool) if earlier is None else earlier.is_changed

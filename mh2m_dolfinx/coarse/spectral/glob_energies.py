@@ -62,11 +62,11 @@ class GlobEnergySolver(ImplicitSolver):
     """Local problems on the fine skeleton that can give the matrices K_g and N_g.
 
     Attributes:
-        lower_bounds: By dimension, the μ of ``low_modes.py`` that suits these N_g. A larger one
-            gives fewer iterations and more coarse unknowns.
+        lower_bounds: By dimension, the μ of ``low_modes.py`` that suits these N_g, for a loose and
+            for a tight tolerance. A larger one gives fewer iterations and more coarse unknowns.
     """
 
-    lower_bounds: ClassVar[dict[int, float]]
+    lower_bounds: ClassVar[dict[int, tuple[float, float]]]
 
     @abstractmethod
     def pencils(self, diagonal: Floats) -> Pencils:
@@ -80,7 +80,7 @@ class GlobEnergySolver(ImplicitSolver):
 class SlabEnergySolver(GlobEnergySolver):
     """N_g from the slabs of ``slabs.py``, for a vector."""
 
-    lower_bounds: ClassVar[dict[int, float]] = {2: 0.1, 3: 0.03}
+    lower_bounds: ClassVar[dict[int, tuple[float, float]]] = {2: (0.1, 0.1), 3: (0.03, 0.03)}
     _orders: ClassVar[WeakKeyDictionary[Skeleton, GlobOrder]] = WeakKeyDictionary()
 
     def pencils(self, diagonal: Floats) -> Pencils:
@@ -183,7 +183,7 @@ class EdgeEnergySolver(GlobEnergySolver):
 class CellEnergySolver(EdgeEnergySolver):
     """N_g from the least energy of each cell, for continuous elements. See ``cell_energies.h``."""
 
-    lower_bounds: ClassVar[dict[int, float]] = {2: 0.05, 3: 0.005}
+    lower_bounds: ClassVar[dict[int, tuple[float, float]]] = {2: (0.03, 0.12), 3: (0.005, 0.012)}
 
     def _edges(
         self, factors: ImplicitFactors, found: dict[str, Any], dofs: Ints, labels: Ints
@@ -209,7 +209,7 @@ class ChainEnergySolver(EdgeEnergySolver):
     """N_g from the chains of ``chains.py``, for an element whose dofs are means on facets."""
 
     # These N_g are further from the true energy.
-    lower_bounds: ClassVar[dict[int, float]] = {2: 0.02, 3: 0.0015}
+    lower_bounds: ClassVar[dict[int, tuple[float, float]]] = {2: (0.02, 0.02), 3: (0.0015, 0.0015)}
 
     def _room_for(self, tile: Tile) -> dict[str, Any]:
         num_facets = len(facets_of(tile.batch.submesh.cell_type).vertices)

@@ -14,11 +14,14 @@ from mh2m_dolfinx.condensation.schur import SchurComplement
 from mh2m_dolfinx.errors import NotPositiveError
 from mh2m_dolfinx.global_system.grounding import Grounding
 from mh2m_dolfinx.global_system.linear_solver import COARSE_LEVEL, LinearSolver
-from mh2m_dolfinx.global_system.options import multigrid_for_modes
+from mh2m_dolfinx.global_system.options import SolverOptions, multigrid_for_modes
 from mh2m_dolfinx.support.system.timing import step
 
 # The iteration measures what an iterative coarse solve leaves, and adds it to the bound.
 _RTOL = 1e-7
+# By the proof in low_modes.py, no eigenvalue of a glob exceeds one.
+ALL_MODES = 2.0
+_TIGHT = 1e-5
 
 
 class SpectralProblem(Subspace):
@@ -27,31 +30,45 @@ class SpectralProblem(Subspace):
     Args:
         schur: The global operator S.
         grounding: Gives the diagonal shifts, if the system would be singular.
-        solver: The solver for the coarse matrix.
+        options: The user's, for the coarse level.
+        lower_bound: No eigenvalue of the deflated and smoothed matrix is to lie below this.
         earlier: The problem for an earlier form, whose unchanged element matrices are reused.
 
     Attributes:
         split: The modes, and the smoother for what they leave.
-        lower_bound: No eigenvalue of the deflated and smoothed matrix lies below this.
     """
 
     def __init__(
         self,
         schur: SchurComplement[GlobEnergySolver],
         grounding: Grounding,
-        solver: LinearSolver,
-        earlier: "Earlier[SpectralProblem] | None",
+        options: SolverOptions,
+        lower_bound: float,
+        earlier: "Earlier[SpectralProblem] | None" = None,
     ):
-        self.lower_bound = schur.local.lower_bounds[schur.skeleton.partition.dim]
+        skeleton = schur.skeleton
+        defaults = multigrid_for_modes(skeleton.block_size) | {"ksp_rtol": _RTOL}
+        solver = LinearSolver(schur.comm, defaults, options, COARSE_LEVEL[skeleton.partition.dim])
+        self.lower_bound = lower_bound
         with step("coarse modes"):
-            self.split = SpectralSplit(schur, self.lower_bound)
+            self.split = SpectralSplit(schur, lower_bound)
         with step("coarse system"):
-            most = schur.local.most_forces
+            most = 0 if self.is_whole else schur.local.most_forces
             super().__init__(schur, self.split.modes, grounding.shifts, solver, earlier, most)
+        # A negative reaction fades in small or thin cells, but not on the coarse level.
+        if schur.has_negative_reaction and solver.has_negative_pivots():
+            raise NotPositiveError(
+                "a is not positive definite. Reaction and Robin coefficients must not be negative."
+            )
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every trace is in the coarse space, so that this is a direct solver."""
+        return self.lower_bound >= ALL_MODES
 
 
 class SpectralSpace(CoarseSpace[SpectralProblem]):
-    """The coarse vertices, and the low modes of each coarse edge and face, on the fine skeleton."""
+    """The low modes of each glob of the fine skeleton."""
 
     @property
     def local_solver(self) -> type[LocalSolver]:
@@ -60,15 +77,14 @@ class SpectralSpace(CoarseSpace[SpectralProblem]):
         return CellEnergySolver if self.skeleton.element.is_continuous else ChainEnergySolver
 
     def coarse_problem(
-        self, schur: SchurComplement, grounding: Grounding, earlier: Earlier[SpectralProblem] | None
+        self,
+        schur: SchurComplement,
+        grounding: Grounding,
+        earlier: Earlier[SpectralProblem] | None,
+        rtol: float | None,
     ) -> SpectralProblem:
-        defaults = multigrid_for_modes(self.skeleton.block_size) | {"ksp_rtol": _RTOL}
-        limits = COARSE_LEVEL[self.skeleton.partition.dim]
-        solver = LinearSolver(schur.comm, defaults, self.options.of_coarse_level(), limits)
-        problem = SpectralProblem(schur, grounding, solver, earlier)
-        # A negative reaction fades in small or thin cells, but not on the coarse level.
-        if schur.has_negative_reaction and solver.has_negative_pivots():
-            raise NotPositiveError(
-                "a is not positive definite. Reaction and Robin coefficients must not be negative."
-            )
-        return problem
+        loose, tight = schur.local.lower_bounds[self.skeleton.partition.dim]
+        lower_bound = tight if rtol is not None and rtol < _TIGHT else loose
+        return SpectralProblem(
+            schur, grounding, self.options.of_coarse_level(), lower_bound, earlier
+        )

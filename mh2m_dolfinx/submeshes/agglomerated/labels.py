@@ -31,9 +31,12 @@ from mh2m_dolfinx.support.system.timing import step
 # A piece with less than this share of the wanted cells joins a neighbour.
 _STRAY = 0.25
 _MOST_STRAYS = 0.05
-_NODES_IN_A_BOX = 1000
-# The work in an element grows faster with its size for a vector, whose coarse level grows less.
-_NODES_IN_A_VECTOR_BOX = 500
+# The nodes in a box of a 2D scalar problem, and of any other. Large problems get larger boxes,
+# up to a limit, as the time to factor the coarse matrix grows faster than its size.
+_NODES_IN_A_PLANE_BOX = 1000
+_NODES_IN_A_BOX = 500
+_MOST_NODES_IN_A_BOX = 1700
+_MOST_BOXES = 4000
 # Unlike elements are large, and an iteration cuts them: see skeleton/substructures.py.
 _NODES_IN_A_LONE_ELEMENT = 8000
 _LEAST_ELEMENTS_ON_A_RANK = 16
@@ -168,7 +171,9 @@ def default_labels(V: fem.FunctionSpace, may_cut: bool = True) -> Ints:
     dim = fine.topology.dim
     num_cells = fine.topology.index_map(dim).size_global
     num_dofs = V.dofmap.index_map.size_global
-    nodes = _NODES_IN_A_BOX if V.dofmap.bs == 1 else _NODES_IN_A_VECTOR_BOX
+    nodes = _NODES_IN_A_PLANE_BOX if (dim, V.dofmap.bs) == (2, 1) else _NODES_IN_A_BOX
+    if dim == 3 and V.dofmap.bs == 1:
+        nodes = min(max(nodes, num_dofs // _MOST_BOXES), _MOST_NODES_IN_A_BOX)
     most = num_dofs // (_LEAST_ELEMENTS_ON_A_RANK * fine.comm.size)
     size = max(min(_NODES_IN_A_LONE_ELEMENT, most), nodes) if may_cut else nodes
     with step("labels"):

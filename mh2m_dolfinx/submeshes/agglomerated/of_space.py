@@ -33,7 +33,7 @@ def fine_space(a: Any) -> fem.FunctionSpace:
     return V
 
 
-def may_be_lean(a: ufl.Form) -> bool:
+def may_be_cut(a: ufl.Form) -> bool:
     """Whether an iteration may cut the elements, and eliminate nodes on the domain's boundary.
 
     A Robin or Nitsche term could spoil the factors of the interiors.
@@ -54,7 +54,7 @@ def submeshes_for(a: Any, given: Submeshes | None) -> Submeshes:
     """
     V = fine_space(a)
     if given is None:
-        return agglomerate(V.mesh, default_labels(V, may_be_lean(a)))
+        return agglomerate(V.mesh, default_labels(V, may_be_cut(a)))
     if not isinstance(given, Submeshes) or not isinstance(partition_of(given), Agglomeration):
         raise InputError(
             "submeshes must come from agglomerate(), as the forms are on the fine mesh here. For "

@@ -42,7 +42,7 @@ def require_memory(num_bytes: float, what: str, advice: str, on_machine: float =
             what the limits of this process leave.
     """
     for needed, available, where in (
-        (max(num_bytes, on_machine), _available_memory(), ""),
+        (max(num_bytes, on_machine), available_memory(), ""),
         (num_bytes, process_headroom(), " to each process under ulimit"),
     ):
         if needed > available:
@@ -60,7 +60,8 @@ def release_free_memory() -> None:
     _reading.cache_clear()
 
 
-def _available_memory(root: Path = Path("/")) -> float:
+def available_memory(root: Path = Path("/")) -> float:
+    """The bytes that the machine and this process's control groups have left."""
     # Thousands of elements may ask in a row, and each reading opens several files.
     return _reading(root, int(time.monotonic()))
 

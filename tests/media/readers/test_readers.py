@@ -279,7 +279,7 @@ def test_files_that_cannot_be_read(read, tmp_path):
 
 
 def test_unpacked_size_is_checked(read, monkeypatch):
-    monkeypatch.setattr(memory, "_available_memory", lambda: 10**6)
+    monkeypatch.setattr(memory, "available_memory", lambda: 10**6)
     with pytest.raises(InputError, match="needs about 16 MB"):
         read(gzip.compress(b"1 " * 500_000))
 

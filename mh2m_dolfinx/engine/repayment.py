@@ -1,0 +1,46 @@
+"""When a matrix has served so many solves that factoring its whole skeleton pays.
+
+The rule is that of ski rental: buy once the rent paid equals the price. So no job takes much more
+than twice as long as with the better choice. Work is counted in entries of the local factors that a
+product reads, and never by the clock, so that runs repeat.
+"""
+
+import math
+
+from mh2m_dolfinx.condensation.implicit import ImplicitSolver
+from mh2m_dolfinx.condensation.schur import SchurComplement
+from mh2m_dolfinx.global_system.linear_solver import COARSE_LEVEL
+from mh2m_dolfinx.support.parallel.collective import any_rank
+from mh2m_dolfinx.support.system.memory import available_memory, process_headroom
+
+# For nested dissection with a first separator of s dofs, the factor has about _FILL s² entries. It
+# takes about _FLOPS s³ operations, of which _PACE take as long as one entry does in a product.
+_FILL = {2: 15, 3: 7}
+_FLOPS = {2: 10, 3: 5}
+_PACE = 15
+# Assembling the skeleton's matrix, and what any set-up costs.
+_LEAST_STEPS = 16
+
+
+def direct_solve_repays(schur: SchurComplement[ImplicitSolver], steps: int, solves: int) -> bool:
+    """Whether to factor the skeleton's matrix now. Collective.
+
+    Args:
+        schur: The global operator S.
+        steps: The iterations of all solves with it so far.
+        solves: The number of those solves.
+    """
+    skeleton = schur.skeleton
+    dim = skeleton.partition.dim
+    if steps < _LEAST_STEPS or schur.index.size_global > COARSE_LEVEL[dim].reused:
+        return False
+    nodes = schur.comm.allreduce(sum(len(c.batch) * c.layout.num_nodes for c in skeleton.couplings))
+    separator = skeleton.block_size * math.pow(nodes, 1 - 1 / dim)
+    product = schur.comm.allreduce(schur.local.num_entries)
+    fill = _FILL[dim] * separator**2
+    price = _LEAST_STEPS + _FLOPS[dim] * separator**3 / _PACE / product
+    # A direct solve passes twice over that factor, for the solution and for its bound.
+    saved = steps - solves * 2 * fill / product
+    return saved > price and not any_rank(
+        schur.comm, 32 * fill > min(available_memory(), process_headroom())
+    )
