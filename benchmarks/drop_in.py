@@ -6,7 +6,6 @@ Usage: drop_in.py TURNS CASE... Each side runs in a process of its own.
 import gc
 import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -15,15 +14,15 @@ from mpi4py import MPI  # noqa: F401  The PyPI build of DOLFINx needs this first
 import numpy as np
 from dolfinx.fem import petsc
 from elastic_cases import BODIES
-from peers import AVAILABLE, Stopwatch, compiled, energy, rigid_motions, solver, take_turns
+from peers import AVAILABLE, DIRECT, Stopwatch, compiled, energy, rigid_motions, solver, take_turns
 from petsc4py import PETSc
-from scalar_cases import SCALARS
-from sides import stage_seconds
+from problems import COMM
+from scalar_cases import SCALARS, SMALLER
+from sides import clock, stage_seconds
 from workers import Worker, peak_megabytes, serve
 
-CASES = SCALARS | BODIES
+CASES = SCALARS | SMALLER | BODIES
 TOLERANCES = (0.01, None)
-DIRECT = ("CHOLMOD", "MUMPS")
 HEADER = (
     "| Case | rtol 0.01: MH²M / peer | Ratio | Default: MH²M / peer | Ratio | Fastest peers "
     "| Peak MB, MH²M / multigrid |"
@@ -41,7 +40,7 @@ class Ours:
         case = self.case
         gc.collect()
         before = stage_seconds()
-        start = time.perf_counter()
+        start = clock()
         problem = LinearProblem(case.a, case.L, bcs=case.bcs, rtol=rtol)
         file = path and open(path, "wb")
         iterations = 0
@@ -50,13 +49,14 @@ class Ours:
             iterations += problem.solution.iterations
             if file:
                 u.x.array.tofile(file)
-        seconds = time.perf_counter() - start
+        seconds = clock() - start
         stages = (f"{s} {t - before[s]:.2f}" for s, t in stage_seconds().items() if t > before[s])
         sizes = f"{problem.solution.num_global_dofs:,} coarse unknowns, {iterations} iterations"
         return {
             "seconds": seconds,
             "details": f"{sizes}; {', '.join(stages)}",
             "peak": peak_megabytes(),
+            "fine_dofs": problem.u.function_space.dofmap.index_map.size_global,
         }
 
 
@@ -98,10 +98,7 @@ class Plain:
     def peers(self):
         """A direct solver would take minutes on the scalar problems in 3D."""
         has_direct = self.V.value_shape or self.V.mesh.topology.dim == 2
-        return sorted(
-            (peer for peer in AVAILABLE if has_direct or peer not in DIRECT),
-            key=lambda peer: (peer in DIRECT) != (self.V.mesh.topology.dim == 2),
-        )
+        return [peer for peer in AVAILABLE if has_direct or peer not in DIRECT]
 
     def peak_with_multigrid(self):
         """With GAMG for a solid, and else with the leanest BoomerAMG."""
@@ -116,11 +113,11 @@ class Plain:
         """The energy error of each saved run in each step."""
         runs = [np.fromfile(path).reshape(len(self.case.steps), -1) for path in paths]
         direct = [peer for peer in DIRECT if peer in self.peers()]
-        options = {"ksp_rtol": 1e-30, "ksp_max_it": 2} if direct else {"ksp_rtol": 1e-14}
+        options = {"ksp_rtol": 1e-30, "ksp_max_it": 2} if direct else {"ksp_rtol": 1e-13}
         found = []
         ksp = None
         for step, (A, b) in enumerate(self._systems()):
-            ksp = ksp or solver(A, AVAILABLE[(*direct, "GAMG, threshold 0.02")[0]] | options)
+            ksp = ksp or solver(A, AVAILABLE[(*direct, *AVAILABLE)[0]] | options)
             self.exact.append(exact := self._start(b))
             ksp.solve(b, exact)
             found.append([energy(A, PETSc.Vec().createWithArray(u[step]) - exact) for u in runs])
@@ -158,9 +155,11 @@ def compare(name, turns, folder):
         slow = {}
 
         def theirs(errors, peer, limit):
-            """A direct solver's time does not depend on the error, so a long one is taken once."""
-            seconds = slow.get(peer) or plain.call("seconds", peer, errors, limit)
-            if peer in DIRECT and 20 < seconds < np.inf:
+            """A direct solver cannot be stopped, so one that has lost by far is not run again."""
+            if slow.get(peer, 0) > limit:
+                return slow[peer]
+            seconds = plain.call("seconds", peer, errors, limit)
+            if peer in DIRECT and seconds < np.inf:
                 slow[peer] = seconds
             return seconds
 
@@ -180,7 +179,7 @@ def compare(name, turns, folder):
 if __name__ == "__main__":
     first, *names = sys.argv[1:]
     if first in ("ours", "plain"):
-        serve((Ours if first == "ours" else Plain)(CASES[names[0]][1]()))
+        serve((Ours if first == "ours" else Plain)(CASES[names[0]][1]()), COMM)
     else:
         with tempfile.TemporaryDirectory() as scratch:
             lines = [

@@ -33,6 +33,7 @@ SETTINGS = {
     "MUMPS": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
     "CHOLMOD": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"},
 }
+DIRECT = ("CHOLMOD", "MUMPS")
 AVAILABLE = {
     name: options
     for name, options in SETTINGS.items()

@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from elastic_cases import grains
-from peers import AVAILABLE, Stopwatch, compiled, energy, rigid_motions, solver, take_turns
+from peers import AVAILABLE, DIRECT, Stopwatch, compiled, energy, rigid_motions, solver, take_turns
 from petsc4py import PETSc
 from problems import COMM
 from scipy.spatial import KDTree
@@ -110,7 +110,7 @@ class Plain:
     def diagonal(self):
         """That of the exact tensor of this mesh."""
         A, loads = self._system()
-        ksp = solver(A, AVAILABLE["GAMG, threshold 0.02"] | {"ksp_rtol": 1e-8})
+        ksp = solver(A, next(iter(AVAILABLE.values())) | {"ksp_rtol": 1e-7})
         found = []
         for case, b in zip(self.cases, loads, strict=True):
             self.gradient.value = case
@@ -151,6 +151,8 @@ def compare(name, turns):
             turns,
             lambda: ours.call("run"),
             lambda peer, limit: plain.call("seconds", peer, goals, limit),
+            # A direct solver would take minutes in 3D.
+            [peer for peer in AVAILABLE if len(exact) == 2 or peer not in DIRECT],
         )
         assembly = plain.call("assembly_seconds")
     winner = min(times, key=times.get)
@@ -169,5 +171,5 @@ if __name__ == "__main__":
         serve((Ours if first == "ours" else Plain)(CELLS[names[0]][1]()))
     else:
         lines = [compare(name, int(first)) for name in names or CELLS]
-        header = "| Case | MH²M / peer | Ratio | Error | Fastest peer | Peak MB, MH²M / GAMG |"
+        header = "| Case | MH²M / peer | Ratio | Error | Fastest peer | Peak MB, MH²M / multigrid |"
         print("", header, "|---" * 6 + "|", *lines, "", sep="\n", flush=True)

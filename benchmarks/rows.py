@@ -152,8 +152,3 @@ ROWS = {
         lambda: agglomerated(unit_mesh(2, 32), box_labels, 2, 0.01),
     ),
 }
-# These are timed only against each other.
-SCALED = {
-    "boxes, smaller": lambda: agglomerated(unit_mesh(2, 320), box_labels, 10, 0.01),
-    "cube, smaller": lambda: agglomerated(unit_mesh(3, 40), box_labels, 5, 0.05),
-}

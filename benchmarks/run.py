@@ -41,38 +41,37 @@ def table(names, turns, folder):
 
 def scaling(turns, folder):
     """Two ranks, two independent serial runs as their control, and a smaller problem."""
-    for name in ("boxes", "cube"):
-        command = [sys.executable, HERE / "sides.py", "ours"]
+    command = [sys.executable, HERE / "drop_in.py", "ours"]
+    for name in ("tetrahedra", "pores", "spe10"):
+        if not all(path.exists() for path in SCALARS[name][2:]):
+            continue
         with ExitStack() as stack:
-            serial, twin, smaller = (
-                stack.enter_context(Worker(*command, row))
-                for row in (name, name, f"{name}, smaller")
-            )
+            serial, twin = (stack.enter_context(Worker(*command, name)) for _ in range(2))
             ranks = stack.enter_context(Worker("mpirun", "-n", 2, *command, name))
-            groups = {
-                "one": [serial],
-                "twins": [serial, twin],
-                "two": [ranks],
-                "smaller": [smaller],
-            }
+            groups = {"one": [serial], "twins": [serial, twin], "two": [ranks]}
+            if name == "pores":
+                groups["smaller"] = [stack.enter_context(Worker(*command, "pores, smaller"))]
             seconds = defaultdict(list)
             sizes = {}
-            for _ in range(1 + 2 * turns):
+            for _ in range(1 + turns):
                 for group, workers in groups.items():
                     for worker in workers:
-                        worker.start("run")
+                        worker.start("run", 0.01)
                     runs = [worker.result() for worker in workers]
                     seconds[group].append(max(run["seconds"] for run in runs))
                     sizes[group] = runs[0]["fine_dofs"]
         least = {group: min(times[1:]) for group, times in seconds.items()}
         print(
-            f"{ROWS[name].title}: {least['one']:.3g} s. "
+            f"{SCALARS[name][0]}: {least['one']:.3g} s. "
             f"Two ranks are {least['one'] / least['two']:.2f} times as fast, "
-            f"two independent runs {2 * least['one'] / least['twins']:.2f} times. "
-            f"{sizes['one'] / sizes['smaller']:.1f} times the unknowns "
-            f"take {least['one'] / least['smaller']:.1f} times as long.",
+            f"two independent runs {2 * least['one'] / least['twins']:.2f} times.",
             flush=True,
         )
+        if "smaller" in groups:
+            print(
+                f"{sizes['one'] / sizes['smaller']:.1f} times the unknowns "
+                f"take {least['one'] / least['smaller']:.1f} times as long."
+            )
 
 
 def questions(turns, folder, case="layer"):

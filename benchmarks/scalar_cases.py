@@ -81,3 +81,5 @@ SCALARS = {
     "gmsh2": ("Gmsh triangles", lambda: Case(*oscillatory(gmsh_mesh(2, 0.0014))[:3])),
     "heat": ("40 heat steps on Gmsh triangles", heat),
 }
+# This one is timed only against the larger one.
+SMALLER = {"pores, smaller": ("The pores of 46³ voxels", lambda: pores(46), ELECTRODE)}

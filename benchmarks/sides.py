@@ -13,7 +13,7 @@ from dolfinx.fem import petsc
 from peers import Stopwatch, compiled, gamg, solver
 from petsc4py import PETSc
 from problems import COMM
-from rows import ROWS, SCALED
+from rows import ROWS
 from workers import peak_megabytes, serve
 
 STAGES = [
@@ -126,6 +126,6 @@ class Plain:
 if __name__ == "__main__":
     side, name = sys.argv[1:]
     if side == "ours":
-        serve(Ours(SCALED[name]() if name in SCALED else ROWS[name].ours()), COMM)
+        serve(Ours(ROWS[name].ours()), COMM)
     else:
         serve(Plain((ROWS[name].fine or ROWS[name].ours)()))

@@ -134,7 +134,8 @@ class Solution(FixedAttributes, HasField):
     def _fitted_fluxes(self) -> list[fluxes.FittedFlux]:
         self._state.condensed.load.require_facets_apart("The flux")
         state = self._state.whole()
-        return [fluxes.fit_flux(state, coupling) for coupling in state.skeleton.couplings]
+        pairs = zip(state.skeleton.couplings, state.skeleton.on_cuts(), strict=True)
+        return [fluxes.fit_flux(state, *pair) for pair in pairs]
 
     def nodal_values(self) -> Floats:
         """The values at this rank's fine nodes, without building a mesh. Read-only.

@@ -6,6 +6,7 @@ Run many: [mpirun -n P] python tests/sweep.py FIRST_SEED LAST_SEED [conservative
 import sys
 import warnings
 from dataclasses import dataclass
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -20,6 +21,7 @@ from mh2m_dolfinx import (
     Trace,
     agglomerate,
 )
+from mh2m_dolfinx.skeleton import substructures
 
 COMM = MPI.COMM_WORLD
 EPSILON = np.finfo(float).eps
@@ -110,8 +112,11 @@ def main(cases, run=run):
     warnings.simplefilter("error", RuntimeWarning)
     results = []
     for case in cases:
+        # These meshes are too small to be cut otherwise.
+        sizes = {2: 30, 3: 40} if case.seed % 2 else {}
         try:
-            results.append(result := run(case))
+            with mock.patch.dict(substructures._NODES, sizes):
+                results.append(result := run(case))
         except (ConvergenceError, ValueError, RuntimeWarning) as error:
             results.append(result := Result(np.nan, None, np.nan, [repr(error)]))
         if COMM.rank == 0 and (result.faults or result.bound is None):

@@ -4,8 +4,10 @@
 #pragma once
 #include "panels.h"
 
+#ifndef GROUP
 #define GROUP 4
-#define GROUP_ROWS 3
+#endif
+#define GROUP_ROWS (12 / GROUP)
 
 INLINE void push_group(int64_t num_rows, int64_t width, const lanes *panel, const int32_t *rows,
                        const lanes *own, lanes *y) {

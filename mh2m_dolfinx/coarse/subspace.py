@@ -46,6 +46,7 @@ class Subspace(CoarseProblem):
         fine = schur.index
         P = modes.values
         require_indices(schur.comm, P.nnz, "The values of one rank's modes")
+        P.eliminate_zeros()
         P.sort_indices()
         substructures = schur.skeleton.substructures
         self._projection = projection = Projection(P, substructures.dofs, most_forces)

@@ -1,6 +1,9 @@
 /* The Schur complement S = K_pp - K_pi K_ii⁻¹ K_ip onto the interface dofs, through K_ii = L L'.
  *
  * Vectors list the n interior dofs in the order of the factor, and then the interface dofs. */
+
+/* An effective tensor has three or six load cases. */
+#define GROUP 3
 #include "cholesky/groups.h"
 
 /* Visits some edges, with the first dofs of their ends. */

@@ -6,18 +6,19 @@ import numpy as np
 
 from mh2m_dolfinx.bounds import roundoff
 from mh2m_dolfinx.bounds.distance import energy_distance
-from mh2m_dolfinx.coarse.spectral.space import ALL_MODES, SpectralProblem
+from mh2m_dolfinx.coarse.spectral.space import SpectralProblem
+from mh2m_dolfinx.coarse.subspace import Subspace
 from mh2m_dolfinx.condensation.condensed import Condensed
 from mh2m_dolfinx.condensation.reconstruction import Solved, reconstruct
 from mh2m_dolfinx.condensation.schur import SchurComplement
+from mh2m_dolfinx.engine.direct import direct_solve_repays, factored_skeleton
 from mh2m_dolfinx.engine.global_solver import GlobalSolver, Outcome, Tolerance
-from mh2m_dolfinx.engine.repayment import direct_solve_repays
 from mh2m_dolfinx.errors import warn, whole_number
 from mh2m_dolfinx.forms.loads import Load
-from mh2m_dolfinx.global_system.grounding import Grounding
+from mh2m_dolfinx.global_system.grounding import FluctuationProblem, Grounding
 from mh2m_dolfinx.global_system.options import SolverOptions
 from mh2m_dolfinx.global_system.state import SolveState
-from mh2m_dolfinx.krylov.iteration import Iteration, Task, begin, improve
+from mh2m_dolfinx.krylov.iteration import Iteration, Task, begin, improve, unconfirmed
 from mh2m_dolfinx.krylov.start import earlier_trace
 from mh2m_dolfinx.krylov.two_level import TwoLevelPreconditioner
 from mh2m_dolfinx.support.arrays import Floats
@@ -59,7 +60,7 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
             int(options.options.get("ksp_max_it", 2000)), "ksp_max_it", 0
         )
         self.preconditioner = TwoLevelPreconditioner(schur, grounding, coarse)
-        self._options = options.of_coarse_level()
+        self._direct: Subspace | None = None
         self._may_go_direct = not any_rank(schur.comm, options.has_any())
         self._steps = self._solves = 0
 
@@ -116,7 +117,11 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
         self._go_direct_if_it_pays()
         with step("iteration"):
             jobs = [_Job(self, load, dirichlet, tolerance) for load in loads]
-            for stage in (_Job.to_tolerance, _Job.for_roundoff, _Job.for_soft_cells):
+            tasks = [job.to_tolerance() for job in jobs]
+            if self._direct is not None:
+                tasks = unconfirmed(self.preconditioner, tasks)
+            improve(self.preconditioner, tasks)
+            for stage in (_Job.for_roundoff, _Job.for_soft_cells):
                 improve(self.preconditioner, list(filter(None, map(stage, jobs))))
             self._steps += sum(job.iteration.steps for job in jobs)
             self._solves += len(jobs)
@@ -130,11 +135,21 @@ class ToleranceSolver(GlobalSolver[SpectralProblem]):
         if not may or not direct_solve_repays(self.schur, self._steps, self._solves):
             return
         self._may_go_direct = False
-        whole = SpectralProblem(self.schur, self.grounding, self._options, ALL_MODES)
-        preconditioner = TwoLevelPreconditioner(self.schur, self.grounding, whole)
-        # Round-off can spoil the whole matrix where it spares the coarse one.
-        if preconditioner.coarse.is_plain and not preconditioner.is_iterative:
-            self.coarse, self.preconditioner = whole, preconditioner
+        self._direct = factored_skeleton(self.schur, self.grounding)
+
+    def guesses(self, problem: FluctuationProblem, start: SolveState | None) -> list[Floats]:
+        """Traces from which an iteration could start.
+
+        Args:
+            problem: The problem that is to be solved.
+            start: An earlier solution, if there is one.
+        """
+        if self._direct is not None:
+            rest = problem.load - self.schur.apply(problem.boundary)
+            return [problem.boundary + self._direct.solve(rest), problem.boundary]
+        if start is not None:
+            return [earlier_trace(start, self.schur, problem), problem.boundary]
+        return [problem.boundary]
 
     def _outcome(
         self,
@@ -199,11 +214,7 @@ class _Job:
         self._latest: SolveState | None = None
         self.by_change = np.inf
         self.noise = 0.0
-        start = tolerance.start
-        starts = [problem.boundary]
-        if start is not None and not solver.coarse.is_whole:
-            starts.insert(0, earlier_trace(start, schur, problem))
-        self.iteration = solver.iteration(problem.load, *starts)
+        self.iteration = solver.iteration(problem.load, *solver.guesses(problem, tolerance.start))
 
     @property
     def state(self) -> SolveState:
@@ -227,7 +238,8 @@ class _Job:
         return min(max(self._share, 1e-15) * norm, self.by_change)
 
     def to_tolerance(self) -> Task:
-        if self._tolerance.start is not None:
+        # With a reaction term, an offset would change the guess.
+        if self._tolerance.start is not None or self._solver.schur.has_reaction:
             return Task(self.iteration, self._goal)
         total = self._solver.schur.total
         bubbles = total(self._condensed.bubbles)

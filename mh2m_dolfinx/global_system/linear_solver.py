@@ -19,6 +19,7 @@ from mh2m_dolfinx.global_system.options import (
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.parallel.collective import any_rank
 
+_HAS_CHOLMOD = PETSc.Sys.hasExternalPackage("cholmod")
 _MANY_SOLVES = 8
 # Without MUMPS, each rank factors the whole matrix, and far more slowly.
 _SHARE_WITHOUT_MUMPS = 0.05
@@ -38,12 +39,15 @@ class DirectLimits:
         is_shortcut: Whether the factorisation only stands in for the documented CG with multigrid.
             It then needs MUMPS, and is dropped if it fails or if the user sets anything. Otherwise
             the user's options apply to it, and a ``pc_type`` among them overrules the limits.
+        is_for_many: Whether the solves cost more than the factorisation. CHOLMOD then does them on
+            one rank, in half the time that MUMPS takes.
     """
 
     once: int = 0
     reused: int = 0
     quick_ordering: int = 0
     is_shortcut: bool = True
+    is_for_many: bool = False
 
 
 _NEVER = DirectLimits()
@@ -62,6 +66,11 @@ ADAPTED_TRACE = {
 COARSE_LEVEL = {
     2: DirectLimits(2_000_000, 2_000_000, 100_000, is_shortcut=False),
     3: DirectLimits(200_000, 200_000, 0, is_shortcut=False),
+}
+
+WHOLE_SKELETON = {
+    2: DirectLimits(2_000_000, 2_000_000, 100_000, is_for_many=True),
+    3: DirectLimits(400_000, 400_000, 0, is_for_many=True),
 }
 
 
@@ -177,6 +186,8 @@ class LinearSolver:
             options = direct_options(self._comm)
             is_small = self._size <= self._limits.quick_ordering
             options |= _QUICK_ORDERING if is_small else _METIS_ORDERING
+            if self._limits.is_for_many and self._comm.size == 1 and _HAS_CHOLMOD:
+                options |= {"pc_factor_mat_solver_type": "cholmod"}
             self._direct = ConfiguredKSP(self._comm, options, self._user)
             self._direct.attach(self._default.ksp.getOperators()[0])
         try:

@@ -64,7 +64,7 @@ def find_restraints(schur: SchurComplement) -> Restraints:
 
     weights = np.zeros(is_fixed.shape)
     if schur.has_reaction:
-        energies = components.sum(np.einsum("di,dj->dij", Z, schur.null_loads))
+        energies = components.products(Z, schur.null_loads)
         # A column has round-off in proportion to its own load, so the weaker one is trusted.
         sizes = np.abs(np.einsum("cii->ci", energies))
         energies = np.where(sizes[:, None, :] <= sizes[:, :, None], energies, energies.mT)

@@ -87,9 +87,6 @@ def improve(preconditioner: TwoLevelPreconditioner, tasks: list[Task]) -> None:
         preconditioner: That of the iterations.
         tasks: The iterations, and their goals.
     """
-    if preconditioner.is_direct:
-        _refine(preconditioner, tasks)
-        return
     if preconditioner.is_iterative and preconditioner.coarse.is_plain:
         for task in tasks:
             _approach(preconditioner, task)
@@ -110,23 +107,23 @@ def improve(preconditioner: TwoLevelPreconditioner, tasks: list[Task]) -> None:
         ]
 
 
-def _refine(preconditioner: TwoLevelPreconditioner, tasks: list[Task]) -> None:
-    """Iterative refinement with the factors of the whole skeleton."""
-    corrections = preconditioner.coarse.corrections([task.iteration.residual for task in tasks])
-    while tasks:
-        iterations = [task.iteration for task in tasks]
-        _add(preconditioner, iterations, corrections)
-        rests = preconditioner.coarse.corrections([own.residual for own in iterations])
-        pairs = zip(tasks, rests, strict=True)
-        tasks, corrections = [], []
-        for task, rest in pairs:
-            own, earlier = task.iteration, task.iteration.error
-            goal = task.goal(own.trace)
-            own.error = preconditioner.error_of(own.residual, rest, goal / 2)
-            own.steps += 1
-            if goal < own.error < earlier / 2:
-                tasks.append(task)
-                corrections.append(rest)
+def unconfirmed(preconditioner: TwoLevelPreconditioner, tasks: list[Task]) -> list[Task]:
+    """Bound the errors without iterating, and return the tasks that fall short. Collective.
+
+    Args:
+        preconditioner: That of the iterations.
+        tasks: Iterations whose traces are likely to be exact, and their goals.
+    """
+    coarse = preconditioner.coarse.corrections([task.iteration.residual for task in tasks])
+    left = []
+    for task, correction in zip(tasks, coarse, strict=True):
+        own = task.iteration
+        goal = task.goal(own.trace)
+        own.error = preconditioner.error_of(own.residual, correction, goal)
+        if not own.error <= goal:
+            own.error = np.inf
+            left.append(task)
+    return left
 
 
 def _approach(preconditioner: TwoLevelPreconditioner, task: Task) -> None:

@@ -34,7 +34,6 @@ class TwoLevelPreconditioner:
         lower_bound: No eigenvalue of the preconditioned matrix lies below this.
         free: Which owned dofs are unknowns.
         is_iterative: Whether the coarse level is solved by iteration.
-        is_direct: Whether it is the whole skeleton.
     """
 
     def __init__(self, schur: SchurComplement, grounding: Grounding, problem: SpectralProblem):
@@ -43,7 +42,6 @@ class TwoLevelPreconditioner:
         self.free = schur.skeleton.free[: schur.index.num_owned]
         self.lower_bound = _MARGIN * problem.lower_bound
         self.is_iterative = not applies_once(problem.system.solver.ksp)
-        self.is_direct = problem.is_whole
         self._problem = problem
         self._split = problem.split
         self.coarse = GalerkinSolver(schur, grounding, problem)

@@ -201,7 +201,7 @@ def facet_fluxes(batch: Batch, velocity: Floats) -> Floats:
     return -np.einsum("efi,efci->efc", normals, velocity[:, batch.submesh.boundary[0]])
 
 
-def fit_flux(state: SolveState, coupling: Coupling) -> FittedFlux:
+def fit_flux(state: SolveState, coupling: Coupling, on_cuts: Bools) -> FittedFlux:
     """The flux λ on a coupling's elements, from Bλ = Ku - F on the boundary nodes.
 
     The exact flux has more dofs than the boundary has nodes. So λ starts as the projection λ_0 of
@@ -215,6 +215,7 @@ def fit_flux(state: SolveState, coupling: Coupling) -> FittedFlux:
     Args:
         state: The solution u.
         coupling: The elements, and their flux space.
+        on_cuts: From :meth:`Skeleton.on_cuts`. What an iteration leaves there is no flux.
     """
     batch = coupling.batch
     block_size = state.skeleton.block_size
@@ -233,7 +234,10 @@ def fit_flux(state: SolveState, coupling: Coupling) -> FittedFlux:
     spread = sparse.diags_array(1 / mass.diagonal()) @ B.T
     normal_equations = splu((B @ spread + 1e-9 * rule.products(fine, fine)).tocsc())
     residual = by_node(_residuals(state, batch), block_size)
-    moments = _as_columns(residual[:, coupling.layout.boundary])
+    kept = residual.copy()
+    if on_cuts.any():
+        kept[:, coupling.nodes] *= ~by_node(on_cuts, block_size)
+    moments = _as_columns(kept[:, coupling.layout.boundary])
     for _ in range(3):
         dofs += spread @ normal_equations.solve(moments - B @ dofs)
 

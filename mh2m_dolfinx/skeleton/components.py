@@ -59,6 +59,17 @@ class Components:
             sums[:, *entry] = np.bincount(labels, values[:, *entry], self._index.size)
         return self._index.spread(self._index.collect(sums))
 
+    def products(self, left: Floats, right: Floats) -> Floats:
+        """By component, leftᵀ right over all ranks, of shape ``(component, i, j)``.
+
+        Args:
+            left: Of shape ``(owned dof, i)``.
+            right: Of shape ``(owned dof, j)``.
+        """
+        if self._index.size != 1:
+            return self.sum(np.einsum("di,dj->dij", left, right))
+        return self._index.spread(self._index.collect((left.T @ right)[None]))
+
     def max(self, by_element: Floats) -> Floats:
         """By component, the largest of the elements' values on all ranks.
 

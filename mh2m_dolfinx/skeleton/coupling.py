@@ -66,6 +66,14 @@ class Coupling:
         boundary = self.layout.boundary
         return np.array_equal(self.nodes[: len(boundary)], boundary)
 
+    @property
+    def is_on_cut(self) -> Bools:
+        """Which trace dofs several substructures of the element share."""
+        if self.members is None:
+            return np.zeros(self.num_dofs, bool)
+        is_shared = np.bitwise_count(self.members[self.nodes]) > 1
+        return np.repeat(is_shared, self.layout.element.block_size)
+
     def basis(self) -> sparse.csr_array:
         """For one component, the nodal values of the unknowns: the interior nodes, w, and ρ."""
         size = self.layout.num_nodes

@@ -107,11 +107,17 @@ class Globs:
 
 
 def _by_first_two(substructures: Substructures) -> Keys:
-    """For each local dof, a name from the two lowest of its substructures. Collective."""
+    """For each local dof, a name from the two lowest of its substructures. Collective.
+
+    Those of different elements come first. A glob on a cut then has no node of another element, so
+    its modes keep the element in balance.
+    """
     nobody = 2**62
     holders = np.repeat(substructures.names, substructures.sizes)
     first = substructures.reduce(holders, np.minimum, nobody)
-    others = np.where(holders == first[substructures.dofs.indices], nobody, holders)
+    lowest = first[substructures.dofs.indices]
+    others = holders + nobody // 2 * substructures.are_siblings(holders, lowest)
+    others[holders == lowest] = nobody
     return numbered(first, substructures.reduce(others, np.minimum, nobody))
 
 

@@ -43,6 +43,8 @@ class NullSpace:
         Args:
             coefficients: c, of shape ``(component, k)``.
         """
+        if len(coefficients) == 1:
+            return self.vectors @ coefficients[0]
         by_dof = gather(coefficients, self.components.of_dofs)
         return np.einsum("dk,dk->d", self.vectors, by_dof)
 
@@ -56,7 +58,7 @@ class NullSpace:
         Args:
             load: A value for each owned dof.
         """
-        return self.components.sum(self.vectors[: len(load)] * load[:, None])
+        return self.components.products(self.vectors[: len(load)], load[:, None])[..., 0]
 
     def balanced(self, load: Floats, is_chosen: Bools) -> Floats:
         """The nearest load that does no work on some of the vectors.
@@ -71,7 +73,7 @@ class NullSpace:
         """
         weights = np.abs(load)
         Z = self.vectors[: len(load)]
-        gram = self.components.sum(np.einsum("d,di,dj->dij", weights, Z, Z))
+        gram = self.components.products(Z * weights[:, None], Z)
         gram *= is_chosen[:, :, None] & is_chosen[:, None, :]
         # A load that is not finite must pass, to be found where there is a message for it.
         inverse = np.linalg.pinv(np.nan_to_num(gram), hermitian=True)

@@ -14,7 +14,7 @@ from mh2m_dolfinx.skeleton.conditions.marks import Conditions
 from mh2m_dolfinx.skeleton.conditions.values import BoundaryValues, PeriodicValues
 from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling, interface_nodes
 from mh2m_dolfinx.skeleton.globs import Globs
-from mh2m_dolfinx.skeleton.substructures import Substructures, cut
+from mh2m_dolfinx.skeleton.substructures import Substructures, cut, is_lone
 from mh2m_dolfinx.support.arrays import (
     Bools,
     Floats,
@@ -26,7 +26,6 @@ from mh2m_dolfinx.support.arrays import (
     inverse_permutation,
     numbered,
 )
-from mh2m_dolfinx.support.native.bindings import library_for
 from mh2m_dolfinx.support.native.gather import gather
 from mh2m_dolfinx.support.parallel.collective import any_rank
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
@@ -144,6 +143,11 @@ class Skeleton:
         keys = [self.partition.face_keys(coupling.batch) for coupling in self.couplings]
         return Components(SharedIndex(self.partition.comm, keys))
 
+    def on_cuts(self) -> list[Bools]:
+        """By coupling, which dofs ``(element, dof)`` are free and on a cut alone. Collective."""
+        is_private = self.index.at_occurrences(self.free & (self.index.counts() == 1))
+        return [own & c.is_on_cut for own, c in zip(is_private, self.couplings, strict=True)]
+
     @cached_property
     def substructures(self) -> Substructures:
         """The elements, or their parts if they are cut."""
@@ -170,8 +174,8 @@ def fine_skeleton(conditions: Conditions, is_lean: bool = False, may_cut: bool =
     Args:
         conditions: The Dirichlet conditions, on a partition whose submeshes match.
         is_lean: Whether it serves an iteration, which is faster with few globs.
-        may_cut: Whether unlike elements may be cut into substructures, and leave out the free nodes
-            that they share with no other, as on the wall of a pore.
+        may_cut: Whether elements may be cut into substructures, and unlike ones leave out the free
+            nodes that they share with no other, as on the wall of a pore.
     """
     if not conditions.partition.is_conforming:
         raise InputError(
@@ -179,14 +183,13 @@ def fine_skeleton(conditions: Conditions, is_lean: bool = False, may_cut: bool =
             "For rtol, estimates, adapted traces or FineProblem, use subdivide() or agglomerate()."
         )
     batches = conditions.partition.batches
-    is_lone = [may_cut and library_for(len(batch)).lanes == 1 for batch in batches]
-    needed = _needed_nodes(conditions, is_lone)
+    needed = _needed_nodes(conditions) if may_cut else [True] * len(batches)
     couplings = []
-    for batch, is_needed, lone in zip(batches, needed, is_lone, strict=True):
+    for batch, is_needed in zip(batches, needed, strict=True):
         layout = batch.submesh.layout(conditions.element)
         is_kept = conditions.fixed_nodes(batch, layout).copy()
         is_kept[:, layout.boundary] = is_needed
-        members = cut(batch, layout) if lone else None
+        members = cut(batch, layout) if may_cut else None
         if members is not None:
             is_kept |= np.bitwise_count(members) > 1
         for rows in equal_rows(is_kept):
@@ -201,15 +204,15 @@ def fine_skeleton(conditions: Conditions, is_lean: bool = False, may_cut: bool =
     return skeleton
 
 
-def _needed_nodes(conditions: Conditions, is_lone: list[bool]) -> list[Bools | bool]:
+def _needed_nodes(conditions: Conditions) -> list[Bools | bool]:
     """By batch, which boundary nodes ``(element, node)`` are fixed or shared. Collective.
 
     Elements need all of them unless they are lone and have a neighbour to hold them in place.
     """
     partition = conditions.partition
     may_drop = [
-        lone and batch.exterior.any() and not batch.exterior.all(axis=1).any()
-        for batch, lone in zip(partition.batches, is_lone, strict=True)
+        is_lone(batch) and batch.exterior.any() and not batch.exterior.all(axis=1).any()
+        for batch in partition.batches
     ]
     if not any_rank(partition.comm, any(may_drop)):
         return [True] * len(may_drop)

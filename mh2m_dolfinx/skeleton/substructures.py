@@ -16,13 +16,20 @@ from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.agglomerated.labels import bisected
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.layout import DofLayout
-from mh2m_dolfinx.support.arrays import Ints, Keys, flatten
-from mh2m_dolfinx.support.native.bindings import contiguous, library
+from mh2m_dolfinx.support.arrays import Bools, Ints, Keys, flatten
+from mh2m_dolfinx.support.native.bindings import contiguous, library, library_for
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 # By dimension, the nodes in a substructure of a cut element.
 _NODES = {2: 600, 3: 500}
 _MOST = 64
+# Like elements share their Python and their vector instructions, so they may be far larger.
+_MOST_NODES_IF_ALIKE = {2: 40_000, 3: 4000}
+
+
+def is_lone(batch: Batch) -> bool:
+    """Whether these like elements are too few to be factored side by side."""
+    return library_for(len(batch)).lanes == 1
 
 
 def cut(batch: Batch, layout: DofLayout) -> Keys | None:
@@ -32,8 +39,9 @@ def cut(batch: Batch, layout: DofLayout) -> Keys | None:
         batch: Like elements, which are all cut as the first is.
         layout: The nodes of their submesh.
     """
-    count = min(round(layout.num_nodes / _NODES[batch.submesh.dim]), _MOST)
-    if count < 2:
+    dim = batch.submesh.dim
+    count = min(round(layout.num_nodes / _NODES[dim]), _MOST)
+    if count < 2 or not (is_lone(batch) or layout.num_nodes > _MOST_NODES_IF_ALIKE[dim]):
         return None
     members = np.zeros(layout.num_nodes, np.uint64)
     library().mark_members(
@@ -86,6 +94,11 @@ class Substructures:
     def sizes(self) -> Ints:
         """The number of dofs of each."""
         return np.diff(self.dofs.indptr).astype(np.int64)
+
+    @staticmethod
+    def are_siblings(names: Ints, others: Ints) -> Bools:
+        """Whether the substructures of two arrays of names belong to the same elements."""
+        return names // _MOST == others // _MOST
 
     def reduce(self, values: npt.NDArray[Any], op: np.ufunc, start: Any) -> npt.NDArray[Any]:
         """For each local dof, combine the values of its substructures on all ranks. Collective.

@@ -87,13 +87,16 @@ class ReferenceSubmesh:
         return self.in_parent(np.arange(self.num_cells)[:, None], np.asarray(points))
 
     @cached_property
-    def _neighbours(self) -> Ints:
-        return find_neighbours(self.cell_type, self.cells, self.num_vertices)
+    def _by_neighbours(self) -> tuple[tuple[Ints, Ints], int]:
+        """The boundary, and the number of pieces. The table behind them is too large to keep."""
+        neighbours = find_neighbours(self.cell_type, self.cells, self.num_vertices)
+        boundary = np.divmod(np.flatnonzero(neighbours < 0), neighbours.shape[1])
+        return boundary, find_pieces(neighbours)[0]
 
-    @cached_property
+    @property
     def boundary(self) -> tuple[Ints, Ints]:
         """For each boundary facet, its cell and its number in that cell."""
-        return np.divmod(np.flatnonzero(self._neighbours < 0), self._neighbours.shape[1])
+        return self._by_neighbours[0]
 
     @cached_property
     def boundary_vertices(self) -> Ints:
@@ -127,9 +130,11 @@ class ReferenceSubmesh:
         centres = self.boundary_sites(midpoint(facets_of(self.cell_type).cell)[None])
         return on_facets(self.cell_type, centres.points[:, 0]).argmax(axis=-1)
 
-    def pieces(self) -> tuple[int, Ints]:
-        """The number of sets of cells that are joined through facets, and the set of each cell."""
-        return find_pieces(self._neighbours)
+    def pieces(self) -> Ints | None:
+        """For each cell, its set of cells that are joined through facets; ``None`` if all are."""
+        if self._by_neighbours[1] == 1:
+            return None
+        return find_pieces(find_neighbours(self.cell_type, self.cells, self.num_vertices))[1]
 
     def layout(self, element: Element) -> DofLayout:
         """The dofs of a space on this submesh. They are numbered once, and then remembered.

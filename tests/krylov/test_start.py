@@ -73,7 +73,7 @@ def test_starts_that_are_broken_exact_or_far_off(fixed):
 
 @pytest.mark.parallel
 def test_mistakes_with_start():
-    problem = poisson(size=4, petsc_options={"ksp_max_it": 4})
+    problem = poisson(size=4, petsc_options={"ksp_max_it": 6})
     start = problem.solve(rtol=0.02)
     with pytest.raises(InputError, match="Give an rtol"):
         problem.solve(start=start)

@@ -19,8 +19,6 @@ from mh2m_dolfinx.support.system.timing import step
 
 # The iteration measures what an iterative coarse solve leaves, and adds it to the bound.
 _RTOL = 1e-7
-# By the proof in low_modes.py, no eigenvalue of a glob exceeds one.
-ALL_MODES = 2.0
 _TIGHT = 1e-5
 
 
@@ -53,18 +51,13 @@ class SpectralProblem(Subspace):
         with step("coarse modes"):
             self.split = SpectralSplit(schur, lower_bound)
         with step("coarse system"):
-            most = 0 if self.is_whole else schur.local.most_forces
+            most = schur.local.most_forces
             super().__init__(schur, self.split.modes, grounding.shifts, solver, earlier, most)
         # A negative reaction fades in small or thin cells, but not on the coarse level.
         if schur.has_negative_reaction and solver.has_negative_pivots():
             raise NotPositiveError(
                 "a is not positive definite. Reaction and Robin coefficients must not be negative."
             )
-
-    @property
-    def is_whole(self) -> bool:
-        """Whether every trace is in the coarse space, so that this is a direct solver."""
-        return self.lower_bound >= ALL_MODES
 
 
 class SpectralSpace(CoarseSpace[SpectralProblem]):

@@ -226,8 +226,7 @@ def _form_batches(fine: mesh.Mesh, cells: _Cells) -> tuple[list[Batch], list[Int
         members = _stretches(order, starts, elements)
         submesh = ReferenceSubmesh(cell_type, shapes[: members.shape[1]])
         shapes = shapes[submesh.num_cells :]
-        count, piece = submesh.pieces()
-        if count > 1:
+        if (piece := submesh.pieces()) is not None:
             pieces[members] = piece
             is_split = True
         own = _stretches(vertices, first_vertex, elements)

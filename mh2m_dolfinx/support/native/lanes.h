@@ -11,8 +11,10 @@
 #ifndef WIDTH
 #ifdef __AVX512F__
 #define WIDTH 8
-#else
+#elif defined(__AVX__)
 #define WIDTH 4
+#else
+#define WIDTH 2
 #endif
 #endif
 #ifndef LANES
