@@ -134,7 +134,7 @@ class Solution(FixedAttributes, HasField):
     def _fitted_fluxes(self) -> list[fluxes.FittedFlux]:
         self._state.condensed.load.require_facets_apart("The flux")
         state = self._state.whole()
-        pairs = zip(state.skeleton.couplings, state.skeleton.on_cuts(), strict=True)
+        pairs = zip(state.skeleton.couplings, fluxes.left_on_cuts(state), strict=True)
         return [fluxes.fit_flux(state, *pair) for pair in pairs]
 
     def nodal_values(self) -> Floats:

@@ -115,8 +115,9 @@ class Engine:
             tolerance: For ``tolerance_route``.
         """
         # Assemble the coarse problem if it is new, and set up its solver.
+        rtol = None if tolerance is None else tolerance.rtol
         try:
-            solver = self._cache.global_solver(route, local, tolerance and tolerance.rtol)
+            solver = self._cache.global_solver(route, local, rtol)
         except FloatingComponentsError as error:
             for load in loads:
                 require_balanced_components(error, SchurComplement(local), load.load)

@@ -210,8 +210,10 @@ class SolveState(HasField):
 
     def diffusion_norm(self) -> float:
         """The norm of the diffusion term alone, to which no offset or penalty adds."""
-        if not self.schur.has_reaction:
-            return self.norm()
+        return self._diffusion_norm if self.schur.has_reaction else self.norm()
+
+    @cached_property
+    def _diffusion_norm(self) -> float:
         return float(np.sqrt(self.local.fine.diffusion(self.fluctuation.values)))
 
     @cached_property

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
+from mh2m_dolfinx.condensation.reconstruction import work_on_bubbles
 from mh2m_dolfinx.engine.engine import Engine
 from mh2m_dolfinx.engine.global_solver import Outcome, Tolerance
 from mh2m_dolfinx.errors import ConvergenceError, InputError, fraction, warn
@@ -164,7 +165,7 @@ def _solve(weak_form: WeakForm, cell: Cell, group: Group, rtol: float) -> _Solve
 
 
 def _measured(outcomes: list[Outcome], rtol: float) -> _Solved:
-    """The energies of some solutions without sources inside their elements."""
+    """The energies of some solutions, which have either imposed values or loads."""
     states = [outcome.state for outcome in outcomes]
     schur = states[0].schur
     index = schur.index
@@ -180,10 +181,10 @@ def _measured(outcomes: list[Outcome], rtol: float) -> _Solved:
     energies = (energies + energies.T) / 2
     scales = np.sqrt([schur.total(state.condensed.imposed_energies) for state in states])
     if states[0].condensed.imposed is None:
-        work = schur.comm.allreduce(
-            np.array([state.condensed.vectors for state in states]) @ traces.T
-        )
-        energies = work + work.T - energies
+        loads = [state.condensed for state in states]
+        work = np.array([load.vectors for load in loads]) @ traces.T
+        bubbles = [[work_on_bubbles(schur.local, i, j) for j in loads] for i in loads]
+        energies = schur.comm.allreduce(work + work.T + bubbles) - energies
     for outcome, scale in zip(outcomes, scales, strict=True):
         if outcome.failure and not outcome.error <= rtol * _BLOCKED * scale:
             raise ConvergenceError(outcome.failure)

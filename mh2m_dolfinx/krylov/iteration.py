@@ -152,7 +152,7 @@ def _run_for(
 def _take(
     preconditioner: TwoLevelPreconditioner, iterations: list[Iteration], runs: Sequence[Run]
 ) -> None:
-    _add(preconditioner, iterations, [run.correction for run in runs])
+    _add(preconditioner, iterations, [run.result() for run in runs])
     for own, run in zip(iterations, runs, strict=True):
         own.steps += run.steps
         own.steps_left -= run.steps

@@ -76,11 +76,15 @@ class Run:
             self.steps += 1
         return not self.has_failed
 
+    def result(self) -> Floats:
+        """The correction to take."""
+        return self.correction
+
     def _is_done(self, error: float) -> bool:
         # The goal costs about as much as a step, so it is renewed only when it matters.
         is_due = self.steps >= self._renewed_at + 16
         if (self.steps or self._is_guessed) and (error <= self.goal or is_due):
-            self.goal = self._goal_for(self._start + self.correction)
+            self.goal = self._goal_for(self._start + self.result())
             self._renewed_at = self.steps
         return error <= self.goal or self.steps >= self._max_steps
 
@@ -90,6 +94,7 @@ class BoundedRun(Run):
 
     _rule: GaussRadau | None = None
     _product = 0.0
+    _balanced: tuple[int, Floats] | None = None
     direction: Floats | float = 0.0
 
     @property
@@ -101,6 +106,15 @@ class BoundedRun(Run):
     def is_disproved(self) -> bool:
         """Whether CG has met what the theory excludes, and not just in the round-off."""
         return self.has_failed and (self._rule is None or self._rule.reduction > _NOISE)
+
+    def result(self) -> Floats:
+        """The forces S P have single precision, so the sources must be balanced once more."""
+        if not (self.steps and self._preconditioner.uses_forces):
+            return self.correction
+        if self._balanced is None or self._balanced[0] != self.steps:
+            coarse = self._preconditioner.coarse.correction(self.residual)
+            self._balanced = self.steps, self.correction + coarse
+        return self._balanced[1]
 
     def _advanced(self, product: float) -> GaussRadau | None:
         """The rule for the present residual, given rᵀz; ``None`` if that contradicts the theory."""

@@ -48,6 +48,11 @@ class TwoLevelPreconditioner:
         with step("coarse system"):
             self.coarse.calibrate(1e-4 if self.is_iterative else 1e-7)
 
+    @property
+    def uses_forces(self) -> bool:
+        """Whether the stored forces stand in for a product. A high contrast rules that out."""
+        return self._problem.has_forces and self.coarse.is_plain
+
     def multiply(self, traces: list[Floats]) -> list[Floats]:
         """Each S x on the free owned dofs, and zero on the fixed ones.
 
@@ -70,7 +75,7 @@ class TwoLevelPreconditioner:
     def complete(self, residuals: list[Floats], smooths: list[Floats]) -> list[Floats]:
         """Each z on the local dofs, given r and J r."""
         problem = self._problem
-        if not (problem.has_forces and self.coarse.is_plain):
+        if not self.uses_forces:
             rests = list(map(np.subtract, residuals, self.multiply_roughly(smooths)))
             coarse = self.coarse.corrections(rests)
         elif len(residuals) > 1 and problem.system.solver.is_direct:

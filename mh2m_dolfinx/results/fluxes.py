@@ -22,6 +22,7 @@ from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.support.arrays import Bools, Floats, by_node, selection
 from mh2m_dolfinx.support.native.bindings import contiguous, library
+from mh2m_dolfinx.support.parallel.collective import any_rank
 
 
 @dataclass(frozen=True)
@@ -201,7 +202,19 @@ def facet_fluxes(batch: Batch, velocity: Floats) -> Floats:
     return -np.einsum("efi,efci->efc", normals, velocity[:, batch.submesh.boundary[0]])
 
 
-def fit_flux(state: SolveState, coupling: Coupling, on_cuts: Bools) -> FittedFlux:
+def left_on_cuts(state: SolveState) -> list[Floats]:
+    """By coupling, g - S ρ on the dofs ``(element, dof)`` that lie on a cut alone. Collective."""
+    skeleton = state.skeleton
+    index = skeleton.index
+    left = np.zeros(index.size)
+    if any_rank(index.comm, any(c.members is not None for c in skeleton.couplings)):
+        is_private = skeleton.free & (index.counts() == 1)
+        left = is_private * index.spread(state.residual(is_private))
+    pairs = zip(index.at_occurrences(left), skeleton.couplings, strict=True)
+    return [own * coupling.is_on_cut for own, coupling in pairs]
+
+
+def fit_flux(state: SolveState, coupling: Coupling, on_cuts: Floats) -> FittedFlux:
     """The flux λ on a coupling's elements, from Bλ = Ku - F on the boundary nodes.
 
     The exact flux has more dofs than the boundary has nodes. So λ starts as the projection λ_0 of
@@ -215,7 +228,7 @@ def fit_flux(state: SolveState, coupling: Coupling, on_cuts: Bools) -> FittedFlu
     Args:
         state: The solution u.
         coupling: The elements, and their flux space.
-        on_cuts: From :meth:`Skeleton.on_cuts`. What an iteration leaves there is no flux.
+        on_cuts: From :func:`left_on_cuts`. That residual is no flux.
     """
     batch = coupling.batch
     block_size = state.skeleton.block_size
@@ -236,7 +249,7 @@ def fit_flux(state: SolveState, coupling: Coupling, on_cuts: Bools) -> FittedFlu
     residual = by_node(_residuals(state, batch), block_size)
     kept = residual.copy()
     if on_cuts.any():
-        kept[:, coupling.nodes] *= ~by_node(on_cuts, block_size)
+        kept[:, coupling.nodes] += by_node(on_cuts, block_size)
     moments = _as_columns(kept[:, coupling.layout.boundary])
     for _ in range(3):
         dofs += spread @ normal_equations.solve(moments - B @ dofs)

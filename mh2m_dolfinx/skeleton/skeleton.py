@@ -143,11 +143,6 @@ class Skeleton:
         keys = [self.partition.face_keys(coupling.batch) for coupling in self.couplings]
         return Components(SharedIndex(self.partition.comm, keys))
 
-    def on_cuts(self) -> list[Bools]:
-        """By coupling, which dofs ``(element, dof)`` are free and on a cut alone. Collective."""
-        is_private = self.index.at_occurrences(self.free & (self.index.counts() == 1))
-        return [own & c.is_on_cut for own, c in zip(is_private, self.couplings, strict=True)]
-
     @cached_property
     def substructures(self) -> Substructures:
         """The elements, or their parts if they are cut."""

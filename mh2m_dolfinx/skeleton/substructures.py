@@ -73,7 +73,7 @@ class Substructures:
         self._index = index
         counts, sizes, dofs = [], [], []
         for coupling, own in zip(couplings, index.local, strict=True):
-            lengths = [own.shape[1]]
+            lengths = np.array(own.shape[1:])
             if (members := coupling.members) is not None:
                 bits = np.repeat(members[coupling.nodes], coupling.layout.element.block_size)
                 holds = bits >> np.arange(int(members.max()).bit_length(), dtype=np.uint64)[:, None]

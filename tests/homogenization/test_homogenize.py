@@ -12,7 +12,7 @@ from periodic_reference import Periodic
 from problems import boxes
 from solids import elastic_forms, grains
 
-from mh2m_dolfinx import InputError, PeriodicBC, homogenize, subdivide
+from mh2m_dolfinx import InputError, PeriodicBC, agglomerate, graph_labels, homogenize, subdivide
 
 pytestmark = pytest.mark.parallel
 BOUNDARIES = ["neumann", "periodic", "dirichlet", "mixed"]
@@ -177,7 +177,9 @@ def test_the_conditions_are_ordered(cell, kind):
     assert is_below(periodic, dirichlet)
     assert (1.01 * np.diag(neumann) < np.diag(mixed)).all()
     assert (1.01 * np.diag(mixed) < np.diag(dirichlet)).all()
-    for first, second in zip(rough, fine, strict=True):
+    unlike = agglomerate(domain, graph_labels(domain, 25))
+    rough += [homogenize(a, boundary=b, rtol=0.1, submeshes=unlike) for b in BOUNDARIES]
+    for first, second in zip(rough, 2 * fine, strict=True):
         assert (abs(first.tensor - second.tensor) <= first.error_bound + second.error_bound).all()
 
 
