@@ -71,7 +71,7 @@ static int64_t most_terms(const SymbolicFactor *symbolic) {
   FOR(j, symbolic->size)
     if (is_one_node(symbolic, j))
       FOR_ROW(columns->columns[columns->starts[j]], b, entry)
-      count += T->starts[b + 1] - T->starts[b];
+  count += T->starts[b + 1] - T->starts[b];
   return count;
 }
 
@@ -220,8 +220,9 @@ static void write_complement(const SymbolicFactor *symbolic, int64_t t, const la
 
 /* Left-looking: each panel is formed, updated by the earlier ones, and factored.
  * complements has the shape (element, kept, kept). */
-static int64_t factor_packs(const SymbolicFactor *symbolic, int64_t num_elements, const lanes *matrices,
-               lanes *factors, double *complements, uint8_t *is_singular) {
+static int64_t factor_packs(const SymbolicFactor *symbolic, int64_t num_elements,
+                            const lanes *matrices, lanes *factors, double *complements,
+                            uint8_t *is_singular) {
   int64_t block_size = symbolic->graph->block_size;
   int64_t num_dofs = symbolic->graph->num_dofs, kept = symbolic->size - symbolic->num_eliminated;
   SCRATCH(lanes, trailing, kept ? kept * PANEL_WIDTH(symbolic->num_factored) : 0);
@@ -288,7 +289,8 @@ int64_t factor(const SymbolicFactor *symbolic, int64_t num_elements, const lanes
     graph.neighbours = rows;
     graph.entries = rows + size;
     graph.starts = rows + 2 * size;
-    if (list_neighbours(graph.num_nodes, graph.num_edges, graph.ends, rows + 2 * size, rows, rows + size))
+    if (list_neighbours(graph.num_nodes, graph.num_edges, graph.ends, rows + 2 * size, rows,
+                        rows + size))
       return OUT_OF_MEMORY;
   }
   return factor_packs(&with_rows, num_elements, matrices, factors, complements, is_singular);

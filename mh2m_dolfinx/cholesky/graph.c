@@ -2,8 +2,10 @@
 #include "lanes.h"
 
 /* Visits the cells that hold node a as their i-th. */
-#define FOR_CELLS_AT(a, cell, i) \
-  for (uint32_t place = last_place[a], cell, i; place && (cell = (place - 1) / num_dofs, i = (place - 1) % num_dofs, 1); place = earlier_place[place - 1])
+#define FOR_CELLS_AT(a, cell, i)                                                                   \
+  for (uint32_t place = last_place[a], cell, i;                                                    \
+       place && (cell = (place - 1) / num_dofs, i = (place - 1) % num_dofs, 1);                    \
+       place = earlier_place[place - 1])
 
 /* Numbers the edges: first those with no interface node, then with one, then with two. first_edge
  * gets the four bounds. A matrix stores its diagonal and then its edges, and positions says where.
@@ -43,7 +45,8 @@ INLINE int64_t number_edges(int64_t num_dofs, int64_t num_cells, const int32_t *
     edge_to[a] = a;
     /* An entry whose other node is higher is written again in that node's turn. */
     FOR_CELLS_AT(a, cell, i)
-    FOR(j, num_dofs) positions[cell * triangle + in_triangle(i, j)] = edge_to[dofmap[cell * num_dofs + j]];
+    FOR(j, num_dofs)
+      positions[cell * triangle + in_triangle(i, j)] = edge_to[dofmap[cell * num_dofs + j]];
   }
 
   SCRATCH(int32_t, found, 2 * num_edges);
@@ -68,7 +71,10 @@ int64_t find_edges(int64_t num_cells, int64_t num_dofs, const int32_t *dofmap, i
                    int64_t *first_edge) {
 #define WITH_DOFS(n)                                                                               \
   number_edges(n, num_cells, dofmap, num_nodes, is_interface, positions, ends, first_edge)
-  return num_dofs == 3 ? WITH_DOFS(3) : num_dofs == 4 ? WITH_DOFS(4) : num_dofs == 8 ? WITH_DOFS(8) : WITH_DOFS(num_dofs);
+  return num_dofs == 3   ? WITH_DOFS(3)
+         : num_dofs == 4 ? WITH_DOFS(4)
+         : num_dofs == 8 ? WITH_DOFS(8)
+                         : WITH_DOFS(num_dofs);
 }
 
 /* The matrix by rows, each with its diagonal entry last. On entry starts holds zeros. */

@@ -24,7 +24,8 @@ typedef float narrow __attribute__((vector_size(4 * WIDTH), aligned(4)));
 INLINE void add_rows(int64_t num_rows, int64_t width, const float *W, const double *x, wide *sums) {
   for (int64_t j = 0; j < width; j += WIDTH) {
     wide sum = {0};
-    FOR(i, num_rows) sum += x[i] * __builtin_convertvector(*(const narrow *)(W + i * width + j), wide);
+    FOR(i, num_rows)
+      sum += x[i] * __builtin_convertvector(*(const narrow *)(W + i * width + j), wide);
     sums[j / WIDTH] += sum;
   }
 }
@@ -53,7 +54,8 @@ int64_t subtract_work(const Projection *projection, int64_t num_traces, int64_t 
         else
           add_rows(size - i, width, W + i * width, x, sums);
       }
-      FOR(j, width) y[places[modes[j]] * num_traces + t] -= projection->scales[s] * ((double *)sums)[j];
+      FOR(j, width)
+        y[places[modes[j]] * num_traces + t] -= projection->scales[s] * ((double *)sums)[j];
     }
   }
   return 0;

@@ -199,7 +199,7 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
     @property
     def most_forces(self) -> int:
         """Up to so many entries, stored forces S P take far less time than a product."""
-        return self._keep * self.num_entries
+        return self.keeps_factors * self.num_entries
 
     @staticmethod
     def _entries_of(tile: Tile) -> int:
@@ -245,7 +245,7 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
                     products[..., entries] = 0
                     return
                 struct = Struct("ImplicitSchur", *(self.factors_of(t).fields for t in tiles))
-            if self._keep:
+            if self.keeps_factors:
                 self._run_structs[run] = struct
             tiles[0].native.implicit_multiply(
                 num_tiles=len(run),

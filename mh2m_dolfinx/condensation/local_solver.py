@@ -69,7 +69,7 @@ class LocalSolver[F: Factors](ABC):
         self.a = a
         self.tiling = Tiling(skeleton, tiles)
         self.fine = FineEnergies(a, self.tiling, keep_factors)
-        self._keep = keep_factors
+        self.keeps_factors = keep_factors
         self._comm = skeleton.partition.comm
         count = len(skeleton.elements)
         self.diagonals = np.zeros(len(skeleton.index.flat))
@@ -203,7 +203,7 @@ class LocalSolver[F: Factors](ABC):
             a: The new bilinear form.
             places: The elements on which it differs, in rising order.
         """
-        new = type(self)(self.skeleton, self.tiling.tiles, a, self._keep)
+        new = type(self)(self.skeleton, self.tiling.tiles, a, self.keeps_factors)
         for name in _RECORDS:
             getattr(new, name)[:] = getattr(self, name)
         new._factors = dict(self._factors)
@@ -228,15 +228,15 @@ class LocalSolver[F: Factors](ABC):
                 parts.append(factors)
                 lasting.append(own)
             else:
-                parts += [self._factors[tile].part(part)] if self._keep else []
+                parts += [self._factors[tile].part(part)] if self.keeps_factors else []
                 lasting.append(self._lasting[tile][tile.rows_of(part)])
         self._lasting[tile] = self._joined(lasting)
-        if self._keep:
+        if self.keeps_factors:
             self._factors[tile] = parts[0].joined(tile, parts)
 
     def _reserve(self) -> None:
         tiles = [tile for tile in self.tiling.tiles if tile in self._pending]
-        sizes = [self._lasting_size(t) + self._keep * self._storage_size(t) for t in tiles]
+        sizes = [self._lasting_size(t) + self.keeps_factors * self._storage_size(t) for t in tiles]
         advice = "Use low_memory=True, fewer trace segments or a coarser mesh."
         self._storage = {}
         require_memory(8 * sum(sizes), "Factoring the local problems", advice)
@@ -256,10 +256,12 @@ class LocalSolver[F: Factors](ABC):
         if tile not in self._pending:
             return self._factor(part, np.empty(size), None)[0]
         room = self._storage[tile]
-        storage, lasting = (room[:size], room[size:]) if self._keep else (np.empty(size), room)
+        storage, lasting = (
+            (room[:size], room[size:]) if self.keeps_factors else (np.empty(size), room)
+        )
         factors, self._lasting[tile] = self._factor(tile, storage, lasting)
         self._record(factors)
-        if self._keep:
+        if self.keeps_factors:
             self._factors[tile] = factors
         self._pending.remove(tile)
         return factors
@@ -344,5 +346,5 @@ class LocalSolver[F: Factors](ABC):
                 result.bubbles[places] = factors.product(load, load)
                 result.sizes[places] = load.size
                 result.absorbed[places] = load.absorbed
-                if self._keep and part is tile and load.interior is not None:
+                if self.keeps_factors and part is tile and load.interior is not None:
                     result.interiors[tile] = load.interior

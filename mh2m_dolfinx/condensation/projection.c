@@ -95,7 +95,8 @@ static void multiply_blocks(const Block *left, const Block *right, const int32_t
 }
 
 /* One substructure of an element. An entry of K_pp counts in the first one that has both its nodes.
- * Dofs go by their places in the order of the factor, and those on the interface count from zero. */
+ * Dofs go by their places in the order of the factor, and those on the interface count from zero.
+ */
 typedef struct {
   uint64_t bit;
   int64_t first_panel, end_panel, num_dofs, num_edges;
@@ -114,7 +115,8 @@ static void advance(const ImplicitSchur *schur, Substructure *own, int64_t *next
   const NodeGraph *graph = symbolic->graph;
   int64_t block_size = graph->block_size, n = symbolic->size / block_size, s = own->first_panel;
   uint64_t bit = own->bit = own->bit ? own->bit << 1 : 1;
-  while (s < symbolic->num_factored && symbolic->first_column[s + 1] <= *next_node * block_size) s++;
+  while (s < symbolic->num_factored && symbolic->first_column[s + 1] <= *next_node * block_size)
+    s++;
   own->first_panel = s;
   while (*next_node < n && members_at(schur, *next_node) == bit) ++*next_node;
   while (s < symbolic->num_factored && symbolic->first_column[s] < *next_node * block_size) s++;
@@ -134,7 +136,8 @@ static void sort_edges(const ImplicitSchur *schur, int32_t *starts, int32_t *edg
                   members_at(schur, schur->ends[2 * (edge) + 1]))
   FOR_RANGE(edge, graph->first_mixed_edge, graph->num_edges) starts[HOLDER(edge) + 2]++;
   FOR(k, 64) starts[k + 2] += starts[k + 1];
-  FOR_RANGE(edge, graph->first_mixed_edge, graph->num_edges) edges[starts[HOLDER(edge) + 1]++] = edge;
+  FOR_RANGE(edge, graph->first_mixed_edge, graph->num_edges)
+    edges[starts[HOLDER(edge) + 1]++] = edge;
 }
 
 /* forces = S P for a block of modes. Y is zero on entry and on return. */
@@ -159,7 +162,8 @@ INLINE void find_forces(int64_t block_size, const ImplicitSchur *schur, const Su
     FOR(j, block_size) {
       if (has_modes[p + j])
         FOR(i, block_size) {
-          add_scaled(a < n ? Y + a + i : forces + a - n + i, edges[IN_BLOCK(edge, i, j)], P + p + j);
+          add_scaled(a < n ? Y + a + i : forces + a - n + i, edges[IN_BLOCK(edge, i, j)],
+                     P + p + j);
           is_reached[a + i] = 1;
         }
       if (a >= n && has_modes[a - n + j])
@@ -215,7 +219,8 @@ static void project(const ImplicitSchur *schur, const Projection *projection, in
   /* Single precision has a narrow range. */
   FOR(k, projection->forces ? own->num_dofs : 0) {
     int64_t dof = schur->order[n + own->dofs[k]];
-    projection->scales[s] = scale = fmax(scale, K[dof * graph->block_size + dof % graph->block_size]);
+    projection->scales[s] = scale =
+        fmax(scale, K[dof * graph->block_size + dof % graph->block_size]);
   }
   for (int64_t b = 0; b * BLOCK < num_modes; b++) {
     int64_t width = MIN(BLOCK, num_modes - b * BLOCK);

@@ -186,25 +186,27 @@ class Tile:
             self._raise_first(faults)
         return found
 
-    def cell_matrices(self, a: BilinearSnapshot, is_wanted: Bools) -> tuple[Floats, Bools]:
+    def cell_matrices(self, a: BilinearSnapshot, cells: Ints) -> tuple[Floats, Bools]:
         """The matrices of some cells, and by element whether facet terms leave one indefinite.
 
         Args:
             a: The bilinear form.
-            is_wanted: By cell.
+            cells: Those that are wanted.
 
         Returns:
             The matrices have the shape ``(element, wanted cell, lower triangle)``.
         """
         n = self.layout.element.dim
-        matrices = np.empty((len(self.batch), np.count_nonzero(is_wanted), n * (n + 1) // 2))
+        matrices = np.empty((len(self.batch), len(cells), n * (n + 1) // 2))
         is_indefinite = np.zeros(len(self.batch), bool)
+        places = np.full(len(self.layout.cell_nodes), -1, np.int32)
+        places[cells] = np.arange(len(cells))
         fields = dict.fromkeys(["faults", "stiffness", "anisotropy", "softest"]) | _NOTHING_MORE
         fields |= {"motions": a.in_cells, "is_indefinite": is_indefinite.view(np.uint8)}
         self.native.list_matrices(
             form=a.whole.struct(self.batch),
             num_dofs=n,
-            places=np.where(is_wanted, np.cumsum(is_wanted) - 1, -1).astype(np.int32),
+            places=places,
             count=matrices.shape[1],
             matrices=matrices,
             inspection=Struct("Inspection", fields),

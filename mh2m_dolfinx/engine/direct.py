@@ -40,6 +40,8 @@ def direct_solve_repays(schur: SchurComplement[ImplicitSolver], steps: int, solv
     """
     skeleton = schur.skeleton
     dim = skeleton.partition.dim
+    if not schur.local.keeps_factors:
+        return False
     if steps < _LEAST_STEPS or schur.index.size_global > WHOLE_SKELETON[dim].reused:
         return False
     nodes = schur.comm.allreduce(sum(len(c.batch) * c.layout.num_nodes for c in skeleton.couplings))

@@ -135,8 +135,12 @@ def _blocks_of(local: LocalSolver, tile: Tile, dofs: Ints, labels: Ints) -> _Blo
     sizes = np.diff(firsts, append=labels.size)[is_glob]
     rows = firsts[is_glob] // labels.shape[1]
 
-    is_touching = tile.graph.is_interface[tile.layout.cell_nodes].any(axis=1)
-    matrices, is_indefinite = tile.cell_matrices(local.a, is_touching)
+    touching = np.flatnonzero(tile.graph.is_interface[tile.layout.cell_nodes].any(axis=1))
+    if (holders := local.skeleton.couplings[tile.coupling].members) is not None:
+        # The two sides of a cut are eliminated faster in turn than together.
+        sides = np.bitwise_and.reduce(holders[tile.layout.cell_nodes[touching]], axis=1)
+        touching = touching[np.argsort(sides, kind="stable")]
+    matrices, is_indefinite = tile.cell_matrices(local.a, touching)
     # The cells of an indefinite element give no lower bound on its energy, but zero is one. Nor is
     # a slab of use where the motions take up all dofs.
     has_slab = ~is_indefinite[rows] & (sizes > len(local.a.motions))
@@ -146,7 +150,7 @@ def _blocks_of(local: LocalSolver, tile: Tile, dofs: Ints, labels: Ints) -> _Blo
         num_elements=len(labels),
         num_cells=matrices.shape[1],
         cell_size=tile.layout.dofmap.shape[1],
-        dofmap=contiguous(tile.layout.dofmap[is_touching], np.int32),
+        dofmap=contiguous(tile.layout.dofmap[touching], np.int32),
         num_dofs=tile.layout.size,
         matrices=matrices,
         first_glob=contiguous(np.searchsorted(rows, np.arange(len(labels) + 1))),
