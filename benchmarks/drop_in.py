@@ -103,6 +103,8 @@ class Plain:
     def peak_with_multigrid(self):
         """With GAMG for a solid, and else with the leanest BoomerAMG."""
         A, b = next(self._systems())
+        # Both sides hold the data of all steps.
+        list(self.case.each_step())
         peer = "GAMG, threshold 0.02" if self.V.value_shape else next(iter(AVAILABLE))
         ksp = solver(A, AVAILABLE[peer] | {"ksp_max_it": 3})
         ksp.solve(b, b.duplicate())

@@ -81,6 +81,7 @@ class ImplicitTile(Tile):
     ):
         super().__init__(number, coupling, interior.symbolic, rows, batch)
         self.interior = interior
+        self.holders = coupling.holders
 
 
 class ImplicitFactors(Factors):
@@ -145,16 +146,19 @@ class ImplicitFactors(Factors):
             )
 
     def require_positive(self, row: int) -> None:
-        """Raise unless the S of an element without cuts is semi-definite, up to round-off.
+        """Raise unless one element's S is positive semi-definite, up to round-off.
 
         Args:
             row: The element, as a row of the tile.
         """
         count, size = self.diagonals.shape
-        dofs = sparse.csr_array(np.ones((count, size), bool) * (np.arange(count) == row)[:, None])
+        holders = self.tile.holders()
+        dofs = sparse.csr_array(np.kron((np.arange(count) == row)[:, None], holders))
         projection = Projection(sparse.eye_array(size, format="csr"), dofs)
         self.tile.native.implicit_project(schur=self.struct, projection=projection.struct, first=0)
-        S = projection.entries.reshape(size, size)
+        S = np.zeros((size, size))
+        for own, first in zip(holders, projection.first_entry[row * len(holders) :], strict=False):
+            S[np.outer(own, own)] += projection.entries[first : first + own.sum() ** 2]
         try:
             np.linalg.cholesky(S + np.diag(1e-11 * self.diagonals[row]))
         except np.linalg.LinAlgError:

@@ -16,7 +16,6 @@ from mh2m_dolfinx.forms.motions import Motions
 from mh2m_dolfinx.skeleton.conditions.given import Condition
 from mh2m_dolfinx.skeleton.polynomial.faces import faces_of
 from mh2m_dolfinx.skeleton.skeleton import Skeleton, fine_skeleton
-from mh2m_dolfinx.submeshes.agglomerated.of_space import may_be_cut
 from mh2m_dolfinx.submeshes.submeshes import Submeshes, partition_of
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.memo import Memo
@@ -148,5 +147,7 @@ class WeakForm:
         """The same for an iteration, with as few dofs as may be."""
         if not self.element.is_continuous:
             return self.fine_skeleton
+        # A Robin or Nitsche term on the walls could spoil the factors of the interiors.
+        drops_walls = not self.ufl_a.integrals_by_type("exterior_facet")
         with step("skeleton"):
-            return fine_skeleton(self.conditions, is_lean=True, may_cut=may_be_cut(self.ufl_a))
+            return fine_skeleton(self.conditions, is_lean=True, drops_walls=drops_walls)

@@ -211,7 +211,7 @@ def left_on_cuts(state: SolveState) -> list[Floats]:
         is_private = skeleton.free & (index.counts() == 1)
         left = is_private * index.spread(state.residual(is_private))
     pairs = zip(index.at_occurrences(left), skeleton.couplings, strict=True)
-    return [own * coupling.is_on_cut for own, coupling in pairs]
+    return [own * (coupling.holders().sum(axis=0) > 1) for own, coupling in pairs]
 
 
 def fit_flux(state: SolveState, coupling: Coupling, on_cuts: Floats) -> FittedFlux:

@@ -66,13 +66,13 @@ class Coupling:
         boundary = self.layout.boundary
         return np.array_equal(self.nodes[: len(boundary)], boundary)
 
-    @property
-    def is_on_cut(self) -> Bools:
-        """Which trace dofs several substructures of the element share."""
+    def holders(self) -> Bools:
+        """Which substructures have each trace dof, of shape ``(substructure, dof)``."""
         if self.members is None:
-            return np.zeros(self.num_dofs, bool)
-        is_shared = np.bitwise_count(self.members[self.nodes]) > 1
-        return np.repeat(is_shared, self.layout.element.block_size)
+            return np.ones((1, self.num_dofs), bool)
+        bits = np.repeat(self.members[self.nodes], self.layout.element.block_size)
+        numbers = np.arange(int(self.members.max()).bit_length(), dtype=np.uint64)
+        return (bits >> numbers[:, None] & 1).astype(bool)
 
     def basis(self) -> sparse.csr_array:
         """For one component, the nodal values of the unknowns: the interior nodes, w, and ρ."""

@@ -163,14 +163,16 @@ class Skeleton:
         )
 
 
-def fine_skeleton(conditions: Conditions, is_lean: bool = False, may_cut: bool = False) -> Skeleton:
+def fine_skeleton(
+    conditions: Conditions, is_lean: bool = False, drops_walls: bool = False
+) -> Skeleton:
     """Every fine node of the skeleton as a trace dof: the conforming fine problem. Collective.
 
     Args:
         conditions: The Dirichlet conditions, on a partition whose submeshes match.
-        is_lean: Whether it serves an iteration, which is faster with few globs.
-        may_cut: Whether elements may be cut into substructures, and unlike ones leave out the free
-            nodes that they share with no other, as on the wall of a pore.
+        is_lean: Whether it serves an iteration. It then has few globs, and cuts large elements.
+        drops_walls: Whether unlike elements leave out the free nodes that they share with no
+            other, as on the wall of a pore.
     """
     if not conditions.partition.is_conforming:
         raise InputError(
@@ -178,13 +180,13 @@ def fine_skeleton(conditions: Conditions, is_lean: bool = False, may_cut: bool =
             "For rtol, estimates, adapted traces or FineProblem, use subdivide() or agglomerate()."
         )
     batches = conditions.partition.batches
-    needed = _needed_nodes(conditions) if may_cut else [True] * len(batches)
+    needed = _needed_nodes(conditions) if drops_walls else [True] * len(batches)
     couplings = []
     for batch, is_needed in zip(batches, needed, strict=True):
         layout = batch.submesh.layout(conditions.element)
         is_kept = conditions.fixed_nodes(batch, layout).copy()
         is_kept[:, layout.boundary] = is_needed
-        members = cut(batch, layout) if may_cut else None
+        members = cut(batch, layout) if is_lean else None
         if members is not None:
             is_kept |= np.bitwise_count(members) > 1
         for rows in equal_rows(is_kept):

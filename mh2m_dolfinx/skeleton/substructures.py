@@ -73,15 +73,11 @@ class Substructures:
         self._index = index
         counts, sizes, dofs = [], [], []
         for coupling, own in zip(couplings, index.local, strict=True):
-            lengths = np.array(own.shape[1:])
-            if (members := coupling.members) is not None:
-                bits = np.repeat(members[coupling.nodes], coupling.layout.element.block_size)
-                holds = bits >> np.arange(int(members.max()).bit_length(), dtype=np.uint64)[:, None]
-                rows, columns = np.nonzero(holds & 1)
-                own, lengths = own[:, columns], np.bincount(rows, minlength=len(holds))
+            holders = coupling.holders()
+            lengths = holders.sum(axis=1)
             counts.append(np.full(len(own), len(lengths)))
             sizes.append(np.tile(lengths, len(own)))
-            dofs.append(own)
+            dofs.append(own if len(holders) == 1 else own[:, np.nonzero(holders)[1]])
         self.first = np.append(0, np.cumsum(flatten(counts, np.int64)))
         self.elements = np.repeat(np.arange(len(numbers)), np.diff(self.first))
         self.names = _MOST * numbers[self.elements] + np.arange(self.first[-1])

@@ -9,7 +9,14 @@ from periodic_reference import Periodic
 from problems import boxes
 from solids import clamp, elastic_forms, energy_error, grains
 
-from mh2m_dolfinx import LinearProblem, MultiscaleProblem, PeriodicBC, agglomerate, graph_labels
+from mh2m_dolfinx import (
+    InputError,
+    LinearProblem,
+    MultiscaleProblem,
+    PeriodicBC,
+    agglomerate,
+    graph_labels,
+)
 from mh2m_dolfinx.baselines import FineProblem
 from mh2m_dolfinx.skeleton import substructures
 from mh2m_dolfinx.submeshes.agglomerated import labels
@@ -63,6 +70,22 @@ def test_the_bound_holds_on_cut_elements(cell, kind):
     skeleton = solution._state.skeleton
     assert COMM.allreduce(len(skeleton.substructures.names) - len(skeleton.elements)) > 4
     assert not all(COMM.allgather(all(c.has_whole_boundary for c in skeleton.couplings)))
+
+
+@pytest.mark.parametrize("penalty", [None, 40.0, 0.2])
+def test_robin_and_nitsche_terms_on_cut_elements(penalty):
+    domain = porous("triangle")
+    _, a, L = forms(domain)
+    (v, u), n = a.arguments(), ufl.FacetNormal(domain)
+    a += fem.Constant(domain, 24 * (penalty or 1e6)) * u * v * ufl.ds
+    if penalty:
+        a -= ufl.dot(u * ufl.grad(v) + v * ufl.grad(u), n) * ufl.ds
+    problem = LinearProblem(a, L, submeshes=few_elements(domain), rtol=1e-6)
+    if penalty == 0.2:
+        with pytest.raises(InputError, match=r"not positive|singular"):
+            problem.solve()
+    else:
+        assert energy_error(a, problem.solve(), plain_solve(a, L, [])) <= 1e-6
 
 
 def test_like_elements_are_cut_if_they_are_large(monkeypatch):

@@ -155,7 +155,7 @@ def _hosts(pieces: Ints, is_stray: Ints, neighbours: Ints) -> Ints:
     return hosts
 
 
-def default_labels(V: fem.FunctionSpace, may_cut: bool = True) -> Ints:
+def default_labels(V: fem.FunctionSpace, may_be_large: bool = True) -> Ints:
     """Labels for coarse elements of about the size that solves fastest. Collective.
 
     They are boxes if the vertices lie on a grid, even an uneven one, as like elements are factored
@@ -163,7 +163,7 @@ def default_labels(V: fem.FunctionSpace, may_cut: bool = True) -> Ints:
 
     Args:
         V: The space on the fine mesh. The size is counted in its nodes.
-        may_cut: Whether the iteration will cut large elements.
+        may_be_large: Whether unlike elements may be so large that an iteration cuts them.
     """
     fine = V.mesh
     check_mesh(fine)
@@ -175,7 +175,7 @@ def default_labels(V: fem.FunctionSpace, may_cut: bool = True) -> Ints:
     if dim == 3 and V.dofmap.bs == 1:
         nodes = min(max(nodes, num_dofs // _MOST_BOXES), _MOST_NODES_IN_A_BOX)
     most = num_dofs // (_LEAST_ELEMENTS_ON_A_RANK * fine.comm.size)
-    size = max(min(_NODES_IN_A_LONE_ELEMENT, most), nodes) if may_cut else nodes
+    size = max(min(_NODES_IN_A_LONE_ELEMENT, most), nodes) if may_be_large else nodes
     with step("labels"):
         if (grid := _grid_lines(fine)) is not None:
             lines, steps = grid

@@ -5,6 +5,7 @@ from typing import Any
 
 import ufl
 from dolfinx import fem
+from ufl.classes import CompoundDerivative
 
 from mh2m_dolfinx.elements.kinds import element_of
 from mh2m_dolfinx.errors import InputError, NotSupportedError
@@ -33,16 +34,11 @@ def fine_space(a: Any) -> fem.FunctionSpace:
     return V
 
 
-def may_be_cut(a: ufl.Form) -> bool:
-    """Whether an iteration may cut the elements, and eliminate nodes on the domain's boundary.
-
-    A Robin or Nitsche term could spoil the factors of the interiors.
-
-    Args:
-        a: The bilinear form.
-    """
-    is_continuous = element_of(a.arguments()[0].ufl_function_space()).is_continuous
-    return is_continuous and not a.integrals_by_type("exterior_facet")
+def _suits_large_elements(a: ufl.Form) -> bool:
+    """Only continuous elements are cut. A Nitsche term makes a whole interface coarse."""
+    on_facets = a.integrals_by_type("exterior_facet")
+    has_nitsche = any(ufl.algorithms.extract_type(term, CompoundDerivative) for term in on_facets)
+    return element_of(a.arguments()[0].ufl_function_space()).is_continuous and not has_nitsche
 
 
 def submeshes_for(a: Any, given: Submeshes | None) -> Submeshes:
@@ -54,7 +50,7 @@ def submeshes_for(a: Any, given: Submeshes | None) -> Submeshes:
     """
     V = fine_space(a)
     if given is None:
-        return agglomerate(V.mesh, default_labels(V, may_be_cut(a)))
+        return agglomerate(V.mesh, default_labels(V, _suits_large_elements(a)))
     if not isinstance(given, Submeshes) or not isinstance(partition_of(given), Agglomeration):
         raise InputError(
             "submeshes must come from agglomerate(), as the forms are on the fine mesh here. For "
