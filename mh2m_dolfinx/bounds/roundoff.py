@@ -35,7 +35,7 @@ SPOILT_BY_PENALTY = (
 )
 
 
-def local_roundoff(state: SolveState) -> float:
+def local_roundoff(state: SolveState, negligible: float = np.inf) -> float:
     """The error from the local problems. Collective.
 
     An element has the energy norm |u|, the spread d of its values, the stiffness k (the trace of
@@ -48,6 +48,8 @@ def local_roundoff(state: SolveState) -> float:
 
     Args:
         state: The solution u.
+        negligible: Above this error, k d² is summed node by node in the elements that are cut. They
+            are large, and their stiff parts often spread far less than the whole.
     """
     local = state.local
     factor_error = local.factor_errors
@@ -64,10 +66,33 @@ def local_roundoff(state: SolveState) -> float:
             np.ptp(by_node(w, state.skeleton.block_size), axis=1).max(axis=1) for w in values
         ]
         spread = np.where(is_lost, flatten(spreads, np.float64), spread)
-    error = np.where(is_lost, 0, 2 * factor_error) * np.sqrt(energy)
-    error += np.sqrt(np.where(is_lost, 1, factor_error) * _EPSILON * stiffness) * spread
-    error += 2 * _EPSILON * np.sqrt(stiffness) * np.maximum(highest, -lowest).max(axis=1)
-    return float(np.sqrt(state.schur.total(error**2)))
+    others = np.where(is_lost, 0, 2 * factor_error) * np.sqrt(energy)
+    others += 2 * _EPSILON * np.sqrt(stiffness) * np.maximum(highest, -lowest).max(axis=1)
+
+    def total(squares: Floats) -> float:
+        on_inclusions = np.sqrt(np.where(is_lost, 1, factor_error) * _EPSILON * squares)
+        return float(np.sqrt(state.schur.total((others + on_inclusions) ** 2)))
+
+    squares = stiffness * spread**2
+    if (error := total(squares)) <= negligible:
+        return error
+    return total(np.minimum(squares, 4 * _squares_about_base(state)))
+
+
+def _squares_about_base(state: SolveState) -> Floats:
+    """By element, Σ K_ii (u_i - u_base)² if it is cut, and else infinity."""
+    local = state.local
+    squares = np.full(len(local.stiffness), np.inf)
+    for tile in local.tiling.tiles:
+        coupling = state.skeleton.couplings[tile.coupling]
+        if coupling.members is None:
+            continue
+        places = local.tiling.places(tile)
+        u = by_node(state.fluctuation.values[tile.batch.number][tile.batch.rows], tile.block_size)
+        bases = u[np.arange(len(u)), coupling.nodes[local.base_nodes[places]], None]
+        diagonals = tile.diagonals(local.fine_matrices(tile)[0], np.arange(tile.layout.size))
+        squares[places] = (diagonals * ((u - bases) ** 2).reshape(len(u), -1)).sum(axis=1)
+    return squares
 
 
 def flat_cell_roundoff(state: SolveState, negligible: float) -> float:
@@ -228,7 +253,7 @@ def total_roundoff(state: SolveState, galerkin: GalerkinSolver | None, negligibl
         galerkin: The solver of its global matrix; ``None`` to leave out what that matrix causes.
         negligible: An error that need not be estimated sharply.
     """
-    error = local_roundoff(state) + offset_roundoff(state, negligible)
+    error = local_roundoff(state, negligible) + offset_roundoff(state, negligible)
     error += flat_cell_roundoff(state, negligible) + penalty_roundoff(state)
     error += spring_roundoff(state, galerkin, negligible)
     if galerkin is None:

@@ -108,8 +108,7 @@ class ImplicitFactors(Factors):
         null_loads = a.null_loads(tile.batch)
         tile.check_motions(a, self.K, null_loads)
         self._factor(self.K, self._cholesky, None)
-        on_diagonal = tile.interface * tile.block_size + tile.interface % tile.block_size
-        self.diagonals = tile.unpacked(np.take(self.K, on_diagonal, axis=1))
+        self.diagonals = tile.diagonals(self.K, tile.interface)
         self.row_sums = None
         if null_loads is not None:
             self.row_sums = contiguous(null_loads[:, : tile.block_size], np.float64)

@@ -147,6 +147,10 @@ class Tile:
         packs, size, lanes = values.shape
         return values.swapaxes(1, 2).reshape(packs * lanes, size)[: len(self.batch)]
 
+    def diagonals(self, K: Floats, dofs: Ints) -> Floats:
+        """The diagonal entries of the packed matrices K at some dofs, as ``(element, dof)``."""
+        return self.unpacked(np.take(K, dofs * self.block_size + dofs % self.block_size, axis=1))
+
     def dot(self, left: Floats, right: Floats) -> Floats:
         """The inner product of two packed arrays, for each element.
 
