@@ -23,6 +23,9 @@ _CAUTIOUS_GAMG = {
     "mg_levels_pc_type": "jacobi",
     "mg_levels_pc_jacobi_type": "rowl1",
 }
+# MUMPS guesses its work space, and stops with one of these codes if the guess was too low.
+_LACK_OF_SPACE = (-8, -9)
+_PERCENT_MORE_SPACE = (200, 1000)
 
 
 def applies_once(ksp: PETSc.KSP) -> bool:
@@ -121,6 +124,7 @@ class ConfiguredKSP:
                 if not any_rank(self._comm, PETSc.Options().used(prefix + key))
             ]
         self._has_options = True
+        self._retry_with_more_space()
         if unused and is_first:
             warn(f"PETSc did not use the petsc_options {unused}. Check their spelling.")
 
@@ -130,10 +134,23 @@ class ConfiguredKSP:
 
     def has_negative_pivots(self) -> bool:
         """Whether MUMPS has factored the matrix, and found it indefinite."""
+        return self.ksp.getPC().getType() == "cholesky" and self._mumps_info(12) > 0
+
+    def _mumps_info(self, number: int) -> int:
+        """An entry of MUMPS's INFOG, which all ranks share; 0 with any other solver."""
         pc = self.ksp.getPC()
-        if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
-            return False
-        return pc.getFactorMatrix().getMumpsInfog(12) > 0
+        if pc.getType() not in ("cholesky", "lu") or pc.getFactorSolverType() != "mumps":
+            return 0
+        return pc.getFactorMatrix().getMumpsInfog(number)
+
+    def _retry_with_more_space(self) -> None:
+        for percent in _PERCENT_MORE_SPACE:
+            if self._mumps_info(1) not in _LACK_OF_SPACE:
+                return
+            self._defaults = self._defaults | {"mat_mumps_icntl_14": percent}
+            self.attach(self.ksp.getOperators()[0])
+            with self._options_in_database():
+                self.ksp.setUp()
 
     def _fall_back(self) -> bool:
         """Set up the default GAMG anew with cautious settings. Returns whether it could."""
