@@ -20,10 +20,14 @@ dependencies:
   - python-gmsh>=4.13
   # All that pyproject.toml asks for, so that pip adds nothing.
   - cffi>=1.15
+  - imagecodecs>=2024.1.1
   - matplotlib-base>=3.8
   - numpy>=2
+  - pillow>=10
+  - pynrrd>=1.0
   - scipy>=1.13
   - threadpoolctl>=3.2
+  - tifffile>=2024.1.30
   - tqdm>=4.60
   - adios2>=2.10
   - hypothesis

@@ -12,8 +12,8 @@ import ufl
 from dolfinx import fem, mesh
 
 from mh2m_dolfinx.darcy import read_permeability
-from mh2m_dolfinx.permeability.flow import Flow
-from mh2m_dolfinx.permeability.grid import flow_grid
+from mh2m_dolfinx.properties.flow import Flow
+from mh2m_dolfinx.properties.grid import flow_grid
 
 COMM = MPI.COMM_WORLD
 DATA = Path(os.environ.get("MH2M_DATA", ""))
@@ -82,5 +82,4 @@ def spe10():
 
 
 def darcy_flow(medium, refine=1, block=None):
-    grid = flow_grid(medium, "y", refine, block)
-    return Flow(COMM, grid.parts(COMM.size)[COMM.rank])
+    return Flow(COMM, flow_grid(medium, "y", refine, block))

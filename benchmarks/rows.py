@@ -103,7 +103,7 @@ def agglomerated(fine, labels, size, rtol):
 def darcy(medium, refine, rtol):
     """With the command's mesh and its default blocks."""
     flow = darcy_flow(medium, refine)
-    return Posed(flow.a, flow.L, flow.bcs, lambda: flow.problem().solve(rtol=rtol), rtol)
+    return Posed(*flow.on_fine_mesh(), lambda: flow.problem().solve(rtol=rtol), rtol)
 
 
 ROWS = {

@@ -14,8 +14,7 @@ SPE10 = DATA / "spe_perm.dat.gz"
 
 
 def reservoir(medium, refine):
-    flow = darcy_flow(medium, refine)
-    return Case(flow.a, flow.L, flow.bcs)
+    return Case(*darcy_flow(medium, refine).on_fine_mesh())
 
 
 def diffusion(domain, A, f):

@@ -21,9 +21,13 @@ if TYPE_CHECKING:
     from mh2m_dolfinx.homogenization.effective_tensor import EffectiveTensor
     from mh2m_dolfinx.homogenization.homogenize import homogenize
     from mh2m_dolfinx.linear_problem import LinearProblem
+    from mh2m_dolfinx.media.readers.images import read_image
     from mh2m_dolfinx.meshes.gmsh_file import read_gmsh
     from mh2m_dolfinx.preconditioner import Preconditioner
     from mh2m_dolfinx.problem import MultiscaleProblem
+    from mh2m_dolfinx.properties.homogenize_image import homogenize_image
+    from mh2m_dolfinx.properties.image_properties import ImageProperties
+    from mh2m_dolfinx.properties.upscale import UpscaledGrid, upscale
     from mh2m_dolfinx.skeleton.conditions.given import FineBC
     from mh2m_dolfinx.skeleton.conditions.periodic import PeriodicBC
     from mh2m_dolfinx.skeleton.spaces import Flux, Trace
@@ -41,6 +45,7 @@ _MODULES = {
     "FineBC": "skeleton.conditions.given",
     "FineField": "forms.data.fine_field",
     "Flux": "skeleton.spaces",
+    "ImageProperties": "properties.image_properties",
     "LinearProblem": "linear_problem",
     "MultiscaleProblem": "problem",
     "PeriodicBC": "skeleton.conditions.periodic",
@@ -48,14 +53,18 @@ _MODULES = {
     "Solution": "solution",
     "Submeshes": "submeshes.submeshes",
     "Trace": "skeleton.spaces",
+    "UpscaledGrid": "properties.upscale",
     "agglomerate": "submeshes.agglomerated.agglomerate",
     "box_labels": "submeshes.agglomerated.labels",
     "conservative_element": "elements.conservative",
     "graph_labels": "submeshes.agglomerated.labels",
     "homogenize": "homogenization.homogenize",
+    "homogenize_image": "properties.homogenize_image",
     "read_gmsh": "meshes.gmsh_file",
+    "read_image": "media.readers.images",
     "remesh": "submeshes.refined.remesh",
     "subdivide": "submeshes.refined.subdivide",
+    "upscale": "properties.upscale",
 }
 __all__ = [
     "ConvergenceError",
@@ -64,6 +73,7 @@ __all__ = [
     "FineBC",
     "FineField",
     "Flux",
+    "ImageProperties",
     "InputError",
     "LinearProblem",
     "MultiscaleProblem",
@@ -72,14 +82,18 @@ __all__ = [
     "Solution",
     "Submeshes",
     "Trace",
+    "UpscaledGrid",
     "agglomerate",
     "box_labels",
     "conservative_element",
     "graph_labels",
     "homogenize",
+    "homogenize_image",
     "read_gmsh",
+    "read_image",
     "remesh",
     "subdivide",
+    "upscale",
 ]
 
 

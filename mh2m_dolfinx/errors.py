@@ -8,6 +8,7 @@ from typing import Any
 
 # Cached properties and dispatched functions put frames of functools between our own.
 _NOT_THE_USER = (str(Path(__file__).parent), functools.__file__.removesuffix(".py"))
+OUT_OF_MEMORY = "Out of memory. Use a smaller grid, --refine or --block, or else --low-memory."
 
 
 class InputError(ValueError):

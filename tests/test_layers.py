@@ -11,7 +11,7 @@ PACKAGE = ROOT / "mh2m_dolfinx"
 LAYERS = (
     "errors support meshes elements submeshes skeleton forms cholesky condensation global_system "
     "coarse bounds krylov engine estimates results solution problem drop_in linear_problem "
-    "preconditioner homogenization baselines media darcy permeability command cli __main__ __init__"
+    "preconditioner homogenization baselines media darcy properties command cli __main__ __init__"
 ).split()
 
 

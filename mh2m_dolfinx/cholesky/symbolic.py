@@ -1,6 +1,7 @@
 """The symbolic factorisation that like elements share."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -55,10 +56,11 @@ class SymbolicFactor:
         is_band: bool = False,
     ):
         self.graph = graph
+        self.is_band = is_band
         block_size = graph.block_size
         self.num_eliminated = num_eliminated * block_size
         first_column, first_row, first_value, first_update = np.zeros((4, size + 1), np.int64)
-        fields = {
+        fields: dict[str, Any] = {
             "graph": graph.struct,
             **_basis_fields(basis, 1),
             "size": size,
@@ -100,6 +102,13 @@ class SymbolicFactor:
             num_factored=num_factored, num_supernodes=num_panels, rows=rows, updates=updates
         )
         self.struct.set(updates=updates[: library().list_updates(symbolic=self.struct)].copy())
+        by_panel = (name for name in fields if name.startswith("first_"))
+        self.struct.set(**{name: fields[name][: num_panels + 1].copy() for name in by_panel})
+
+    @property
+    def symbolic(self) -> "SymbolicFactor":
+        """As a ``Pattern`` of ``condensation/tile.py``, it holds itself."""
+        return self
 
 
 def _basis_fields(basis: sparse.csr_array | Ints, block_size: int) -> dict[str, Struct]:
@@ -145,6 +154,7 @@ def factor_of_interior(
     members: Keys | None,
     num_elements: int,
     other_orders: Callable[[], list[Ints]],
+    may_be_band: bool,
 ) -> tuple[SymbolicFactor, Ints]:
     """The factor of K on the interior dofs. Those of one node stay side by side.
 
@@ -154,6 +164,7 @@ def factor_of_interior(
         members: By node, a bit for each substructure that holds it. They are eliminated in turn.
         num_elements: How many elements share the pattern.
         other_orders: Gives orders to try besides those that the pattern suggests.
+        may_be_band: Whether a band is worth trying.
 
     Returns:
         The factor; and the interior nodes in its order, followed by the interface nodes.
@@ -167,8 +178,8 @@ def factor_of_interior(
 
     pattern = (graph.starts, graph.neighbours)
     size = graph.num_nodes - len(interface)
-    is_alone = library_for(num_elements).lanes == 1
-    if is_alone and graph.block_size == 1 and (members is not None or size <= _MOST_BAND_HEIGHT**2):
+    may_be_band &= library_for(num_elements).lanes == 1 and graph.block_size == 1
+    if may_be_band and (members is not None or size <= _MOST_BAND_HEIGHT**2):
         band, nodes = in_order(banded_order(*pattern, graph.is_interface), is_band=True)
         if band.factor_size <= _MOST_BAND_HEIGHT * size:
             return band, nodes

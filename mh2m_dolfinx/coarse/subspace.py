@@ -45,22 +45,14 @@ class Subspace(CoarseProblem):
     ):
         fine = schur.index
         P = modes.values
-        require_indices(schur.comm, P.nnz, "The values of one rank's modes")
-        P.eliminate_zeros()
-        P.sort_indices()
         substructures = schur.skeleton.substructures
-        self._projection = projection = Projection(P, substructures.dofs, most_forces)
+        if earlier is not None:
+            # Its factors go first, so that two sets never take memory together.
+            vars(earlier.problem).pop("system", None)
+        self._projection: Projection = self._project(schur, modes, earlier, most_forces)
+        projection = self._projection
         self.has_forces = not any_rank(schur.comm, not projection.has_forces and len(P.indptr) > 1)
         touching, counts = projection.touching, projection.counts
-        self._fingerprints = modes.fingerprints()
-        is_new = np.ones(len(schur.skeleton.elements), bool)
-        if earlier is not None and earlier.problem._projection.has_forces == projection.has_forces:
-            old = earlier.problem
-            is_new = fine.by_row(self._fingerprints != old._fingerprints, np.logical_or)
-            is_new |= earlier.is_changed
-            is_new[substructures.elements[counts != old._projection.counts]] = True
-            projection.copy_from(old._projection, ~is_new[substructures.elements])
-        schur.local.project(projection, np.flatnonzero(is_new))
         entries = projection.entries
         if shifts is not None:
             entries = _with_shifts(projection, substructures.dofs, fine.local_sum(shifts))
@@ -80,9 +72,34 @@ class Subspace(CoarseProblem):
         self._basis = sparse.csr_array(renumbered, (fine.size, index.size))
         self._struct = sparse_struct(self._basis)
         self._scales = scales
-        self.system = TraceSystem(index, np.ones(index.size, bool), solver)
+        is_free = np.ones(index.size, bool)
+        is_free[self._basis[~schur.skeleton.free].indices] = False
+        self.system = TraceSystem(index, is_free, solver)
         near_null = _null_coefficients(self._basis, schur) / scales[:, None]
         self.system.assemble(matrices, scales=scales, near_null=near_null)
+
+    def _project(
+        self, schur: SchurComplement, modes: Modes, earlier: Earlier[Self] | None, most_forces: int
+    ) -> Projection:
+        """The element matrices, of which only those are computed that ``earlier`` lacks."""
+        P = modes.values
+        require_indices(schur.comm, P.nnz, "The values of one rank's modes")
+        P.eliminate_zeros()
+        P.sort_indices()
+        self._fingerprints: Floats = modes.fingerprints()
+        if earlier is not None and earlier.problem._projection.modes is P:
+            return earlier.problem._projection
+        substructures = schur.skeleton.substructures
+        projection = Projection(P, substructures.dofs, most_forces)
+        is_new = np.ones(len(schur.skeleton.elements), bool)
+        if earlier is not None and earlier.problem._projection.has_forces == projection.has_forces:
+            old = earlier.problem
+            is_new = schur.index.by_row(self._fingerprints != old._fingerprints, np.logical_or)
+            is_new |= earlier.is_changed
+            is_new[substructures.elements[projection.counts != old._projection.counts]] = True
+            projection.copy_from(old._projection, ~is_new[substructures.elements])
+        schur.local.project(projection, np.flatnonzero(is_new))
+        return projection
 
     def solve(self, load: Floats, rtol: float | None = None, less: Floats | None = None) -> Floats:
         """P (PᵀSP)⁻¹ Pᵀ (load - S x), on the local dofs.

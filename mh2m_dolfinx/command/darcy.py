@@ -2,64 +2,31 @@
 
 import json
 import sys
-import warnings
 from argparse import Namespace
 from contextlib import suppress
 from typing import Any
 
-from mpi4py.util import pkl5
-
 from mh2m_dolfinx.bounds.roundoff import TOO_MUCH_CONTRAST
-from mh2m_dolfinx.command.failures import Stranded, raise_advice, reason
-from mh2m_dolfinx.command.footprint import (
-    limit_threads,
-    require_room_for_bounds,
-    require_room_for_flow,
-)
-from mh2m_dolfinx.command.report import as_text, plain_warnings, warn
-from mh2m_dolfinx.command.solve import COMM, Result, solve
+from mh2m_dolfinx.command.failures import Stranded, reason
+from mh2m_dolfinx.command.reading import COMM, from_rank_zero, read_medium
+from mh2m_dolfinx.command.report import as_text, warn
+from mh2m_dolfinx.command.solve import Result, solve
 from mh2m_dolfinx.errors import ConvergenceError, InputError
 from mh2m_dolfinx.media.generated import channelised
-from mh2m_dolfinx.media.medium import Medium
-from mh2m_dolfinx.media.readers import read_permeability
 from mh2m_dolfinx.media.readers.doubts import undeclared_no_data
-from mh2m_dolfinx.permeability import bounds
-from mh2m_dolfinx.permeability.grid import Grid, flow_grid
-from mh2m_dolfinx.support.parallel.collective import shared_errors
+from mh2m_dolfinx.properties import bounds
+from mh2m_dolfinx.properties.grid import Grid, flow_grid
+from mh2m_dolfinx.properties.range import Range
 from mh2m_dolfinx.support.parallel.output import check_writable
-from mh2m_dolfinx.support.system.environment import check_build_for
-from mh2m_dolfinx.support.system.form_cache import usable_form_cache
 from mh2m_dolfinx.support.system.memory import release_free_memory
-
-check_build_for("mh2m")
 
 
 def run(options: Namespace) -> None:
-    """Read the medium, solve, and report. An error ends the command on all ranks. Collective.
-
-    Args:
-        options: The command line, as the parser gives it.
-    """
-    limit_threads()
-    try:
-        try:
-            with usable_form_cache():
-                _run(options)
-        except Exception as error:
-            raise_advice(error)
-            raise
-    except Stranded as stranded:
-        print(f"mh2m: error: {stranded}", file=sys.stderr)
-        COMM.Abort(stranded.status)
-
-
-def _run(options: Namespace) -> None:
+    """Read the medium, solve, and report. Collective."""
     if options.gap and options.segments:
         raise InputError("--gap chooses the accuracy itself. Leave out --segments.")
-    medium, no_data = _read(options)
-    with plain_warnings():
-        grid = _distributed(medium, options, options.refine)
-    medium = medium if options.gap else None
+    grid, no_data = from_rank_zero(lambda: _read(options))
+    grid.require_room_for_flow(COMM, bool(options.segments))
     if grid.pockets:
         warn(
             f"Dropped {grid.pockets} isolated pocket(s) with {grid.dropped_cells} cell(s), which "
@@ -68,7 +35,7 @@ def _run(options: Namespace) -> None:
     if options.output:
         check_writable(COMM, options.output)
     try:
-        result = solve(grid, options) if COMM.allreduce(len(grid.cells)) else _no_flow(options)
+        result = solve(grid, options) if grid.num_cells else _no_flow(options)
     except (ConvergenceError, InputError) as error:
         if no_data is None:
             raise
@@ -77,7 +44,7 @@ def _run(options: Namespace) -> None:
     if result.failure:
         warn(f"No lower bound was found, so it is given as 0. {result.failure}")
     elif options.gap:
-        result = _refined(result, medium, grid, options)
+        result = _refined(result, grid, options)
     if result.clipping:
         scope = " The range still holds for the file's own values." if options.bounds else ""
         warn(f"{result.clipping} The figures are those of that medium.{scope}")
@@ -120,37 +87,14 @@ def _shortfall(result: Result, options: Namespace) -> str:
     )
 
 
-def _read(options: Namespace) -> tuple[Medium | None, str | None]:
-    """Rank 0 reads the file. Each rank gets any sign of a no-data code."""
-    medium = no_data = None
-    with shared_errors(COMM), plain_warnings():
-        if COMM.rank == 0:
-            if options.file is None:
-                medium = channelised()
-            else:
-                medium = read_permeability(
-                    options.file, shape=options.shape, spacing=options.spacing
-                )
-            if options.layer is not None:
-                medium = medium.layer(options.layer)
-            no_data = undeclared_no_data(medium)
-    return medium, COMM.bcast(no_data)
-
-
-def _distributed(medium: Medium | None, options: Namespace, refine: int) -> Grid:
-    """Divide rank 0's medium into blocks, and return this rank's share."""
-    # The user's blocks suit the user's refinement.
-    block = options.block if refine == options.refine else None
+def _read(options: Namespace) -> tuple[Grid, str | None]:
+    """The grid, and any sign of a no-data code."""
+    medium = channelised() if options.file is None else read_medium(options)
+    if options.layer is not None:
+        medium = medium.layer(options.layer)
     has_segments = bool(options.segments)
-    parts = None
-    with shared_errors(COMM):
-        if medium is not None:
-            grid = flow_grid(medium, options.direction, refine, block, has_segments)
-            parts = grid.parts(COMM.size)
-    # Unlike the plain scatter, this one takes more than 2 GB.
-    grid = pkl5.Intracomm(COMM).scatter(parts)
-    require_room_for_flow(COMM, grid, has_segments)
-    return grid
+    grid = flow_grid(medium, options.direction, options.refine, options.block, has_segments)
+    return grid, undeclared_no_data(medium)
 
 
 def _no_flow(options: Namespace) -> Result:
@@ -159,10 +103,10 @@ def _no_flow(options: Namespace) -> Result:
     figures: dict[str, Any] = nothing | {"global_dofs": 0, "fine_dofs": 0, "estimated_error": 0.0}
     figures |= {"energy_error": 0.0, "reference": nothing} if options.compare else {}
     figures |= {"refine": options.refine} if options.gap else {}
-    return Result(figures, bounds.Range(0.0, 0.0))
+    return Result(figures, Range(0.0, 0.0))
 
 
-def _refined(result: Result, medium: Medium | None, grid: Grid, options: Namespace) -> Result:
+def _refined(result: Result, grid: Grid, options: Namespace) -> Result:
     """Double the refinement until the range is narrow enough, or that fails."""
     while result.range.gap > options.gap and not result.failure:
         if options.gap <= (least := bounds.least_gap(grid)):
@@ -174,8 +118,7 @@ def _refined(result: Result, medium: Medium | None, grid: Grid, options: Namespa
                 if COMM.rank == 0:
                     progress = f"--refine {grid.refine} gives {result.range}. Trying {refine}."
                     print(progress, file=sys.stderr)
-                with warnings.catch_warnings(action="ignore"):
-                    grid = _distributed(medium, options, refine)
+                grid = grid.refined(refine)
                 finer = solve(grid, options)
             except Exception as error:
                 result.failure = reason(error)
@@ -197,7 +140,7 @@ def _next_refinement(grid: Grid) -> int:
     release_free_memory()
     for refine in range(2 * grid.refine, grid.refine + 1, -1):
         with suppress(InputError):
-            require_room_for_bounds(COMM, grid, refine)
+            grid.refined(refine).require_room_for_bounds(COMM)
             return refine
-    require_room_for_bounds(COMM, grid, grid.refine + 1)
+    grid.refined(grid.refine + 1).require_room_for_bounds(COMM)
     return grid.refine + 1

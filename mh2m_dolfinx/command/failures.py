@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from mh2m_dolfinx.errors import ConvergenceError, InputError
+from mh2m_dolfinx.errors import OUT_OF_MEMORY, ConvergenceError, InputError
 from mh2m_dolfinx.support.native.build import BuildError
 from mh2m_dolfinx.support.system.form_cache import advice_on_forms
 
@@ -75,7 +75,7 @@ def _agreed(error: Exception) -> _Verdict:
 
 def _verdict(error: Exception) -> _Verdict:
     if _is_out_of_memory(error):
-        return InputError, "Out of memory. Use a smaller --refine or --block."
+        return InputError, OUT_OF_MEMORY
     modules = {
         frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(error.__traceback__)
     }

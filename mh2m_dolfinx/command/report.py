@@ -1,18 +1,20 @@
 """The command's words: its warnings, and its report as text."""
 
 import sys
+import time
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
 
 from mpi4py import MPI
 
-from mh2m_dolfinx.permeability.bounds import Range
-from mh2m_dolfinx.permeability.flow import has_direct_reference
+from mh2m_dolfinx.properties.flow import has_direct_reference
+from mh2m_dolfinx.properties.range import Range
 
 _WIDE = 0.05
+_QUIET_SECONDS = 3.0
 
 
 def warn(message: object) -> None:
@@ -20,17 +22,34 @@ def warn(message: object) -> None:
         print(f"mh2m: warning: {message}", file=sys.stderr)
 
 
+def announcer() -> Callable[[str], None]:
+    """A function that tells of the progress on standard error, once the run has taken a while."""
+    start = time.monotonic()
+
+    def announce(message: str) -> None:
+        seconds = time.monotonic() - start
+        if MPI.COMM_WORLD.rank == 0 and (seconds > _QUIET_SECONDS or sys.stderr.isatty()):
+            print(f"mh2m: {seconds:.0f} s: {message}", file=sys.stderr)
+
+    return announce
+
+
+def as_columns(rows: list[tuple[str, str]]) -> str:
+    """Names and their values, as a table for the terminal."""
+    return "\n".join(f"{name:<29}{value}" for name, value in rows)
+
+
 @contextmanager
-def plain_warnings() -> Iterator[None]:
+def plain_warnings(action: Literal["always", "ignore"] = "always") -> Iterator[None]:
     """Python's warnings, in the command's own form."""
     with warnings.catch_warnings():
-        warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter(action, UserWarning)
         warnings.showwarning = lambda message, *_, **__: warn(message)
         yield
 
 
 def as_text(report: dict[str, Any], options: Namespace, written: list[str], seconds: float) -> str:
-    """The report as a table for the terminal.
+    """The report of ``darcy`` as a table for the terminal.
 
     Args:
         report: The figures, as ``--json`` prints them.
@@ -72,7 +91,7 @@ def as_text(report: dict[str, Any], options: Namespace, written: list[str], seco
         rows.append(("Compared", _comparison(report)))
     if written:
         rows.append(("Wrote", ", ".join(str(options.output / name) for name in written)))
-    return "\n".join(f"{name:<29}{value}" for name, value in rows)
+    return as_columns(rows)
 
 
 def _advice(found: Range, error: float, refine: int) -> list[str]:

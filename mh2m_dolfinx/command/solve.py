@@ -1,4 +1,4 @@
-"""The command's solves at one refinement."""
+"""The solves of ``mh2m darcy`` at one refinement."""
 
 import math
 import time
@@ -12,22 +12,21 @@ import numpy as np
 from dolfinx import fem
 
 from mh2m_dolfinx.command.failures import reason
-from mh2m_dolfinx.command.footprint import require_room_for_bounds
+from mh2m_dolfinx.command.reading import COMM
 from mh2m_dolfinx.command.report import warn
 from mh2m_dolfinx.errors import ConvergenceError, InputError
 from mh2m_dolfinx.media.medium import Medium
-from mh2m_dolfinx.permeability import bounds
-from mh2m_dolfinx.permeability.clipping import clipped_grids
-from mh2m_dolfinx.permeability.flow import Flow
-from mh2m_dolfinx.permeability.grid import Grid, flow_grid
 from mh2m_dolfinx.problem import MultiscaleProblem
+from mh2m_dolfinx.properties import bounds
+from mh2m_dolfinx.properties.clipping import clipped_grids
+from mh2m_dolfinx.properties.flow import Flow
+from mh2m_dolfinx.properties.grid import Grid, flow_grid
+from mh2m_dolfinx.properties.range import Range
 from mh2m_dolfinx.skeleton.spaces import Flux, Trace
 from mh2m_dolfinx.solution import Solution
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.system.locks import seconds_in_turns
 from mh2m_dolfinx.support.system.memory import release_free_memory
-
-COMM = MPI.COMM_WORLD
 
 
 @dataclass
@@ -43,7 +42,7 @@ class Result:
     """
 
     figures: dict[str, Any] = field(default_factory=dict)
-    range: bounds.Range = field(default_factory=bounds.Range)
+    range: Range = field(default_factory=Range)
     seconds: float = 0.0
     failure: str | None = None
     is_too_hard: bool = False
@@ -66,7 +65,7 @@ def solve(grid: Grid, options: Namespace) -> Result:
 
 def _solve_clipped(grid: Grid, options: Namespace) -> Result | None:
     best = None
-    for clipped in clipped_grids(COMM, grid):
+    for clipped in clipped_grids(grid):
         try:
             result = _solve(clipped, options)
         except (ConvergenceError, InputError):
@@ -89,7 +88,7 @@ def _solve(grid: Grid, options: Namespace) -> Result:
     gap = max(options.gap or math.inf, bounds.least_gap(grid))
     rtol = min(options.rtol, math.sqrt(gap) / 4)
     try:
-        require_room_for_bounds(COMM, grid, grid.refine)
+        grid.require_room_for_bounds(COMM)
     except InputError as error:
         result.failure = str(error) if options.bounds else None
     flow, problem, conforming = _with_conforming_cells(grid, options, rtol, result)
@@ -117,9 +116,7 @@ def _solve(grid: Grid, options: Namespace) -> Result:
 def _add_lower_bound(flow: Flow, kept: Solution | None, rtol: float, result: Result) -> None:
     watch = _Stopwatch()
     release_free_memory()
-    problem = flow.conservative_problem()
-    release_free_memory()
-    conservative = problem.solve(rtol=rtol)
+    conservative = flow.problem(is_conservative=True).solve(rtol=rtol)
     lower = bounds.lower_bound(flow, conservative)
     result.seconds += watch.seconds()
     if kept is not None:
@@ -133,10 +130,9 @@ def _with_conforming_cells(
 ) -> tuple[Flow, MultiscaleProblem, Solution]:
     """Solve on bilinear or trilinear cells, and fill in the figures of ``result``."""
     if options.compare:
-        _compile_reference(len(grid.edges))
+        _compile_reference(grid.dim)
     watch = _Stopwatch()
     flow = Flow(COMM, grid)
-    mesh_seconds = watch.seconds()
     if options.segments:
         trace = Trace(1, options.segments)
         problem = flow.problem(trace=trace, flux=Flux(0, 2 * options.segments))
@@ -158,10 +154,11 @@ def _with_conforming_cells(
     if options.compare:
         watch = _Stopwatch()
         reference = flow.reference()
-        seconds = mesh_seconds + watch.seconds()
-        permeability = flow.effective_permeability(reference)
+        seconds = watch.seconds()
+        rate = flow.dissipation(reference)
+        permeability = flow.permeability_for(rate)
         figures["reference"] = {"effective_permeability": permeability, "seconds": seconds}
-        figures["energy_error"] = solution.error(reference)
+        figures["energy_error"] = math.sqrt(flow.dissipation(solution, reference) / rate)
     if options.output:
         result.solved = flow, solution
     return flow, problem, solution
@@ -170,9 +167,9 @@ def _with_conforming_cells(
 def _compile_reference(dim: int) -> None:
     """Solve a tiny problem, as a stopwatch cannot see when plain DOLFINx compiles."""
     tiny = flow_grid(Medium(np.ones((3,) * dim)), "x", 1, (2,) * dim)
-    flow = Flow(COMM, tiny.parts(COMM.size)[COMM.rank])
+    flow = Flow(COMM, tiny)
     # Apart, as a LinearProblem that fails to compile prints a traceback when it is deleted.
-    fem.form([flow.a, flow.L])
+    fem.form(list(flow.on_fine_mesh()[:2]))
     flow.reference()
 
 

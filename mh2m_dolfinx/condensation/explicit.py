@@ -106,7 +106,7 @@ class ExplicitSolver(LocalSolver[ExplicitFactors]):
     """
 
     @staticmethod
-    def plan(skeleton: Skeleton) -> list[Tile]:
+    def plan(skeleton: Skeleton, keep_factors: bool = True) -> list[Tile]:
         tiles = []
         factors: dict[tuple[int | bytes, ...], SymbolicFactor] = {}
         for number, coupling in enumerate(skeleton.couplings):

@@ -189,7 +189,7 @@ class Factors(ABC):
         return results
 
     def _room_for(self, size: Floats) -> Eliminated:
-        interior = np.empty(self.tile.packed(self.tile.symbolic.num_eliminated))
+        interior = np.empty(self.tile.packed(self.tile.num_eliminated))
         condensed = np.empty((len(size), self.tile.num_dofs))
         return Eliminated(interior, condensed, size, np.zeros((len(size), self._num_motions)))
 

@@ -13,56 +13,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mh2m_dolfinx.cholesky.graph import NodeGraph
-from mh2m_dolfinx.cholesky.ordering import order_by_bisection
-from mh2m_dolfinx.cholesky.symbolic import factor_of_interior
 from mh2m_dolfinx.condensation.factors import Eliminated, Factors
+from mh2m_dolfinx.condensation.interior import Interior
 from mh2m_dolfinx.condensation.local_solver import LocalSolver
 from mh2m_dolfinx.condensation.projection import Projection
 from mh2m_dolfinx.condensation.tile import Tile, split_into_tiles
 from mh2m_dolfinx.errors import NotPositiveError
 from mh2m_dolfinx.forms.bilinear import BilinearSnapshot
-from mh2m_dolfinx.meshes.reference_cells import SIMPLICES
 from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.submeshes.batch import Batch
-from mh2m_dolfinx.support.arrays import Floats, Ints, inverse_permutation
-from mh2m_dolfinx.support.native.bindings import Struct, contiguous, library_for
-from mh2m_dolfinx.support.native.gather import gather
+from mh2m_dolfinx.support.arrays import Floats, Ints
+from mh2m_dolfinx.support.native.bindings import Struct, contiguous
 from mh2m_dolfinx.support.system.threads import run_tasks
 
 _NODES_PER_RUN = 20_000
-
-
-class _Interior:
-    """The pattern of the factor of K_ii, and the numbering that ``implicit.c`` uses.
-
-    The interior nodes come first, in the factor's order, and then the interface dofs.
-    """
-
-    def __init__(self, coupling: Coupling):
-        graph = NodeGraph(coupling.layout, coupling.nodes)
-        self.symbolic, nodes = factor_of_interior(
-            graph,
-            coupling.nodes,
-            coupling.members,
-            len(coupling.batch),
-            lambda: _by_geometry(coupling, graph),
-        )
-        if library_for(len(coupling.batch)).lanes == 1:
-            graph.forget_rows()
-        self.members = None if coupling.members is None else coupling.members[nodes]
-        self.order = coupling.layout.dofs_at(nodes)
-        self.ends = gather(inverse_permutation(nodes), graph.ends)
-
-
-def _by_geometry(coupling: Coupling, graph: NodeGraph) -> list[Ints]:
-    """Where boxes share dofs only on their facets, halving them gives the best separators."""
-    submesh = coupling.batch.submesh
-    if coupling.layout.element.is_continuous or submesh.cell_type in SIMPLICES:
-        return []
-    centres = coupling.batch[:1].vertices()[0, submesh.cells].mean(axis=1)
-    return [order_by_bisection(centres, coupling.layout.dofmap, graph.is_interface)]
 
 
 class ImplicitTile(Tile):
@@ -77,11 +42,14 @@ class ImplicitTile(Tile):
     """
 
     def __init__(
-        self, number: int, coupling: Coupling, interior: _Interior, rows: slice, batch: Batch
+        self, number: int, coupling: Coupling, interior: Interior, rows: slice, batch: Batch
     ):
-        super().__init__(number, coupling, interior.symbolic, rows, batch)
+        super().__init__(number, coupling, interior, rows, batch)
         self.interior = interior
         self.holders = coupling.holders
+
+    def _on_graph(self, values: Floats) -> tuple[Struct, Floats]:
+        return self.interior.for_solves.graph, np.take(values, self.interior.order, axis=1)
 
 
 class ImplicitFactors(Factors):
@@ -91,6 +59,7 @@ class ImplicitFactors(Factors):
         tile: The elements to assemble and factor.
         a: The bilinear form.
         storage: Flat memory for K, followed by the factors.
+        is_new: If false, the cells' matrices have been inspected before.
         more: Passed on to :meth:`Tile.assemble_checked`.
     """
 
@@ -99,14 +68,19 @@ class ImplicitFactors(Factors):
 
     tile: ImplicitTile
 
-    def __init__(self, tile: ImplicitTile, a: BilinearSnapshot, storage: Floats, **more: Any):
+    def __init__(
+        self, tile: ImplicitTile, a: BilinearSnapshot, storage: Floats, is_new: bool, **more: Any
+    ):
         super().__init__(tile, a)
-        shape = tile.packed(tile.graph.num_entries)
-        self.K = storage[: math.prod(shape)].reshape(shape)
-        self._cholesky = storage[self.K.size :].reshape(tile.packed(tile.symbolic.factor_size))
-        self.inspection = tile.assemble_checked(a, self.K, **more)
+        of_K, of_factor = map(tile.packed, tile.interior.sizes)
+        self.K = storage[: math.prod(of_K)].reshape(of_K)
+        self._cholesky = storage[self.K.size :].reshape(of_factor)
         null_loads = a.null_loads(tile.batch)
-        tile.check_motions(a, self.K, null_loads)
+        if is_new:
+            self.inspection = tile.assemble_checked(a, self.K, **more)
+            tile.check_motions(a, self.K, null_loads)
+        else:
+            tile.assemble(a.whole, self.K)
         self._factor(self.K, self._cholesky, None)
         self.diagonals = tile.diagonals(self.K, tile.interface)
         self.row_sums = None
@@ -114,14 +88,16 @@ class ImplicitFactors(Factors):
             self.row_sums = contiguous(null_loads[:, : tile.block_size], np.float64)
         self._arrays_changed()
         self._eliminate_reactions(null_loads)
+        tile.interior.note_factored()
 
     def _arrays_changed(self) -> None:
         tile = self.tile
+        tables = tile.interior.for_solves
         self.fields = {
-            "symbolic": tile.symbolic.struct,
+            "symbolic": tables.symbolic,
             "order": tile.interior.order,
-            "ends": tile.interior.ends,
-            "members": tile.interior.members,
+            "ends": tables.ends,
+            "members": tables.members,
             "num_elements": len(tile.batch),
             "matrices": self.K,
             "factors": self._cholesky,
@@ -202,17 +178,18 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
     @property
     def most_forces(self) -> int:
         """Up to so many entries, stored forces S P take far less time than a product."""
-        return self.keeps_factors * self.num_entries
+        return self.num_entries // (1 if self.keeps_factors else 4)
 
     @staticmethod
     def _entries_of(tile: Tile) -> int:
-        return tile.graph.num_entries + tile.symbolic.factor_size
+        assert isinstance(tile, ImplicitTile)
+        return sum(tile.interior.sizes)
 
     @staticmethod
-    def plan(skeleton: Skeleton) -> list[Tile]:
+    def plan(skeleton: Skeleton, keep_factors: bool = True) -> list[Tile]:
         tiles: list[Tile] = []
         for number, coupling in enumerate(skeleton.couplings):
-            interior = _Interior(coupling)
+            interior = Interior(coupling, keep_factors)
             tiles += [
                 ImplicitTile(number, coupling, interior, rows, batch)
                 for rows, batch in split_into_tiles(coupling)
@@ -226,7 +203,7 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
         self, tile: Tile, storage: Floats, room: Floats | None
     ) -> tuple[ImplicitFactors, Any]:
         assert isinstance(tile, ImplicitTile)
-        return ImplicitFactors(tile, self.a, storage), []
+        return ImplicitFactors(tile, self.a, storage, room is not None), []
 
     @staticmethod
     def _joined(parts: list[Any]) -> Any:

@@ -84,13 +84,14 @@ class LocalSolver[F: Factors](ABC):
 
     @staticmethod
     @abstractmethod
-    def plan(skeleton: Skeleton) -> list[Tile]:
+    def plan(skeleton: Skeleton, keep_factors: bool = True) -> list[Tile]:
         """Split the elements into tiles, and find the patterns of their factors.
 
         The result depends on the geometry alone, so solvers for different forms can share it.
 
         Args:
             skeleton: Its couplings hold this rank's elements.
+            keep_factors: That of the solvers.
         """
 
     @abstractmethod

@@ -7,6 +7,7 @@ import numpy as np
 
 from mh2m_dolfinx.condensation.local_solver import LocalSolver
 from mh2m_dolfinx.skeleton.null_space import NullSpace, Offset
+from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.support.arrays import Floats
 from mh2m_dolfinx.support.native.gather import gather
 from mh2m_dolfinx.support.parallel.collective import any_rank
@@ -19,15 +20,16 @@ class SchurComplement[Local: LocalSolver[Any]]:
 
     Args:
         local: The factored local problems.
+        skeleton: Theirs, or one from its :meth:`Skeleton.switched_on`.
 
     Attributes:
         null_space: The motions Z on the skeleton.
         null_loads: The loads S Z for the null vectors Z, of shape ``(owned dof, k)``.
     """
 
-    def __init__(self, local: Local):
+    def __init__(self, local: Local, skeleton: Skeleton | None = None):
         self.local = local
-        self.skeleton = local.skeleton
+        self.skeleton = skeleton or local.skeleton
         self.index = local.skeleton.index
         self.comm = self.index.comm
         self.has_reaction = any_rank(self.comm, local.null_loads.any())

@@ -7,10 +7,11 @@ import copy
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
+from mh2m_dolfinx.cholesky.graph import NodeGraph
 from mh2m_dolfinx.cholesky.symbolic import SymbolicFactor
 from mh2m_dolfinx.errors import (
     InputError,
@@ -71,13 +72,22 @@ class Inspection:
     anisotropy: Floats
 
 
+class Pattern(Protocol):
+    """Holds or builds the pattern of an element's Cholesky factor."""
+
+    num_eliminated: int
+
+    @property
+    def symbolic(self) -> SymbolicFactor: ...
+
+
 class Tile:
     """Some elements of a coupling, few enough for their matrices to stay in the processor's cache.
 
     Args:
         number: The position of the coupling in the skeleton.
         coupling: The coupling that holds the elements.
-        symbolic: The pattern of each element's Cholesky factor.
+        pattern: That of each element's Cholesky factor.
         rows: The elements, as rows of the coupling.
         batch: The same elements, as a batch.
 
@@ -88,11 +98,11 @@ class Tile:
     """
 
     def __init__(
-        self, number: int, coupling: Coupling, symbolic: SymbolicFactor, rows: slice, batch: Batch
+        self, number: int, coupling: Coupling, pattern: Pattern, rows: slice, batch: Batch
     ):
         self.coupling = number
-        self.symbolic = symbolic
-        self.graph = symbolic.graph
+        self._pattern = pattern
+        self.num_eliminated = pattern.num_eliminated
         self.rows = slice(rows.start, rows.start + len(batch))
         self.batch = batch
         self.layout = coupling.layout
@@ -100,6 +110,14 @@ class Tile:
         self.interface = coupling.interface
         self.num_dofs = coupling.num_dofs
         self.native = library_for(len(batch))
+
+    @property
+    def symbolic(self) -> SymbolicFactor:
+        return self._pattern.symbolic
+
+    @property
+    def graph(self) -> NodeGraph:
+        return self.symbolic.graph
 
     def part(self, rows: slice) -> Self:
         """A tile of some of these elements.
@@ -160,13 +178,14 @@ class Tile:
         """
         return np.einsum("pil,pil->pl", left, right).ravel()[: len(self.batch)]
 
-    def assemble(self, form: FormSnapshot) -> Floats:
+    def assemble(self, form: FormSnapshot, K: Floats | None = None) -> Floats:
         """The packed matrices of a form, without checks on the cells' matrices.
 
         Args:
             form: Any bilinear form with the space of a.
+            K: Room for the result.
         """
-        K = np.empty(self.packed(self.graph.num_entries))
+        K = np.empty(self.packed(self.graph.num_entries)) if K is None else K
         self._assemble(form, K, None)
         return K
 
@@ -268,8 +287,9 @@ class Tile:
                 round-off.
         """
         energies = np.empty(len(values))
+        graph, values = self._on_graph(values)
         self.native.edge_energies(
-            graph=self.graph.struct,
+            graph=graph,
             num_elements=len(values),
             matrices=K,
             values=contiguous(values, np.float64),
@@ -277,6 +297,10 @@ class Tile:
             magnitudes=magnitudes,
         )
         return energies
+
+    def _on_graph(self, values: Floats) -> tuple[Struct, Floats]:
+        """The edges of K, and nodal values in the order in which those number the nodes."""
+        return self.graph.struct, values
 
     def energies(
         self,

@@ -78,7 +78,7 @@ class SolverCache:
         key = (skeleton, route.space.local_solver)
         if key not in self._entries:
             with step("symbolic factorisation"), shared_errors(skeleton.partition.comm):
-                tiles = route.space.local_solver.plan(skeleton)
+                tiles = route.space.local_solver.plan(skeleton, self._keep_factors)
             self._entries[key] = _Entry(tiles)
         entry = self._entries[key]
         if entry.local is not None and entry.local.a is not a:
@@ -125,18 +125,23 @@ class SolverCache:
         return local.revised(condensed, Load(data, points), places)
 
     def global_solver(
-        self, route: Route, local: LocalSolver, rtol: float | None = None
+        self,
+        route: Route,
+        local: LocalSolver,
+        rtol: float | None = None,
+        skeleton: Skeleton | None = None,
     ) -> GlobalSolver:
         """What ``route.set_up`` gives for these local problems, which must be factored."""
-        skeleton = local.skeleton
-        solvers = self._entries[skeleton, type(local)].solvers
+        skeleton = skeleton or local.skeleton
+        solvers = self._entries[local.skeleton, type(local)].solvers
         if route in solvers and solvers[route].schur.local.a is local.a:
-            return solvers[route]
+            if solvers[route].schur.skeleton is skeleton:
+                return solvers[route]
         earlier = None
         if route in solvers:
             is_changed = self._differences(local.a, solvers[route].schur.local.a)
             earlier = Earlier(solvers.pop(route).coarse, is_changed[skeleton.elements])
-        solvers[route] = route.set_up(SchurComplement(local), earlier, rtol)
+        solvers[route] = route.set_up(SchurComplement(local, skeleton), earlier, rtol)
         return solvers[route]
 
 

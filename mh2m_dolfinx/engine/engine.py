@@ -23,6 +23,7 @@ from mh2m_dolfinx.global_system.options import SolverOptions
 from mh2m_dolfinx.global_system.state import SolveState
 from mh2m_dolfinx.skeleton.components import of_only_component
 from mh2m_dolfinx.skeleton.null_space import Offset
+from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.support.system.timing import step
 
 
@@ -105,6 +106,7 @@ class Engine:
         local: LocalSolver,
         loads: Sequence[Condensed],
         tolerance: Tolerance | None,
+        skeleton: Skeleton | None = None,
     ) -> Iterator[Outcome]:
         """Solve for several loads, as a block.
 
@@ -113,11 +115,12 @@ class Engine:
             local: The result of :meth:`local_problems`, which has condensed the loads.
             loads: Each g.
             tolerance: For ``tolerance_route``.
+            skeleton: As for :class:`SchurComplement`.
         """
         # Assemble the coarse problem if it is new, and set up its solver.
         rtol = None if tolerance is None else tolerance.rtol
         try:
-            solver = self._cache.global_solver(route, local, rtol)
+            solver = self._cache.global_solver(route, local, rtol, skeleton)
         except FloatingComponentsError as error:
             for load in loads:
                 require_balanced_components(error, SchurComplement(local), load.load)

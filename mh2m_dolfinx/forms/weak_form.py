@@ -145,8 +145,6 @@ class WeakForm:
     @cached_property
     def lean_skeleton(self) -> Skeleton:
         """The same for an iteration, with as few dofs as may be."""
-        if not self.element.is_continuous:
-            return self.fine_skeleton
         # A Robin or Nitsche term on the walls could spoil the factors of the interiors.
         drops_walls = not self.ufl_a.integrals_by_type("exterior_facet")
         with step("skeleton"):

@@ -219,7 +219,7 @@ class Grounding:
         c[:, : skeleton.block_size] = np.where(high > -np.inf, np.clip(0.0, low, high), 0)
         offset = self._schur.null_space.offset(c)
         rest = np.where(skeleton.free, 0.0, boundary - offset.trace)
-        if self._schur.local.a.motions.has_rotations and skeleton.conditions.periodicity is None:
+        if self._schur.local.a.motions.has_rotations and not skeleton.conditions.is_periodic:
             return self._without_rotation(offset, rest)
         return offset, rest
 

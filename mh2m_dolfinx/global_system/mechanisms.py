@@ -65,7 +65,7 @@ def refuse_mechanisms(schur: SchurComplement, is_fixed: Bools) -> None:
     motion = _free_motion(supports, by_body(Z, Z), (first, second), rows)
     if motion is not None:
         hinge = np.linalg.norm(motion[first] - motion[second], axis=1).argmax()
-        loose = "" if skeleton.conditions.periodicity is None else _ACROSS_SIDES
+        loose = _ACROSS_SIDES if skeleton.conditions.is_periodic else ""
         raise InputError(
             "The mesh is a mechanism: parts of it touch only at a vertex or along an edge, as at "
             f"{format_point(x[hinge], skeleton.partition.dim)}, and can turn there without energy. "
@@ -86,7 +86,7 @@ def refuse_other_motions(schur: SchurComplement) -> None:
     block_size = skeleton.block_size
     if block_size == 1 or not schur.local.a.whole.form.orders & {(0, 1), (1, 0)}:
         return
-    if skeleton.conditions.periodicity is not None:
+    if skeleton.conditions.is_periodic:
         return
     dofs = skeleton.index.flat
     components = skeleton.components

@@ -54,7 +54,7 @@ def find_restraints(schur: SchurComplement) -> Restraints:
     Z = schur.null_space.vectors[: schur.index.num_owned]
     fixed = np.flatnonzero(~schur.skeleton.free[: len(Z)])
     on_fixed = components.sum(np.einsum("di,dj->dij", Z[fixed], Z[fixed]), fixed)
-    if schur.local.a.motions.has_rotations and schur.skeleton.conditions.periodicity is not None:
+    if schur.local.a.motions.has_rotations and schur.skeleton.conditions.is_periodic:
         dofs = schur.index.flat
         jumps = schur.motions_by_element() - schur.null_space.vectors[dofs]
         torn = np.flatnonzero(np.abs(jumps).max(axis=1) > 1e-3 * _LEAST_SPAN)

@@ -78,35 +78,59 @@ class EffectiveTensor(FixedAttributes):
 
     def __str__(self) -> str:
         is_solid = bool(self._V.value_shape)
-        dim = self._V.mesh.topology.dim
-        names = ["xyz"[i] + "xyz"[j] for i, j in PAIRS[dim]] if is_solid else list("xyz"[:dim])
-        # What is within its error of zero is shown as zero.
-        noise = self.error_bound
-        tensor = np.where(np.abs(self.tensor) > noise, self.tensor, 0.0)
         kind = "stiffness" if is_solid else "conductivity"
-        conditions = (
-            self._boundary if self._boundary in ("periodic", "mixed") else self._boundary.title()
+        noise = self.error_bound
+        lines = [f"Effective {kind}, {with_conditions(self._boundary)}"]
+        lines += table(self.tensor, noise, is_solid)
+        lines.append(
+            f"Each entry is within {noise.max():.1e} of that of an exact solve on this mesh."
         )
-        lines = [f"Effective {kind}, with {conditions} conditions", *_table(names, tensor)]
-        error = self.error_bound.max()
-        lines.append(f"Each entry is within {error:.1e} of that of an exact solve on this mesh.")
         if self.lower_bound is not None:
-            lower = np.where(np.abs(self.lower_bound) > noise, self.lower_bound, 0.0)
-            lines += ["Proved lower bound for any finer mesh", *_table(names, lower)]
-        # Mandel's scaling gives a stiffness eigenvalues that no turn of the axes changes.
-        scales = np.where(np.arange(len(tensor)) < dim, 1, 2**0.5)
-        values = np.linalg.eigvalsh(tensor * np.outer(scales, scales))[::-1]
-        lines.append(f"Principal values: {_listed(values)}")
-        if is_solid and values[-1] > 2 * len(values) * noise.max():
-            lines += _moduli(np.linalg.inv(tensor), names, dim)
-        elif is_solid:
-            lines.append("Some strain meets no stiffness, so there are no engineering moduli.")
-        return "\n".join(lines)
+            lines += [
+                "Proved lower bound for any finer mesh",
+                *table(self.lower_bound, noise, False),
+            ]
+        return "\n".join(lines + derived(self.tensor, noise, is_solid))
 
     __repr__ = __str__
 
 
-def _table(names: list[str], matrix: Floats) -> list[str]:
+def with_conditions(boundary: str) -> str:
+    """Such as "with Neumann conditions"."""
+    return f"with {boundary if boundary in ('periodic', 'mixed') else boundary.title()} conditions"
+
+
+def _names(size: int, is_solid: bool) -> list[str]:
+    return (
+        ["xyz"[i] + "xyz"[j] for i, j in PAIRS[size // 3 + 1]] if is_solid else list("xyz"[:size])
+    )
+
+
+def derived(tensor: Floats, noise: Floats, is_solid: bool) -> list[str]:
+    """Lines with the principal values, and with the engineering moduli of a solid.
+
+    Args:
+        tensor: A conductivity, or a stiffness in Voigt's order.
+        noise: The error of each entry. What is within it of zero counts as zero.
+        is_solid: Which of the two it is.
+    """
+    tensor = np.where(np.abs(tensor) > noise, tensor, 0.0)
+    dim = len(tensor) // 3 + 1 if is_solid else len(tensor)
+    # Mandel's scaling gives a stiffness eigenvalues that no turn of the axes changes.
+    scales = np.where(np.arange(len(tensor)) < dim, 1, 2**0.5)
+    values = np.linalg.eigvalsh(tensor * np.outer(scales, scales))[::-1]
+    lines = [f"Principal values: {_listed(values)}"]
+    if is_solid and values[-1] > 2 * len(values) * noise.max():
+        lines += _moduli(np.linalg.inv(tensor), _names(len(tensor), True), dim)
+    elif is_solid:
+        lines.append("Some strain meets no stiffness, so there are no engineering moduli.")
+    return lines
+
+
+def table(tensor: Floats, noise: Floats, is_solid: bool) -> list[str]:
+    """The lines of a tensor, for the arguments of :func:`derived`."""
+    names = _names(len(tensor), is_solid)
+    matrix = np.where(np.abs(tensor) > noise, tensor, 0.0)
     rows = (
         f"{name:>4}" + "".join(f"{entry:13.6g}" for entry in row)
         for name, row in zip(names, matrix, strict=True)

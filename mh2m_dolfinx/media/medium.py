@@ -1,24 +1,19 @@
-"""A porous medium on a Cartesian grid, and the part of it that carries flow."""
+"""A porous medium on a Cartesian grid."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import ndimage
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.support.masks import with_mask
 
-__all__ = ["FlowRegion", "Medium", "flow_region"]
+__all__ = ["Medium"]
 
 type Shape = tuple[int, int, int]
 type FloatArray = NDArray[np.float64]
 type Spacing = ArrayLike | Sequence[ArrayLike]
-
-# A zero component of a permeable cell becomes this fraction of the cell's largest one.
-_FLOOR = 1e-9
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -30,10 +25,12 @@ class Medium:
             ``(nx, ny)`` or ``(nx, ny, nz)``. Masked entries count as zero.
         spacing: One width for all cells, or an entry for each axis, which is a width or an array of
             widths. A grid of one layer may leave out the z entry.
+        porosity: That of each cell, which only ``upscale`` reads.
 
     Attributes:
         permeability: Kx, Ky and Kz, of shape ``(3, nx, ny, nz)``; zero in inactive cells.
         spacing: The widths of the cells along x, y and z.
+        porosity: Of shape ``(nx, ny, nz)``, with NaN where it is not known; or ``None``.
 
     Raises:
         InputError: A shape does not fit, a permeability is negative or not finite, or a width
@@ -51,10 +48,17 @@ class Medium:
 
     permeability: FloatArray
     spacing: tuple[FloatArray, FloatArray, FloatArray]
+    porosity: FloatArray | None
 
-    def __init__(self, permeability: ArrayLike, spacing: Spacing = 1.0) -> None:
+    def __init__(
+        self, permeability: ArrayLike, spacing: Spacing = 1.0, porosity: ArrayLike | None = None
+    ) -> None:
         object.__setattr__(self, "permeability", _tensor(permeability))
-        object.__setattr__(self, "spacing", _widths(spacing, self.shape))
+        object.__setattr__(self, "spacing", cell_widths(spacing, self.shape))
+        pores = None if porosity is None else np.atleast_3d(_real(porosity, "porosity"))
+        if pores is not None and (pores.shape != self.shape or (pores < 0).any()):
+            raise InputError(f"The porosity must have the shape {self.shape}, and not be negative.")
+        object.__setattr__(self, "porosity", pores)
         # These are private copies. Locking them keeps the checks true.
         for array in (self.permeability, *self.spacing):
             array.flags.writeable = False
@@ -75,60 +79,8 @@ class Medium:
         if not isinstance(n, int | np.integer) or not 1 <= n <= nz:
             raise InputError(f"Layer {n} is out of range. Choose a layer from 1 to {nz}.")
         dx, dy, dz = self.spacing
-        return Medium(self.permeability[..., n - 1 : n], (dx, dy, dz[n - 1 : n]))
-
-
-@dataclass(frozen=True, eq=False)
-class FlowRegion:
-    """The cells of a medium that carry flow along one axis.
-
-    Attributes:
-        cells: Of shape ``(nx, ny, nz)``; true where a cell is joined through faces to both
-            the inlet and the outlet. All false when there is no path.
-        pockets: The number of connected groups of permeable cells that were dropped.
-        dropped_cells: The number of cells in those groups.
-        permeability: Of shape ``(3, nx, ny, nz)``; positive in ``cells`` and zero elsewhere.
-    """
-
-    cells: NDArray[np.bool_]
-    pockets: int
-    dropped_cells: int
-    permeability: FloatArray
-
-
-def flow_region(medium: Medium, axis: int) -> FlowRegion:
-    """Find the cells that join the two ends of an axis.
-
-    A cell is permeable when any of its components is positive. The component across a grid
-    one cell thick does not count, unless the flow is along it. Zero components of permeable
-    cells are raised to 1e-9 of the cell's largest, with a warning, to keep the problem elliptic.
-
-    Args:
-        medium: The medium.
-        axis: The direction of the flow: 0, 1 or 2.
-    """
-    if not isinstance(axis, int | np.integer) or axis not in (0, 1, 2):
-        raise InputError(f"The axis must be 0, 1 or 2, not {axis!r}.")
-    relevant = [a for a, n in enumerate(medium.shape) if n > 1 or a == axis]
-    largest = medium.permeability[relevant].max(axis=0)
-    labels, num_groups = ndimage.label(largest > 0)
-    through = np.intersect1d(labels.take(0, axis), labels.take(-1, axis))
-    through = through[through > 0]
-    cells = np.isin(labels, through)
-
-    zero = medium.permeability == 0
-    if raised := np.count_nonzero(zero[relevant].any(axis=0) & cells):
-        warnings.warn(
-            f"In {raised} of the cells, the permeability is zero in some directions only. "
-            f"Those components are raised to {_FLOOR:g} of the cell's largest.",
-            stacklevel=2,
-        )
-    return FlowRegion(
-        cells=cells,
-        pockets=int(num_groups - through.size),
-        dropped_cells=int(np.count_nonzero(labels) - np.count_nonzero(cells)),
-        permeability=np.where(zero, _FLOOR * largest, medium.permeability) * cells,
-    )
+        pores = None if self.porosity is None else self.porosity[..., n - 1 : n]
+        return Medium(self.permeability[..., n - 1 : n], (dx, dy, dz[n - 1 : n]), pores)
 
 
 def first_cell(mask: NDArray[np.bool_]) -> tuple[tuple[int, ...], str]:
@@ -180,7 +132,8 @@ def _tensor(permeability: ArrayLike) -> FloatArray:
     return values
 
 
-def _widths(spacing: Spacing, shape: Shape) -> tuple[FloatArray, ...]:
+def cell_widths(spacing: Spacing, shape: tuple[int, ...]) -> tuple[FloatArray, ...]:
+    """The widths along x, y and z of a grid, from a spacing as :class:`Medium` takes it."""
     if isinstance(spacing, tuple | list) or (isinstance(spacing, np.ndarray) and spacing.ndim):
         entries = [_real(entry, "spacing") for entry in spacing]
     else:

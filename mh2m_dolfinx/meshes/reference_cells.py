@@ -9,8 +9,9 @@ import numpy as np
 from basix import CellType
 from basix.finite_element import FiniteElement
 
-from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, point_keys
+from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, scramble, weight_keys
 from mh2m_dolfinx.support.native.bindings import contiguous, library
+from mh2m_dolfinx.support.native.numbering import number_keys
 
 SIMPLICES = (CellType.interval, CellType.triangle, CellType.tetrahedron)
 
@@ -134,9 +135,9 @@ def number_points(cell: CellType, cells: Ints, points: Floats) -> Ints:
     Returns:
         The numbers, of shape ``(cell, point)``.
     """
-    keys = point_keys(cells[:, None, :], vertex_weights(cell, points))
-    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first)).astype(np.int32)[inverse].reshape(keys.shape)
+    # These are the keys of point_keys, as one product.
+    keys = scramble(cells) @ weight_keys(vertex_weights(cell, points)).T
+    return number_keys(keys.ravel())[1].reshape(keys.shape)
 
 
 @functools.lru_cache(32)

@@ -15,11 +15,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mh2m_dolfinx.coarse.spectral.chains import Chains, chains_of
+from mh2m_dolfinx.coarse.spectral.chains import chains_of
 from mh2m_dolfinx.coarse.spectral.glob_energies import ChainEnergySolver
 from mh2m_dolfinx.coarse.spectral.pencils import solve_on_globs
 from mh2m_dolfinx.condensation.schur import SchurComplement
-from mh2m_dolfinx.condensation.tile import Tile
 from mh2m_dolfinx.engine.engine import Engine
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.forms.loads import Load
@@ -156,18 +155,16 @@ def _route_mismatch(schur: SchurComplement[ChainEnergySolver], outflows: list[Fl
     factor = pencils.neumann_factor()
     tiles = local.tiling.tiles
     by_arm = [by_facet.reshape(len(by_facet), -1) for by_facet in outflows]
+    all_chains = [chains_of(schur.skeleton.couplings[tile.coupling]) for tile in tiles]
     for _ in range(2):
         leaving = [
-            by_arm[t.batch.number][t.batch.rows[:, None], _chains(t).boundary_arms] for t in tiles
+            by_arm[tile.batch.number][tile.batch.rows[:, None], own.interface_arms] @ own.to_dofs
+            for tile, own in zip(tiles, all_chains, strict=True)
         ]
         mismatch = schur.index.sum([flatten(leaving, np.float64)])
         y = schur.index.spread(solve_on_globs(factor, pencils.order.dofs, mismatch))
-        for tile, edges in zip(tiles, local.glob_edges, strict=True):
-            is_inside = _chains(tile).within_globs(labels[local.tiling.dofs(tile)])
+        for tile, chains, edges in zip(tiles, all_chains, local.glob_edges, strict=True):
+            is_inside = chains.within_globs(labels[local.tiling.dofs(tile)])
             flows = np.zeros(is_inside.shape)
             flows[is_inside] = edges.neumann_matrix * (y[edges.dofs[:, 1]] - y[edges.dofs[:, 0]])
-            by_arm[tile.batch.number][tile.batch.rows] += flows @ _chains(tile).outflows
-
-
-def _chains(tile: Tile) -> Chains:
-    return chains_of(tile.batch.submesh, tile.layout)
+            by_arm[tile.batch.number][tile.batch.rows] += flows @ chains.outflows

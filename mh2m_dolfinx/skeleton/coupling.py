@@ -18,7 +18,7 @@ from mh2m_dolfinx.submeshes.layout import DofLayout, Sites
 from mh2m_dolfinx.support.arrays import Bools, Ints, Keys, selection
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Coupling:
     """The weak continuity Bᵀu = Cρ on like elements, solved for u.
 

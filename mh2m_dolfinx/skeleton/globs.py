@@ -31,8 +31,8 @@ _MOST_DENSE_DOFS = 256
 class Globs:
     """Classes of free dofs that the same elements share. Collective.
 
-    The outside of the domain counts as one more element. A rank that holds a dof of a glob
-    holds them all, and one rank owns them all. For a vector, large classes are cut into several.
+    The outside of the domain counts as one more element. One rank owns all dofs of a glob. For a
+    vector, large classes are cut into several.
 
     For these equivalence classes, see Klawonn and Widlund, Comm. Pure Appl. Math. 59 (2006).
 
@@ -42,6 +42,7 @@ class Globs:
         index: The numbering of its dofs.
         substructures: The elements, or the parts that take their place here.
         free: Which local dofs have no Dirichlet value.
+        kinds: By local dof, a number that all dofs of a glob must share.
         is_merged: Whether each coarse edge and vertex joins one of its faces.
         positions: For a vector, the point of each local dof, of shape ``(dof, 3)``.
 
@@ -57,6 +58,7 @@ class Globs:
         index: SharedIndex,
         substructures: Substructures,
         free: Bools,
+        kinds: Ints,
         is_merged: bool,
         positions: Floats | None,
     ):
@@ -68,6 +70,7 @@ class Globs:
         else:
             holders = np.repeat(scramble(substructures.names), substructures.sizes)
             names = substructures.reduce(holders, np.add, 0) + self.exterior
+        names += kinds
         if positions is not None:
             owned = np.flatnonzero(free[: index.num_owned])
             names[owned] = _halved(names[owned], positions[owned])
@@ -77,14 +80,14 @@ class Globs:
 
     @cached_property
     def exterior(self) -> Bools:
-        """Whether each local dof is on the boundary of the domain, unless the skeleton is lean."""
+        """Whether each local dof is on the boundary of the domain."""
         outside = []
         for coupling in self._couplings:
-            outside.append(np.zeros((len(coupling.batch), len(coupling.interface)), np.uint8))
-            if coupling.batch.exterior.any():
-                rows, facets = np.nonzero(coupling.batch.exterior)
-                on_facets = coupling.layout.dofs_at(coupling.layout.on_facet[facets])
-                outside[-1][rows[:, None], on_facets] = 1
+            layout = coupling.layout
+            flags = np.zeros((len(coupling.batch), layout.num_nodes), np.uint8)
+            rows, facets = np.nonzero(coupling.batch.exterior)
+            flags[rows[:, None], layout.facet_nodes[facets]] = 1
+            outside.append(np.repeat(flags[:, coupling.nodes], layout.element.block_size, axis=1))
         return self._index.reduce(outside, np.maximum, np.uint8(0)).astype(bool)
 
     def owned(self) -> list[Ints]:

@@ -1,5 +1,6 @@
 """The trace dofs of all elements, numbered across the ranks."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,8 @@ from mh2m_dolfinx.skeleton.conditions.values import BoundaryValues, PeriodicValu
 from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling, interface_nodes
 from mh2m_dolfinx.skeleton.globs import Globs
 from mh2m_dolfinx.skeleton.substructures import Substructures, cut, is_lone
+from mh2m_dolfinx.submeshes.batch import Batch
+from mh2m_dolfinx.submeshes.layout import Sites
 from mh2m_dolfinx.support.arrays import (
     Bools,
     Floats,
@@ -66,7 +69,7 @@ class Skeleton:
         self.block_size = self.element.block_size
         keys = conditions.keys([(coupling.batch, coupling.sites) for coupling in couplings])
         self.index = points = SharedIndex(self.partition.comm, list(map(self._dof_keys, keys)))
-        if conditions.periodicity is not None:
+        if conditions.is_periodic:
             apart = [self._dof_keys(coupling.batch.keys(coupling.sites)) for coupling in couplings]
             points = SharedIndex(self.partition.comm, apart)
         values = BoundaryValues(conditions, couplings, points)
@@ -100,6 +103,26 @@ class Skeleton:
         return self._boundary.values(snapshot)
 
     @cached_property
+    def switches(self) -> Ints:
+        """:meth:`Conditions.switches` for each local dof. Collective."""
+        seen = [self.conditions.switches(c.batch, c.sites) for c in self.couplings]
+        by_dof = [np.repeat(own, self.block_size, axis=1) for own in seen]
+        return self.index.reduce(by_dof, np.maximum, np.uint8(0))
+
+    def switched_on(self, number: int) -> "Skeleton":
+        """A skeleton on which an optional condition holds, and which shares all else with this one.
+
+        That condition fixes whole globs, so local problems and modes serve both skeletons.
+
+        Args:
+            number: Its bit in :attr:`switches`.
+        """
+        is_fixed = self.switches >> number & 1 > 0
+        other = copy.copy(self)
+        other.free = self.free & ~is_fixed
+        return other
+
+    @cached_property
     def elements(self) -> Ints:
         """This rank's elements coupling by coupling, which is the order of arrays *by element*."""
         return flatten([self.partition.local_indices(c.batch) for c in self.couplings], np.int64)
@@ -123,7 +146,7 @@ class Skeleton:
         index = self.index
         sites = index.flat[:: self.block_size] // self.block_size
         x = np.empty((index.size // self.block_size, 3))
-        if self.conditions.periodicity is None:
+        if not self.conditions.is_periodic:
             x[sites] = self.site_positions()
             return x
         elements = np.repeat(self.elements, np.diff(index.row_starts) // self.block_size)
@@ -158,6 +181,7 @@ class Skeleton:
             self.index,
             self.substructures,
             self.free,
+            self.switches,
             self.is_lean,
             x,
         )
@@ -204,23 +228,48 @@ def fine_skeleton(
 def _needed_nodes(conditions: Conditions) -> list[Bools | bool]:
     """By batch, which boundary nodes ``(element, node)`` are fixed or shared. Collective.
 
-    Elements need all of them unless they are lone and have a neighbour to hold them in place.
+    Like elements keep all of them, and so stay alike, unless they have no neighbours. So does an
+    element that would keep none.
     """
     partition = conditions.partition
-    may_drop = [
-        is_lone(batch) and batch.exterior.any() and not batch.exterior.all(axis=1).any()
-        for batch in partition.batches
-    ]
+
+    def has_needless_walls(batch: Batch) -> bool:
+        is_isolated = batch.exterior.all(axis=1)
+        if is_isolated.any():
+            # A few fixed nodes may not keep the interior of a solid from turning.
+            return bool(is_isolated.all()) and conditions.element.block_size == 1
+        return is_lone(batch) and bool(batch.exterior.any())
+
+    may_drop = list(map(has_needless_walls, partition.batches))
     if not any_rank(partition.comm, any(may_drop)):
         return [True] * len(may_drop)
-    layouts = [batch.submesh.layout(conditions.element) for batch in partition.batches]
-    points = [
-        (b, own.sites[own.boundary]) for b, own in zip(partition.batches, layouts, strict=True)
-    ]
-    index = SharedIndex(partition.comm, conditions.keys(points))
-    is_shared = index.at_occurrences(index.counts() > 1)
-    block_size = conditions.element.block_size
-    return [
-        shared | by_node(conditions.marks(*at) != FREE, block_size).any(axis=2) if drops else True
-        for at, shared, drops in zip(points, is_shared, may_drop, strict=True)
-    ]
+    needed: list[Bools | bool] = []
+    for batch, shared, drops in zip(
+        partition.batches, _shared_nodes(conditions), may_drop, strict=True
+    ):
+        if not drops:
+            needed.append(True)
+            continue
+        sites = _boundary_sites(conditions, batch)
+        is_fixed = by_node(conditions.marks(batch, sites) != FREE, conditions.element.block_size)
+        is_needed = shared | is_fixed.any(axis=2) | (conditions.switches(batch, sites) > 0)
+        needed.append(is_needed | ~is_needed.any(axis=1, keepdims=True))
+    return needed
+
+
+def _boundary_sites(conditions: Conditions, batch: Batch) -> Sites:
+    layout = batch.submesh.layout(conditions.element)
+    return layout.sites[layout.boundary]
+
+
+def _shared_nodes(conditions: Conditions) -> list[Bools]:
+    """By batch, which boundary nodes ``(element, node)`` occur more than once. Collective."""
+    batches = conditions.partition.batches
+    if conditions.element.is_continuous or conditions.is_periodic:
+        keys = conditions.keys([(batch, _boundary_sites(conditions, batch)) for batch in batches])
+        index = SharedIndex(conditions.partition.comm, keys)
+        return index.at_occurrences(index.counts() > 1)
+    # Each boundary facet has one node of its own.
+    layouts = (batch.submesh.layout(conditions.element) for batch in batches)
+    orders = (np.argsort(layout.facet_nodes[:, 0]) for layout in layouts)
+    return [~batch.exterior[:, order] for batch, order in zip(batches, orders, strict=True)]

@@ -22,6 +22,8 @@ from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 # By dimension, the nodes in a substructure of a cut element.
 _NODES = {2: 600, 3: 500}
+# Means on facets are coupled more sparsely, so a substructure may have more of them.
+_MORE_MEANS = 2.5
 _MOST = 64
 # Like elements share their Python and their vector instructions, so they may be far larger.
 _MOST_NODES_IF_ALIKE = {2: 40_000, 3: 4000}
@@ -40,7 +42,8 @@ def cut(batch: Batch, layout: DofLayout) -> Keys | None:
         layout: The nodes of their submesh.
     """
     dim = batch.submesh.dim
-    count = min(round(layout.num_nodes / _NODES[dim]), _MOST)
+    nodes = _NODES[dim] * (1 if layout.element.is_continuous else _MORE_MEANS)
+    count = min(round(layout.num_nodes / nodes), _MOST)
     if count < 2 or not (is_lone(batch) or layout.num_nodes > _MOST_NODES_IF_ALIKE[dim]):
         return None
     members = np.zeros(layout.num_nodes, np.uint64)

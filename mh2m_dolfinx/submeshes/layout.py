@@ -1,7 +1,10 @@
 """Points of a submesh, and the layout of a space's dofs on it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from mh2m_dolfinx.elements.element import Element
 from mh2m_dolfinx.support.arrays import Floats, Ints, unrolled
@@ -29,6 +32,29 @@ class Sites:
         return Sites(*arrays)  # type: ignore[arg-type]
 
 
+@dataclass(frozen=True)
+class Nodes:
+    """All nodes of a submesh, in a few bytes each. Indexing them gives their :class:`Sites`.
+
+    Attributes:
+        cells: One of the cells of each node.
+        dofs: Its number in that cell.
+        points: Its coordinates in the parent; ``None`` if each cell is its own parent.
+    """
+
+    element: Element
+    cells: Ints
+    dofs: Ints
+    points: Floats | None
+
+    def __getitem__(self, index: Any) -> Sites:
+        cells, dofs = self.cells[index], self.dofs[index]
+        if self.points is not None:
+            return Sites(cells, self.points[index], None, dofs)
+        anchors = np.arange(len(self.cells))[index] if self.element.has_vertex_nodes else None
+        return Sites(cells, np.take(self.element.node_points, dofs, axis=0), anchors, dofs)
+
+
 @dataclass(frozen=True, eq=False)
 class DofLayout:
     """The dofs of a space on a submesh. As in DOLFINx, node n has the dofs from n × block size on.
@@ -36,17 +62,35 @@ class DofLayout:
     Attributes:
         cell_nodes: The nodes of each cell.
         sites: Where each node lies.
-        boundary: The nodes on the boundary, in rising order.
-        on_facet: For each boundary facet, its nodes as positions in ``boundary``.
-        facet_dofs: For each boundary facet, its nodes as numbers within its cell.
+        facets: For each boundary facet, its cell and its number in that cell.
     """
 
     element: Element
     cell_nodes: Ints
-    sites: Sites
-    boundary: Ints
-    on_facet: Ints
-    facet_dofs: Ints
+    sites: Nodes
+    facets: tuple[Ints, Ints]
+
+    @property
+    def facet_dofs(self) -> Ints:
+        """For each boundary facet, its nodes as numbers within its cell."""
+        return self.element.facet_nodes[self.facets[1]]
+
+    @property
+    def facet_nodes(self) -> Ints:
+        """For each boundary facet, its nodes."""
+        return self.cell_nodes[self.facets[0][:, None], self.facet_dofs]
+
+    @cached_property
+    def boundary(self) -> Ints:
+        """The nodes on the boundary, in rising order."""
+        is_boundary = np.zeros(self.num_nodes, bool)
+        is_boundary[self.facet_nodes] = True
+        return np.flatnonzero(is_boundary).astype(np.int32)
+
+    @cached_property
+    def on_facet(self) -> Ints:
+        """For each boundary facet, its nodes as positions in ``boundary``."""
+        return np.searchsorted(self.boundary, self.facet_nodes)
 
     @property
     def num_nodes(self) -> int:

@@ -29,8 +29,8 @@ type Restriction = Callable[[Batch, Floats], Floats]
 class Partition(ABC):
     """Batches of coarse elements, and their ties to the user's mesh. Collective.
 
-    ``agglomerate``, ``subdivide`` and ``remesh`` each have a subclass, which answers the questions
-    on which they differ.
+    ``agglomerate``, ``subdivide``, ``remesh`` and voxels each have a subclass, which answers the
+    questions on which they differ.
 
     Args:
         parent: The user's mesh, on which the forms are written.
@@ -150,6 +150,33 @@ class Partition(ABC):
                 boxes[indices, 0, axis] = x.min(axis=1)
                 boxes[indices, 1, axis] = x.max(axis=1)
         return boxes
+
+    def samples(self, batch: Batch) -> Ints:
+        """The *sample* of each element: a box of material that is a problem of its own.
+
+        A mesh is one sample. Only a grid of voxels can be cut into several.
+
+        Args:
+            batch: A batch of this partition, or a slice of one.
+        """
+        return np.zeros(len(batch), np.int64)
+
+    @cached_property
+    def sample_boxes(self) -> Floats:
+        """The lowest and the highest corner of each sample, of shape ``(sample, 2, dim)``."""
+        return np.array([self.bounding_box])
+
+    @cached_property
+    def least_widths(self) -> Floats:
+        """Along each axis, the least extent of a cell with a facet on the boundary. Collective."""
+        least = np.full(3, np.inf)
+        for whole in self.batches:
+            batch = whole[whole.exterior.any(axis=1)]
+            rows, facets = np.nonzero(batch.exterior)
+            cells = batch.submesh.cells[batch.submesh.boundary[0][facets]]
+            widths = np.ptp(batch.vertices()[rows[:, None], cells], axis=1)
+            least = np.minimum(least, widths.min(axis=0, initial=np.inf))
+        return np.min(self.comm.allgather(least), axis=0)[: self.dim]
 
     def element(self, index: int) -> Batch:
         """A batch of one element.

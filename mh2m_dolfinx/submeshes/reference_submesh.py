@@ -14,7 +14,7 @@ from mh2m_dolfinx.meshes.reference_cells import (
     on_facets,
     vertex_weights,
 )
-from mh2m_dolfinx.submeshes.layout import DofLayout, Sites
+from mh2m_dolfinx.submeshes.layout import DofLayout, Nodes, Sites
 from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.memo import Memo
 
@@ -90,7 +90,7 @@ class ReferenceSubmesh:
     def _by_neighbours(self) -> tuple[tuple[Ints, Ints], int]:
         """The boundary, and the number of pieces. The table behind them is too large to keep."""
         neighbours = find_neighbours(self.cell_type, self.cells, self.num_vertices)
-        boundary = np.divmod(np.flatnonzero(neighbours < 0), neighbours.shape[1])
+        boundary = np.divmod(np.flatnonzero(neighbours < 0).astype(np.int32), neighbours.shape[1])
         return boundary, find_pieces(neighbours)[0]
 
     @property
@@ -98,7 +98,7 @@ class ReferenceSubmesh:
         """For each boundary facet, its cell and its number in that cell."""
         return self._by_neighbours[0]
 
-    @cached_property
+    @property
     def boundary_vertices(self) -> Ints:
         """The vertices of each boundary facet."""
         cells, facets = self.boundary
@@ -151,16 +151,11 @@ class ReferenceSubmesh:
         entries[cell_nodes.ravel().astype(np.int64)] = np.arange(cell_nodes.size, dtype=np.int32)
         cells = entries // element.num_nodes
         in_cell = entries - cells * element.num_nodes
-        points = self.in_parent(cells, np.take(element.node_points, in_cell, axis=0)).points
-        are_anchors = element.has_vertex_nodes and self.weights is None
-        sites = Sites(cells, points, np.arange(len(cells)) if are_anchors else None, in_cell)
-
-        facet_dofs = element.facet_nodes[self.boundary[1]]
-        on_facet = cell_nodes[self.boundary[0][:, None], facet_dofs]
-        is_boundary = np.bincount(on_facet.ravel(), minlength=len(entries)) > 0
-        on_facet = (np.cumsum(is_boundary) - 1)[on_facet]
-        boundary = np.flatnonzero(is_boundary)
-        return DofLayout(element, cell_nodes, sites, boundary, on_facet, facet_dofs)
+        points = None
+        if self.weights is not None:
+            points = self.in_parent(cells, np.take(element.node_points, in_cell, axis=0)).points
+        nodes = Nodes(element, cells, in_cell.astype(np.int16), points)
+        return DofLayout(element, cell_nodes, nodes, self.boundary)
 
 
 class CutCell(ReferenceSubmesh):

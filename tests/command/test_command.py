@@ -193,7 +193,7 @@ def python(code):
 
 
 def test_help_loads_no_solver():
-    code = "import sys, mh2m_dolfinx.cli as c; c._parser().format_help(); print(*sys.modules)"
+    code = "import sys, mh2m_dolfinx.cli as c; c.command_line().format_help(); print(*sys.modules)"
     loaded = python(code).stdout.split()
     assert "argparse" in loaded
     assert not {"dolfinx", "mpi4py", "numpy"} & set(loaded)

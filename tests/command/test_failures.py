@@ -15,11 +15,11 @@ from petsc4py import PETSc
 from test_mpirun import mpirun
 
 from mh2m_dolfinx.cli import main
-from mh2m_dolfinx.command import footprint, solve
+from mh2m_dolfinx.command import solve
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.media.medium import Medium
-from mh2m_dolfinx.permeability.flow import Flow
-from mh2m_dolfinx.permeability.grid import flow_grid
+from mh2m_dolfinx.properties.flow import Flow
+from mh2m_dolfinx.properties.grid import flow_grid
 from mh2m_dolfinx.support.system import form_cache, locks, memory
 
 BOARD = np.where(np.indices((8, 8)).sum(axis=0) % 2, 100.0, 1.0)
@@ -54,20 +54,20 @@ def test_a_full_disk_under_standard_output_is_named(saved, monkeypatch, capfd):
     assert capfd.readouterr().err.startswith("mh2m: error: Cannot write to standard output")
 
 
-@pytest.mark.parametrize("step", ["problem", "conservative_problem"])
+@pytest.mark.parametrize("step", [False, True], ids=["upper", "lower"])
 @pytest.mark.parametrize(
     ("kind", "argument"),
     [(MemoryError, ""), (PETSc.Error, 55), (RuntimeError, "can't start new thread")],
 )
 def test_gap_keeps_its_best_range_when_memory_ends(saved, capfd, monkeypatch, step, kind, argument):
-    original = getattr(Flow, step)
+    original = Flow.problem
 
-    def fail(flow):
-        if flow.grid.refine > 1:
+    def fail(flow, is_conservative=False):
+        if flow.grid.refine > 1 and is_conservative == step:
             raise kind(argument)
-        return original(flow)
+        return original(flow, is_conservative)
 
-    monkeypatch.setattr(Flow, step, fail)
+    monkeypatch.setattr(Flow, "problem", fail)
     assert main(["darcy", str(saved(BOARD)), "--gap", "0.01", "--json"]) == 1
     output = capfd.readouterr()
     assert json.loads(output.out)["lower_bound"] == pytest.approx(2.2871912, rel=1e-3)
@@ -78,14 +78,14 @@ def test_gap_keeps_its_best_range_when_one_rank_alone_runs_out(saved):
     script = f"""if True:
         from mh2m_dolfinx.cli import main
         from mh2m_dolfinx.command import failures
-        from mh2m_dolfinx.permeability import flow
+        from mh2m_dolfinx.properties import flow
 
-        def fail(comm, grid, original=flow.fine_mesh):
-            if grid.refine > 1 and comm.rank == 1:
+        def fail(comm, material, lattice, *rest, original=flow.Sample, **options):
+            if lattice.num_cells > 64 and comm.rank == 1:
                 raise MemoryError
-            return original(comm, grid)
+            return original(comm, material, lattice, *rest, **options)
 
-        flow.fine_mesh, failures._SECONDS_TO_ANSWER = fail, 0.1
+        flow.Sample, failures._SECONDS_TO_ANSWER = fail, 0.1
         main(["darcy", {str(saved(BOARD))!r}, "--gap", "0.01", "--json"])
         """
     run = mpirun(2, "-c", script, limit=60)
@@ -107,11 +107,11 @@ def test_gap_stops_at_its_round_off(saved, capfd, gap):
 def test_the_memory_estimate_covers_what_holes_take(monkeypatch, porosity, measured):
     pores = np.random.default_rng(0).random((30, 30, 30)) < porosity
     grid = flow_grid(Medium(pores), "y", 1, None)
-    monkeypatch.setattr(memory, "available_memory", lambda: 1.6 * measured * len(grid.cells))
-    footprint.require_room_for_bounds(MPI.COMM_SELF, grid, 1)
-    monkeypatch.setattr(memory, "available_memory", lambda: measured * len(grid.cells))
+    monkeypatch.setattr(memory, "available_memory", lambda: 1.6 * measured * grid.num_cells)
+    grid.require_room_for_bounds(MPI.COMM_SELF)
+    monkeypatch.setattr(memory, "available_memory", lambda: measured * grid.num_cells)
     with pytest.raises(InputError, match="memory"):
-        footprint.require_room_for_bounds(MPI.COMM_SELF, grid, 1)
+        grid.require_room_for_bounds(MPI.COMM_SELF)
 
 
 def test_times_leave_out_compiling(saved, capfd, monkeypatch, tmp_path):
@@ -122,17 +122,17 @@ def test_times_leave_out_compiling(saved, capfd, monkeypatch, tmp_path):
         perf_counter = staticmethod(lambda: Clock.now)
 
     def slowed(original):
-        def call(*arguments):
+        def call(*arguments, **options):
             Clock.now += 1
             with locks.turn(tmp_path / "lock"):
                 Clock.now += 100
-            return original(*arguments)
+            return original(*arguments, **options)
 
         return call
 
     for module in (solve, locks):
         monkeypatch.setattr(module, "time", Clock)
-    for name in ("__init__", "problem", "conservative_problem"):
+    for name in ("__init__", "problem"):
         monkeypatch.setattr(Flow, name, slowed(getattr(Flow, name)))
     assert main(["darcy", str(saved(BOARD))]) == 0
     assert "2.00 s, and 3.00 s with the bounds" in capfd.readouterr().out

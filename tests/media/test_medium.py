@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.media.medium import Medium, flow_region
+from mh2m_dolfinx.media.medium import Medium
+from mh2m_dolfinx.properties.grid import flow_grid
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -78,25 +79,29 @@ def test_layer():
             medium.layer(n)
 
 
+def flow_region(medium, axis):
+    return flow_grid(medium, "xyz"[axis], 1, None)
+
+
 def test_pockets_and_dead_ends_are_dropped():
     medium = picture("#####", "#....", ".##.#", "#...#", "#.#..")
     region = flow_region(medium, 0)
-    kept = picture("#####", "#....", ".....", ".....", ".....").permeability
-    np.testing.assert_array_equal(region.cells, kept[0] > 0)
-    np.testing.assert_array_equal(region.permeability, kept)
+    kept = picture("#####", "#....", ".....", ".....", ".....").permeability[0, ..., 0]
+    np.testing.assert_array_equal(region.clusters > 0, kept > 0)
+    np.testing.assert_array_equal(region.material.table[:, 0], kept.ravel())
     assert (region.pockets, region.dropped_cells) == (4, 7)
 
 
 def test_separate_channels_are_all_kept():
     medium = picture("###", "...", "###")
     along, across = flow_region(medium, 0), flow_region(medium, 1)
-    assert (along.cells.sum(), along.pockets) == (6, 0)
-    assert (across.cells.sum(), across.pockets, across.dropped_cells) == (0, 2, 6)
+    assert (along.num_cells, along.pockets) == (6, 0)
+    assert (across.num_cells, across.pockets, across.dropped_cells) == (0, 2, 6)
 
 
 @pytest.mark.parametrize("rows", [("#.", ".#"), ("..", "..")])
 def test_no_path(rows):
-    assert not flow_region(picture(*rows), 0).cells.any()
+    assert not flow_region(picture(*rows), 0).num_cells
 
 
 def test_zero_components_are_raised():
@@ -105,9 +110,9 @@ def test_zero_components_are_raised():
     with pytest.warns(UserWarning, match="In 4 of the cells") as caught:
         region = flow_region(Medium(k), 2)
     assert len(caught) == 1
-    assert region.cells.all()
-    np.testing.assert_allclose(region.permeability[2, 0], 1e-24)
-    assert (region.permeability[:2] == 1e-15).all()
+    assert region.clusters.all()
+    np.testing.assert_allclose(region.material.table[:4, 2], 1e-24)
+    assert (region.material.table[:, :2] == 1e-15).all()
 
 
 @pytest.mark.parametrize("thin", range(3))
@@ -116,11 +121,6 @@ def test_component_across_a_thin_grid_is_ignored(thin):
     k[thin] = 0
     k[:, 0, 0, 0] = np.eye(3)[thin]
     region = flow_region(Medium(k), (thin + 1) % 3)
-    assert region.cells.sum() == 8
-    assert not region.cells[0, 0, 0]
-    assert (region.permeability[:, region.cells] > 0).all()
-
-
-def test_invalid_axis():
-    with pytest.raises(InputError, match="0, 1 or 2"):
-        flow_region(picture("#"), 3)
+    assert region.num_cells == 8
+    assert not region.clusters[0, 0]
+    assert (region.material.table[1:] > 0).all()

@@ -95,8 +95,9 @@ class SlabEnergySolver(GlobEnergySolver):
     ) -> tuple[ImplicitFactors, Any]:
         assert isinstance(tile, ImplicitTile)
         is_indefinite = np.zeros(len(tile.batch), np.uint8)
-        factors = ImplicitFactors(tile, self.a, storage, is_indefinite=is_indefinite)
-        for row in np.flatnonzero(is_indefinite).tolist() if room is not None else ():
+        is_new = room is not None
+        factors = ImplicitFactors(tile, self.a, storage, is_new, is_indefinite=is_indefinite)
+        for row in np.flatnonzero(is_indefinite).tolist():
             factors.require_positive(row)
         return factors, []
 
@@ -151,14 +152,14 @@ class EdgeEnergySolver(GlobEnergySolver):
     ) -> tuple[ImplicitFactors, GlobEdges | None]:
         assert isinstance(tile, ImplicitTile)
         if room is None:
-            return ImplicitFactors(tile, self.a, storage), None
+            return ImplicitFactors(tile, self.a, storage, False), None
         dofs = self.tiling.dofs(tile)
         labels = np.take(self._labels, dofs)
         globs = np.full((len(dofs), tile.layout.size), -1, np.int32)
         globs[:, tile.interface] = labels
         found = self._room_for(tile) | {"globs": globs}
         is_indefinite = np.zeros(len(dofs), np.uint8)
-        factors = ImplicitFactors(tile, self.a, storage, is_indefinite=is_indefinite, **found)
+        factors = ImplicitFactors(tile, self.a, storage, True, is_indefinite=is_indefinite, **found)
         # The cells of such an element give no lower bound on its energy, but zero is one.
         for row in np.flatnonzero(is_indefinite).tolist():
             factors.require_positive(row)
@@ -220,9 +221,9 @@ class ChainEnergySolver(EdgeEnergySolver):
     def _edges(
         self, factors: ImplicitFactors, found: dict[str, Any], dofs: Ints, labels: Ints
     ) -> GlobEdges:
-        chains = chains_of(factors.tile.batch.submesh, factors.tile.layout)
+        chains = chains_of(self.skeleton.couplings[factors.tile.coupling])
         diagonals = chains.diagonals(found["arm_diagonals"], found["globs"])
-        factors.diagonals[:, : diagonals.shape[1]] = diagonals
+        factors.diagonals[:] = np.where(diagonals > 0, diagonals, factors.diagonals)
         is_inside = chains.within_globs(labels)
         N = -chains.conductances(found["arms"], is_inside)[is_inside]
         starts = np.append(0, np.cumsum(is_inside.sum(axis=1)))

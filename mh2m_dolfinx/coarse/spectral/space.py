@@ -1,5 +1,7 @@
 """The coarse space of ``rtol``."""
 
+from weakref import ref
+
 from mh2m_dolfinx.coarse.space import CoarseSpace, Earlier
 from mh2m_dolfinx.coarse.spectral.glob_energies import (
     CellEnergySolver,
@@ -48,8 +50,13 @@ class SpectralProblem(Subspace):
         defaults = multigrid_for_modes(skeleton.block_size) | {"ksp_rtol": _RTOL}
         solver = LinearSolver(schur.comm, defaults, options, COARSE_LEVEL[skeleton.partition.dim])
         self.lower_bound = lower_bound
-        with step("coarse modes"):
-            self.split = SpectralSplit(schur, lower_bound)
+        self._local = ref(schur.local)
+        old = None if earlier is None else earlier.problem
+        if old is not None and old._local() is schur.local and old.lower_bound == lower_bound:
+            self.split: SpectralSplit = old.split
+        else:
+            with step("coarse modes"):
+                self.split = SpectralSplit(schur, lower_bound)
         with step("coarse system"):
             most = schur.local.most_forces
             super().__init__(schur, self.split.modes, grounding.shifts, solver, earlier, most)

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import basix
@@ -36,7 +37,13 @@ class HasField(ABC):
     def _nodal_field(self) -> NodalField: ...
 
 
-type FieldValues = Callable[[Floats], npt.ArrayLike] | npt.ArrayLike | HasField
+@dataclass(frozen=True)
+class _Dofs:
+    shape: tuple[int, ...]
+    arrays: list[Floats]
+
+
+type FieldValues = Callable[[Floats], npt.ArrayLike] | npt.ArrayLike | HasField | _Dofs
 
 
 # FFCx knows a coefficient by its first base class.
@@ -88,6 +95,8 @@ class FineField(ufl.Coefficient, FixedAttributes):
         if isinstance(values, HasField):
             natural = values._nodal_field().element.degree
             shape = values._nodal_field().element.value_shape
+        elif isinstance(values, _Dofs):
+            shape = values.shape
         elif callable(values):
             shape = self._shape_of(values)
         elif np.ndim(values):
@@ -138,6 +147,8 @@ class FineField(ufl.Coefficient, FixedAttributes):
                         f"degree={field.element.degree}."
                     )
             arrays = [field.mapped(batch, basis) for batch in partition.batches]
+        elif isinstance(values, _Dofs):
+            arrays = values.arrays
         else:
             low, high = partition.bounding_box
             grid = None
@@ -235,9 +246,7 @@ def field_with_dofs(
         shape: That of its values.
         arrays: As from :func:`arrays_of`.
     """
-    field = FineField(submeshes, lambda x: np.zeros((*shape, x.shape[1])), degree=degree)
-    field._take(arrays)
-    return field
+    return FineField(submeshes, _Dofs(shape, arrays), degree=degree)
 
 
 def _projection(source: FiniteElement, target: FiniteElement) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.media.medium import Medium, Shape
-from mh2m_dolfinx.media.readers.arrays import is_numpy, read_numpy
+from mh2m_dolfinx.media.readers.arrays import is_numpy, numpy_values
 from mh2m_dolfinx.media.readers.doubts import undeclared_no_data, warn_of_logarithms
 from mh2m_dolfinx.media.readers.eclipse.deck import read_deck
 from mh2m_dolfinx.media.readers.eclipse.scanner import is_deck
@@ -58,10 +58,15 @@ def read_permeability(
         ((3, 2, 1), 6.0)
     """
     file = Path(path)
-    cells = None if shape is None else _checked_shape(shape)
-    widths = None if spacing is None else _checked_spacing(spacing)
+    cells = None if shape is None else checked_shape(shape)
+    widths = None if spacing is None else checked_spacing(spacing)
     with naming(file):
-        medium = _read(file, cells, widths)
+        return read_grid(file, cells, widths)
+
+
+def read_grid(file: Path, cells: Shape | None, widths: tuple[float, ...] | None) -> Medium:
+    """:func:`read_permeability` for checked arguments. Its errors do not name the file."""
+    medium = _read(file, cells, widths)
     if doubt := undeclared_no_data(medium):
         warnings.warn(doubt, stacklevel=2)
     return medium
@@ -70,7 +75,7 @@ def read_permeability(
 def _read(file: Path, cells: Shape | None, widths: tuple[float, ...] | None) -> Medium:
     data = read_bytes(file)
     if is_numpy(data):
-        return read_numpy(data, cells, widths)
+        return Medium(*numpy_values(data, cells, widths))
     text = decode(data)
     del data
     lines = text.split("\n")
@@ -86,7 +91,7 @@ def _read(file: Path, cells: Shape | None, widths: tuple[float, ...] | None) -> 
     return read_table(lines, cells, widths)
 
 
-def _checked_shape(shape: Sequence[int]) -> Shape:
+def checked_shape(shape: Sequence[int]) -> Shape:
     counts = list(shape) if np.iterable(shape) else []
     if len(counts) not in (2, 3) or not all(
         isinstance(n, int | np.integer) and n > 0 for n in counts
@@ -96,7 +101,7 @@ def _checked_shape(shape: Sequence[int]) -> Shape:
     return nx, ny, nz
 
 
-def _checked_spacing(spacing: Sequence[float]) -> tuple[float, ...]:
+def checked_spacing(spacing: Sequence[float]) -> tuple[float, ...]:
     widths = list(spacing) if np.iterable(spacing) else []
     if len(widths) not in (2, 3) or not all(
         isinstance(h, int | float | np.integer | np.floating) and 0 < h < math.inf for h in widths

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import warnings
 import zipfile
 import zlib
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.media.medium import Medium, Shape, Spacing
+from mh2m_dolfinx.media.medium import Shape, Spacing
 from mh2m_dolfinx.media.readers.doubts import warn_of_logarithms
 from mh2m_dolfinx.media.readers.words import format_shape
 from mh2m_dolfinx.support.system.memory import require_memory
@@ -46,8 +47,10 @@ def is_numpy(data: bytes) -> bool:
     return data.startswith((npy.MAGIC_PREFIX, b"PK\x03\x04", b"PK\x05\x06"))
 
 
-def read_numpy(data: bytes, shape: Shape | None, spacing: tuple[float, ...] | None) -> Medium:
-    """Read arrays indexed ``[x, y, z]``. Nothing is unpickled."""
+def numpy_values(
+    data: bytes, shape: Shape | None, spacing: tuple[float, ...] | None
+) -> tuple[np.ndarray, Spacing]:
+    """The values, indexed ``[x, y, z]`` and as stored, and their spacing. Nothing is unpickled."""
     arrays = _load(data)
     stored = _pop_spacing(arrays)
     if spacing and stored is not None:
@@ -55,7 +58,12 @@ def read_numpy(data: bytes, shape: Shape | None, spacing: tuple[float, ...] | No
     permeability = _pop_permeability(arrays, shape)
     if arrays:
         warnings.warn(f"These arrays of the file are ignored: {', '.join(arrays)}.", stacklevel=2)
-    return Medium(permeability, spacing or (1.0 if stored is None else stored))
+    return permeability, spacing or (1.0 if stored is None else stored)
+
+
+def stores_whole_numbers(head: bytes) -> bool:
+    """Tell from its start whether a file is a ``.npy`` file of integers."""
+    return head.startswith(npy.MAGIC_PREFIX) and re.search(rb"'descr': '.[iu]", head) is not None
 
 
 def _load(data: bytes) -> dict[str, np.ndarray]:

@@ -20,6 +20,7 @@ _LOGARITHM = re.compile(
 # No-data codes start here, and lie this far above any real value beside them.
 _HUGE = 0.999e20
 _GAP = 1e8
+_MOST_LABELS = 12
 
 
 def warn_of_logarithms(names: Iterable[str]) -> None:
@@ -53,4 +54,25 @@ def undeclared_no_data(medium: Medium) -> str | None:
         f"The permeability is {code:g} or more in {np.count_nonzero(cells):,} of the cells, first "
         f"in {first_cell(cells)[1]}, and at most {rest:g} elsewhere. That looks like a no-data "
         "code. Write 0 for inactive cells, or in an ESRI grid declare it as NODATA_value."
+    )
+
+
+def likely_labels(values: np.ndarray, are_integers: bool) -> str | None:
+    """Describe values that look like the labels of a segmented image, if they do.
+
+    Args:
+        values: Those of all cells.
+        are_integers: Whether the file stores them as such. Other numbers must be evenly spaced.
+    """
+    if values.max() > 2**16 or (values != np.rint(values)).any():
+        return None
+    labels = np.unique(values)
+    is_even = len(labels) > 2 and np.ptp(np.diff(labels)) <= 1 and labels[-1] <= 255
+    is_few = 1 < len(labels) <= min(_MOST_LABELS, values.size / 4)
+    if not (is_few and (are_integers or is_even or labels.tolist() == [0, 255])):
+        return None
+    return (
+        f"The values {', '.join(f'{label:g}' for label in labels)} look like the labels of an "
+        "image, but are taken as the permeability itself. To give each label a value, use "
+        "mh2m homogenize with --phase LABEL=VALUE."
     )

@@ -46,13 +46,17 @@ def naming(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from None
 
 
-def read_bytes(path: Path) -> bytes:
-    """Return the content of a file, unpacked if it is gzipped."""
+def read_bytes(path: Path, most: int | None = None) -> bytes:
+    """Return the content of a file, unpacked if it is gzipped.
+
+    Args:
+        path: The file.
+        most: Read no more bytes than this. By default, there must be room to parse them all.
+    """
     try:
         with path.open("rb") as file:
-            return _read_all(
-                gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            )
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            return _read_all(stream, most)
     except FileNotFoundError:
         raise InputError("There is no such file. Check the path.") from None
     except IsADirectoryError:
@@ -67,18 +71,25 @@ def read_bytes(path: Path) -> bytes:
         ) from None
 
 
-def _read_all(stream: io.BufferedIOBase) -> bytes:
+def _read_all(stream: io.BufferedIOBase, most: int | None) -> bytes:
     # The size of unpacked data is not known in advance, so it is checked as it grows.
     chunks: list[bytes] = []
-    while chunk := stream.read(_CHUNK):
+    size = 0
+    while chunk := stream.read(_CHUNK if most is None else min(_CHUNK, most - size)):
         chunks.append(chunk)
-        size = sum(map(len, chunks))
+        size += len(chunk)
         require_memory(
-            _PARSING_OVERHEAD * size,
+            size * (_PARSING_OVERHEAD if most is None else 1),
             f"Reading its first {size:,} bytes",
             "Use a smaller grid or a machine with more memory.",
         )
     return b"".join(chunks)
+
+
+def is_binary(head: bytes) -> bool:
+    """Tell whether the start of a file is no text in any encoding."""
+    text = head.decode(_wide_encoding(head) or "cp1252", "ignore")
+    return any(character < "\t" for character in text)
 
 
 def decode(data: bytes) -> str:

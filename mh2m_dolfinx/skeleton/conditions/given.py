@@ -94,7 +94,23 @@ class FineBC(FixedAttributes):
         self._indices = indices.astype(np.int64)
 
 
-type Condition = fem.DirichletBC | FineBC | PeriodicBC
+@dataclass(frozen=True)
+class SideBC:
+    """A Dirichlet condition on the two sides of each sample that are normal to an axis.
+
+    Attributes:
+        values: Those on the low side and on the high one.
+        component: The only component of a vector that it fixes.
+        is_optional: Whether it is off until :meth:`Skeleton.switched_on`. Its values are zero.
+    """
+
+    axis: int
+    values: tuple[float, float] = (0.0, 0.0)
+    component: int | None = None
+    is_optional: bool = False
+
+
+type Condition = fem.DirichletBC | FineBC | PeriodicBC | SideBC
 
 
 @dataclass(frozen=True)
@@ -243,6 +259,7 @@ def as_dirichletbc(bc: Condition, V: fem.FunctionSpace) -> fem.DirichletBC:
     if isinstance(bc, PeriodicBC):
         raise InputError("DOLFINx has no periodic conditions, so this problem has no A and no b.")
     if not isinstance(bc, FineBC):
+        assert not isinstance(bc, SideBC)
         return bc
     condition = checked(bc, V)
     if condition.nodal is not None:

@@ -18,7 +18,12 @@ from mh2m_dolfinx.skeleton.conditions.given import (
     kind_of,
     num_nodes,
 )
-from mh2m_dolfinx.skeleton.conditions.periodic import PeriodicBC, Periodicity, periods_of
+from mh2m_dolfinx.skeleton.conditions.periodic import (
+    PeriodicBC,
+    Periodicity,
+    is_periodic,
+    periods_of,
+)
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.layout import DofLayout, Sites
 from mh2m_dolfinx.submeshes.partition import Partition
@@ -40,7 +45,8 @@ class Conditions(ABC):
 
     Attributes:
         dofs: The local dofs of V that some condition fixes, in rising order.
-        periodicity: What the periodic conditions among them join, if there are any.
+        is_periodic: Whether there is a periodic condition among them.
+        periodicity: What those join on a mesh.
     """
 
     def __init__(self, partition: Partition, V: fem.FunctionSpace, bcs: Sequence[Condition]):
@@ -53,16 +59,35 @@ class Conditions(ABC):
             raise InputError(
                 "Give the same conditions on every rank, also where they have no dofs."
             )
-        self.conditions = [checked(bc, V) for bc in bcs]
-        with shared_errors(partition.comm):
-            periods = [periods_of(bc, partition) for bc in bcs if isinstance(bc, PeriodicBC)]
-        self.periodicity = Periodicity(partition, np.vstack(periods)) if periods else None
-        for position, condition in enumerate(self.conditions):
-            is_used = isinstance(bcs[position], PeriodicBC)
-            if not is_used and not any_rank(partition.comm, len(condition.dofs)):
-                warn(f"bcs[{position}] has no dofs, so it has no effect. Check its facets or tag.")
+        self.conditions = self._checked(bcs)
+        self.is_periodic = is_periodic(bcs)
+        self.periodicity = self._periodicity(bcs) if self.is_periodic else None
         self.dofs = np.unique(flatten([condition.dofs for condition in self.conditions], np.int32))
         self._scratch = np.zeros(num_nodes(V) * self.element.block_size)
+
+    def _checked(self, bcs: Sequence[Condition]) -> list[CheckedCondition]:
+        conditions = [checked(bc, self.V) for bc in bcs]
+        for position, condition in enumerate(conditions):
+            is_used = isinstance(bcs[position], PeriodicBC)
+            if not is_used and not any_rank(self.partition.comm, len(condition.dofs)):
+                warn(f"bcs[{position}] has no dofs, so it has no effect. Check its facets or tag.")
+        return conditions
+
+    def _periodicity(self, bcs: Sequence[Condition]) -> Periodicity | None:
+        with shared_errors(self.partition.comm):
+            periods = [periods_of(bc, self.partition) for bc in bcs if isinstance(bc, PeriodicBC)]
+        return Periodicity(self.partition, np.vstack(periods))
+
+    def switches(self, batch: Batch, sites: Sites) -> Ints:
+        """Bytes ``(element, site)``, with a bit for each optional condition that covers the site.
+
+        Such a condition is off at first: see :meth:`Skeleton.switched_on`.
+
+        Args:
+            batch: A batch of the partition, or a slice of one.
+            sites: Points of its submesh, in a flat array.
+        """
+        return np.zeros((len(batch), len(sites.cells)), np.uint8)
 
     def keys(self, points: list[tuple[Batch, Sites]]) -> list[Keys]:
         """As :meth:`Batch.keys`, but equal for all periodic copies of a point too. Collective.
@@ -127,7 +152,9 @@ class NodalConditions(Conditions):
         return np.take(marks, unrolled(nodes, self.element.block_size), axis=1)
 
     def fixed_nodes(self, batch: Batch, layout: DofLayout) -> Bools:
-        return by_node(self.marks(batch, layout.sites) != FREE, self.element.block_size).any(axis=2)
+        return by_node(self.marks(batch, layout.sites[:]) != FREE, self.element.block_size).any(
+            axis=2
+        )
 
     def snapshot(self) -> Floats:
         nodal = np.zeros((1, len(self.dofs) + 1))

@@ -267,7 +267,8 @@ def exactly_tied(
     submesh = batch.submesh
     faces = np.empty(len(layout.boundary), np.int64)
     faces[layout.on_facet] = submesh.parent_facets[:, None]
-    extension = trace.basis(faces, _in_face(submesh, faces, layout.sites.points[layout.boundary]))
+    points = layout.sites[layout.boundary].points
+    extension = trace.basis(faces, _in_face(submesh, faces, points))
     if nullity(extension):
         raise trace_too_rich(description)
     space = _if_nested(batch, layout, trace, extension)

@@ -2,22 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import singledispatch
 from typing import Protocol
 
 from dolfinx import fem
 
 from mh2m_dolfinx.errors import InputError, NotSupportedError
-from mh2m_dolfinx.skeleton.conditions.given import Condition
+from mh2m_dolfinx.skeleton.conditions.given import Condition, SideBC
 from mh2m_dolfinx.skeleton.conditions.marks import Conditions, FacetConditions, NodalConditions
+from mh2m_dolfinx.skeleton.conditions.sides import SideConditions
 from mh2m_dolfinx.skeleton.polynomial.cell_faces import CellFaces
 from mh2m_dolfinx.skeleton.polynomial.constraint import UnstableSpaces
 from mh2m_dolfinx.skeleton.polynomial.polytope_faces import PolytopeFaces
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
 from mh2m_dolfinx.skeleton.spaces import ExactFlux, Flux, Trace
-from mh2m_dolfinx.submeshes.agglomerated.agglomerate import Agglomeration
 from mh2m_dolfinx.submeshes.partition import Partition
 from mh2m_dolfinx.submeshes.refined.coarse_cells import CellPartition
+from mh2m_dolfinx.submeshes.voxels.partition import VoxelPartition
 
 
 class Faces(Protocol):
@@ -41,7 +41,6 @@ class Faces(Protocol):
         """
 
 
-@singledispatch
 def faces_of(partition: Partition, V: fem.FunctionSpace, bcs: Sequence[Condition]) -> Faces:
     """The faces of a partition, with the Dirichlet conditions on them. Collective.
 
@@ -50,17 +49,16 @@ def faces_of(partition: Partition, V: fem.FunctionSpace, bcs: Sequence[Condition
         V: The space of the trial function.
         bcs: The user's Dirichlet conditions.
     """
-    raise NotImplementedError(type(partition))
-
-
-@faces_of.register
-def _(partition: CellPartition, V: fem.FunctionSpace, bcs: Sequence[Condition]) -> Faces:
-    return CellFaces(partition, FacetConditions(partition, V, bcs))
-
-
-@faces_of.register
-def _(partition: Agglomeration, V: fem.FunctionSpace, bcs: Sequence[Condition]) -> Faces:
-    return PolytopeFaces(NodalConditions(partition, V, bcs))
+    conditions: Conditions
+    if isinstance(partition, VoxelPartition) or any(isinstance(bc, SideBC) for bc in bcs):
+        conditions = SideConditions(partition, V, bcs)
+    elif isinstance(partition, CellPartition):
+        conditions = FacetConditions(partition, V, bcs)
+    else:
+        conditions = NodalConditions(partition, V, bcs)
+    if isinstance(partition, CellPartition):
+        return CellFaces(partition, conditions)
+    return PolytopeFaces(conditions)
 
 
 def require_lagrange(conditions: Conditions, what: str) -> None:

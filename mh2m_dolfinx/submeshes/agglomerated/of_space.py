@@ -7,7 +7,6 @@ import ufl
 from dolfinx import fem
 from ufl.classes import CompoundDerivative
 
-from mh2m_dolfinx.elements.kinds import element_of
 from mh2m_dolfinx.errors import InputError, NotSupportedError
 from mh2m_dolfinx.submeshes.agglomerated.agglomerate import Agglomeration, agglomerate
 from mh2m_dolfinx.submeshes.agglomerated.labels import default_labels
@@ -35,10 +34,9 @@ def fine_space(a: Any) -> fem.FunctionSpace:
 
 
 def _suits_large_elements(a: ufl.Form) -> bool:
-    """Only continuous elements are cut. A Nitsche term makes a whole interface coarse."""
+    """A Nitsche term makes a whole interface coarse."""
     on_facets = a.integrals_by_type("exterior_facet")
-    has_nitsche = any(ufl.algorithms.extract_type(term, CompoundDerivative) for term in on_facets)
-    return element_of(a.arguments()[0].ufl_function_space()).is_continuous and not has_nitsche
+    return not any(ufl.algorithms.extract_type(term, CompoundDerivative) for term in on_facets)
 
 
 def submeshes_for(a: Any, given: Submeshes | None) -> Submeshes:

@@ -21,7 +21,7 @@ class ConformingMesh:
         comm = partition.comm
         linear = lagrange_element(partition.cell_type, 1)
         batches = partition.batches
-        vertices = SharedIndex(comm, [b.keys(b.submesh.layout(linear).sites) for b in batches])
+        vertices = SharedIndex(comm, [b.keys(b.submesh.layout(linear).sites[:]) for b in batches])
         x = np.empty((vertices.size, partition.dim))
         cells = []
         for batch, numbers in zip(batches, vertices.local, strict=True):

@@ -45,11 +45,16 @@ class Struct:
     """
 
     def __init__(self, name: str, *items: dict[str, Any]):
+        self._name = name
         self._items = items
         converters = _field_converters(name)
         values = [_converted(name, item, converters) for item in items]
         self.pointer = _ffi().new(f"{name}[]", values)
         self._converters = converters
+
+    def replaced(self, **fields: Any) -> "Struct":
+        """A copy of the first struct, with other values for some fields."""
+        return Struct(self._name, self._items[0] | fields)
 
     def set(self, **fields: Any) -> None:
         """Change some fields of the first struct.

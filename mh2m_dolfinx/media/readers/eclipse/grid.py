@@ -63,16 +63,17 @@ class Grid:
         """Check the arrays and return their medium. ``spacing`` replaces the leading widths."""
         active = self._active()
         permeability = self._permeability(active)
+        pores = self._porosity(active)
         if replaced := [name for name in WIDTHS[: len(spacing)] if name in self._values]:
             warnings.warn(f"The spacing given replaces {', '.join(replaced)}.", stacklevel=2)
         if self.corner_point:
-            medium = Medium(permeability, self._corner_point_widths(active))
+            medium = Medium(permeability, self._corner_point_widths(active), pores)
         elif spacing or any(name in self._values for name in WIDTHS):
             widths = [np.full(n, h) for n, h in zip(self.shape, spacing, strict=False)]
             widths += [self._widths(axis, active) for axis in range(len(spacing), 3)]
-            medium = Medium(permeability, widths)
+            medium = Medium(permeability, widths, pores)
         else:
-            medium = Medium(permeability)
+            medium = Medium(permeability, porosity=pores)
             warnings.warn(
                 "The deck has no DX, DY or DZ, so the cells are unit cubes. "
                 "Give their widths with --spacing, or spacing= in Python.",
@@ -112,6 +113,12 @@ class Grid:
                 f"The deck has no {' or '.join(missing)}. PERMX is used instead.", stacklevel=2
             )
         return np.stack(components)
+
+    def _porosity(self, active: Mask) -> FloatArray | None:
+        if (values := self._values.get("PORO")) is None:
+            return None
+        is_known = self._given["PORO"] & np.isfinite(values) & (values >= 0)
+        return np.where(active, np.where(is_known, values, np.nan), 0.0)
 
     def _extend_top_layer(self, name: str, active: Mask) -> None:
         """Simulators let a permeability of the top layer alone hold for all layers."""

@@ -12,7 +12,7 @@ def _by_name(groups: dict[str, str]) -> dict[str, str]:
 PERMEABILITIES = ("PERMX", "PERMY", "PERMZ")
 WIDTHS = ("DX", "DY", "DZ")
 WIDTH_VECTORS = ("DXV", "DYV", "DZV")
-# PORO and TOPS are kept only to tell whether ignoring them changes the flow.
+# TOPS is kept only to tell whether ignoring it changes the flow.
 ARRAYS = frozenset({*PERMEABILITIES, *WIDTHS, "ACTNUM", "PORO", "TOPS"})
 OPERATIONS = _names("ADD COPY EQUALS MAXVALUE MINVALUE MULTIPLY")
 # Each is refused when it writes to one of ARRAYS other than PORO. The numbers are the position

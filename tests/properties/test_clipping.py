@@ -53,7 +53,7 @@ def test_islands_without_resistance_act_like_very_permeable_ones(darcy, saved, h
 @pytest.mark.parallel
 @pytest.mark.parametrize("direction", "xy")
 def test_the_range_holds_however_coarse_the_clipping(shared_folder, monkeypatch, direction):
-    from mh2m_dolfinx.permeability import clipping
+    from mh2m_dolfinx.properties import clipping
 
     monkeypatch.setattr(clipping, "_RATIOS", (30.0,))
     values = np.random.default_rng(0).uniform(1, 2, (3, 8, 8, 1))

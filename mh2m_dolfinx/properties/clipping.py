@@ -3,24 +3,21 @@
 One scale is brought closer to the other, until the flow hardly depends on how far it is. The
 medium that results bounds the true one on one side, as the flow rate grows with K. For the other
 side, its solution is changed into one that does not use the clipped components at all, and whose
-energy is therefore the same in the true medium. All functions with a communicator are collective.
+energy is therefore the same in the true medium. All functions of a flow are collective.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import numpy as np
-from dolfinx import fem
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from mh2m_dolfinx.permeability.flow import Flow
-from mh2m_dolfinx.permeability.grid import Grid
-from mh2m_dolfinx.solution import Solution
+from mh2m_dolfinx.properties.flow import Flow
+from mh2m_dolfinx.properties.grid import Grid
+from mh2m_dolfinx.solution import Solution, state_of
 from mh2m_dolfinx.support.arrays import Bools, Floats, Ints
-from mh2m_dolfinx.support.parallel.collective import any_rank, shared_errors
+from mh2m_dolfinx.support.parallel.collective import shared_errors
 
 # Between the conductances of the two scales, in the order in which they are tried.
 _RATIOS = (1e8, 1e6, 1e4)
@@ -30,39 +27,35 @@ _LEAST_JUMP = 1e6
 _NO_DATA = 0.999e30
 
 
-def clipped_grids(comm: MPI.Intracomm, grid: Grid) -> Iterator[Grid]:
+def clipped_grids(grid: Grid) -> Iterator[Grid]:
     """Yield versions of a grid with ever less contrast, if its values have two scales.
 
     The high values are capped, unless they join the inlet to the outlet. The low ones are then
     raised instead.
-
-    Args:
-        comm: The ranks.
-        grid: This rank's share of the cells.
     """
-    parts = comm.gather((grid.cells, grid.permeability))
-    scales = None
-    with shared_errors(comm):
-        if parts is not None:
-            scales = _scales(grid, *map(np.concatenate, zip(*parts, strict=True)))
-    del parts
-    if (scales := comm.bcast(scales)) is None:
+    material = grid.material
+    K = np.broadcast_to(material.table, (len(material.table), grid.dim))
+    if (scales := _scales(grid, K)) is None:
         return
     least_high, high_carries_flow = scales
-    is_high = grid.permeability >= least_high
-    factors = np.column_stack([grid.conductance_factors(a) for a in range(len(grid.edges))])
-    conductances = grid.permeability * factors
-    weakest_high = comm.allreduce(conductances[is_high].min(initial=np.inf), MPI.MIN)
-    strongest_low = comm.allreduce(conductances[~is_high].max(initial=0), MPI.MAX)
+    is_high = K >= least_high
+    is_low = ~is_high & (K > 0)
+    # A cell's conductance along an axis is K times volume / h².
+    widths = np.reshape(np.meshgrid(*material.widths, indexing="ij"), (grid.dim, -1)).T
+    factors = widths.prod(axis=1, keepdims=True) / widths**2
+    weakest_high = (K * factors)[is_high].min()
+    strongest_low = (K * factors)[is_low].max()
     for ratio in _RATIOS:
         if high_carries_flow:
             limit = weakest_high / ratio / factors
-            is_clipped = ~is_high & (grid.permeability < limit)
+            is_clipped = is_low & (K < limit)
         else:
             limit = strongest_low * ratio / factors
-            is_clipped = is_high & (grid.permeability > limit)
-        if any_rank(comm, is_clipped.any()):
-            clipped = replace(grid, permeability=np.where(is_clipped, limit, grid.permeability))
+            is_clipped = is_high & (K > limit)
+        if is_clipped.any():
+            clipped = replace(
+                grid, material=replace(material, table=np.where(is_clipped, limit, K))
+            )
             yield (
                 replace(clipped, raised=is_clipped)
                 if high_carries_flow
@@ -70,19 +63,18 @@ def clipped_grids(comm: MPI.Intracomm, grid: Grid) -> Iterator[Grid]:
             )
 
 
-def _scales(grid: Grid, cells: Ints, permeability: Floats) -> tuple[float, bool] | None:
+def _scales(grid: Grid, K: Floats) -> tuple[float, bool] | None:
     """Where the high scale starts, and whether it joins the inlet to the outlet."""
-    values = np.unique(permeability)
+    values = np.unique(K[K > 0])
     jumps = np.diff(np.log(values))
-    if jumps.max(initial=0) < np.log(_LEAST_JUMP) or permeability.min(axis=1).max() >= _NO_DATA:
+    if jumps.max(initial=0) < np.log(_LEAST_JUMP) or K.min(axis=1).max() >= _NO_DATA:
         return None
     least_high = values[jumps.argmax() + 1]
-    dim = len(grid.edges)
     shape = np.add(grid.shape, 1)
-    corners = np.indices((2,) * dim).reshape(dim, -1)[::-1]
-    vertices = np.ravel_multi_index(tuple(cells.T), shape)[:, None]
+    corners = np.indices((2,) * grid.dim).reshape(grid.dim, -1)[::-1]
+    vertices = np.ravel_multi_index(tuple(np.indices(grid.shape)), shape).reshape(-1, 1)
     vertices = vertices + np.ravel_multi_index(tuple(corners), shape)
-    nodes, groups = _groups(_links(vertices, permeability >= least_high))
+    nodes, groups = _groups(_links(vertices, K >= least_high))
     planes = np.unravel_index(nodes, shape)[grid.along]
     through = np.intersect1d(groups[planes == 0], groups[planes == grid.shape[grid.along]])
     return least_high, bool(through.size)
@@ -109,16 +101,13 @@ def levelled_pressure(flow: Flow, solution: Solution) -> Floats:
     """By fine cell and vertex, a conforming pressure with no slope along capped components."""
     comm = flow.comm
     grid = flow.grid
-    assert grid.capped is not None
-    u = solution.to_function(fem.Function(flow.V)).x.array
-    dofs = flow.V.dofmap.list
-    names = flow.V.dofmap.index_map.local_to_global(np.arange(len(u), dtype=np.int32))
-    links = _links(dofs, grid.by_fine_cell(grid.capped))
-    ends = np.full(len(u), np.nan)
-    for bc, value in zip(flow.bcs, (1.0, 0.0), strict=True):
-        ends[bc.dof_indices()[0]] = value
-    own = np.unique(links)
-    parts = comm.gather((names[links], names[own], u[own], ends[own]))
+    capped = grid.capped
+    assert capped is not None
+    u = flow.by_cell(lambda cells: cells.dofs(state_of(solution).u), 2**grid.dim)
+    names = flow.anchors()
+    links = _links(names, flow.by_cell(lambda cells: capped[cells.voxels], grid.dim, dtype=bool))
+    is_own = np.isin(names, links)
+    parts = comm.gather((links, names[is_own], u[is_own], flow.fixed_values(names[is_own])))
     flattened = None
     with shared_errors(comm):
         if parts is not None:
@@ -132,7 +121,7 @@ def levelled_pressure(flow: Flow, solution: Solution) -> Floats:
     nodes, values = comm.bcast(flattened)
     is_linked = np.isin(names, nodes)
     u[is_linked] = values[np.searchsorted(nodes, names[is_linked])]
-    return u[dofs]
+    return u
 
 
 def rate_without_raised(flow: Flow, conservative: Solution) -> float:
@@ -147,16 +136,18 @@ def rate_without_raised(flow: Flow, conservative: Solution) -> float:
     grid = flow.grid
     assert grid.raised is not None
     outflows = flow.outflows(conservative)
-    dropped = np.abs(outflows.sum(axis=1)).sum()
-    energy = resistance = 0.0
-    for axis, is_raised in enumerate(grid.by_fine_cell(grid.raised).T):
-        sides = outflows[:, flow.facets_across(axis)]
+    last = len(grid.lattice.axes[grid.along]) - 1
+    dropped = np.abs(outflows.sum(axis=(1, 2))).sum()
+    rate = energy = resistance = 0.0
+    for cells in flow.sample.cells():
+        is_raised = grid.raised[cells.voxels]
+        sides = outflows[cells.places]
         dropped += np.abs(sides[is_raised]).sum()
         low, high = sides[~is_raised].T
-        resistances = 1 / grid.conductances(axis)[~is_raised]
+        resistances = (cells.widths**2 / cells.volumes[:, None] / cells.constants)[~is_raised]
         energy += resistances @ (low**2 - low * high + high**2) / 3
         resistance += resistances.sum()
-    rate = flow.on_end(outflows, 1).sum()
+        rate += sides[cells.slices[grid.along] == last, grid.along, 1].sum()
     rate, dropped, energy, resistance = flow.comm.allreduce(
         np.array([rate, dropped, energy, resistance])
     )

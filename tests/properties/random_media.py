@@ -1,6 +1,6 @@
 """Seeded random media, whose range at rtol 0.1 must hold that of exact solves on a finer grid.
 
-Run many: python tests/permeability/random_media.py FIRST_SEED LAST_SEED
+Run many: python tests/properties/random_media.py FIRST_SEED LAST_SEED
 """
 
 import sys
@@ -16,9 +16,10 @@ from scipy import ndimage
 
 from mh2m_dolfinx import conservative_element
 from mh2m_dolfinx.darcy import Medium
-from mh2m_dolfinx.permeability import bounds
-from mh2m_dolfinx.permeability.flow import Flow
-from mh2m_dolfinx.permeability.grid import flow_grid
+from mh2m_dolfinx.properties import bounds
+from mh2m_dolfinx.properties.flow import Flow
+from mh2m_dolfinx.properties.grid import flow_grid
+from mh2m_dolfinx.properties.range import Range
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 
@@ -45,9 +46,11 @@ def draw(seed):
 def exact_range(grid):
     """By plain DOLFINx, with MUMPS."""
     flow = Flow(MPI.COMM_SELF, grid)
-    V = fem.functionspace(flow.mesh, conservative_element(flow.mesh))
+    (k,) = flow.on_fine_mesh()[0].coefficients()
+    domain = k.function_space.mesh
+    V = fem.functionspace(domain, conservative_element(domain))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    a = ufl.inner(ufl.elem_mult(flow.k, ufl.grad(u)), ufl.grad(v)) * ufl.dx(degree=2)
+    a = ufl.inner(ufl.elem_mult(k, ufl.grad(u)), ufl.grad(v)) * ufl.dx(degree=2)
     lengths = [edges[-1] for edges in grid.edges]
     length = lengths[grid.along]
     dim = len(lengths)
@@ -56,26 +59,26 @@ def exact_range(grid):
     ends = np.concatenate(
         [
             mesh.locate_entities_boundary(
-                flow.mesh, dim - 1, lambda x, at=at: np.isclose(x[grid.along], at)
+                domain, dim - 1, lambda x, at=at: np.isclose(x[grid.along], at)
             )
             for at in (0, length)
         ]
     )
     bcs = [fem.dirichletbc(drop, fem.locate_dofs_topological(V, dim - 1, ends))]
-    L = fem.Constant(flow.mesh, 0.0) * v * ufl.dx(degree=0)
+    L = fem.Constant(domain, 0.0) * v * ufl.dx(degree=0)
     p = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="exact_", petsc_options=DIRECT).solve()
     lower = fem.assemble_scalar(fem.form(a(p, p))) * length**2 / np.prod(lengths)
-    return bounds.Range(lower, flow.effective_permeability(flow.reference(DIRECT)))
+    return Range(lower, flow.permeability_for(flow.dissipation(flow.reference())))
 
 
 def holds(seed):
     """``None`` if no path leads through the medium."""
     grid, finer = draw(seed)
-    if not len(grid.cells):
+    if not grid.num_cells:
         return None
     flow = Flow(MPI.COMM_SELF, grid)
     found = bounds.upper_bound(flow, flow.problem().solve(rtol=0.1))
-    found &= bounds.lower_bound(flow, flow.conservative_problem().solve(rtol=0.1))
+    found &= bounds.lower_bound(flow, flow.problem(is_conservative=True).solve(rtol=0.1))
     exact = exact_range(finer)
     return bool(0 < found.lower <= exact.lower and exact.lower <= exact.upper <= found.upper)
 

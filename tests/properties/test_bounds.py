@@ -8,8 +8,8 @@ from random_media import holds
 
 from mh2m_dolfinx.cli import main
 from mh2m_dolfinx.errors import ConvergenceError
-from mh2m_dolfinx.permeability import bounds
-from mh2m_dolfinx.permeability.flow import Flow
+from mh2m_dolfinx.properties import bounds
+from mh2m_dolfinx.properties.flow import Flow
 from mh2m_dolfinx.support.system import memory
 
 BOARD = np.where(np.indices((8, 8)).sum(axis=0) % 2, 100.0, 1.0)
@@ -108,10 +108,12 @@ def test_gap_refines_until_it_is_met_or_memory_ends(darcy, saved, capfd, monkeyp
 
 
 def test_a_failed_second_solve_costs_only_the_lower_bound(darcy, saved, monkeypatch):
-    def fail(flow):
-        raise ConvergenceError("Too hard.")
+    def fail(flow, is_conservative=False, original=Flow.problem, **options):
+        if is_conservative:
+            raise ConvergenceError("Too hard.")
+        return original(flow, **options)
 
-    monkeypatch.setattr(Flow, "conservative_problem", fail)
+    monkeypatch.setattr(Flow, "problem", fail)
     report = darcy(saved(BOARD), "--segments", 1, "--block", "4x4")
     assert found(report) == (0, pytest.approx(43.7217, rel=1e-3))
     assert "Too hard." in report["stderr"]

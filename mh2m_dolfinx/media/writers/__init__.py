@@ -1,0 +1,1 @@
+"""Files for other programs: grids for reservoir simulators, and voxels for ParaView."""

@@ -1,1 +1,0 @@
-"""The effective permeability of a medium, and a range that holds its true value."""

@@ -1,0 +1,45 @@
+"""The memory that a solve on voxels takes."""
+
+import math
+
+from mpi4py import MPI
+
+from mh2m_dolfinx.support.parallel.collective import shared_errors
+from mh2m_dolfinx.support.system.memory import require_memory
+
+# Peak bytes for each fine cell by dimension, with and without the factors. Measured and rounded up.
+_CONFORMING = {2: (1000, 400), 3: (2000, 600)}
+_CONSERVATIVE = {2: (1500, 500), 3: (2600, 800)}
+_SOLID = {2: (3500, 1200), 3: (10000, 5000)}
+# A polynomial trace takes more for each face that a cell has on a hole.
+_SEGMENTS = {2: (1200, 4400), 3: (10000, 15000)}
+
+
+def bytes_for_upper_bound(dim: int, is_solid: bool = False, low_memory: bool = False) -> int:
+    """For each fine cell."""
+    return (_SOLID if is_solid else _CONFORMING)[dim][low_memory]
+
+
+def bytes_for_lower_bound(dim: int, low_memory: bool = False) -> int:
+    """For each fine cell."""
+    return _CONSERVATIVE[dim][low_memory]
+
+
+def bytes_for_segments(dim: int, walls: float) -> int:
+    """For each fine cell, which has so many faces on holes on average."""
+    return math.ceil(_SEGMENTS[dim][0] + walls * _SEGMENTS[dim][1])
+
+
+def require_room(comm: MPI.Intracomm, total: int, what: str, advice: str) -> None:
+    """Refuse work whose share would not fit on some rank. Collective.
+
+    Args:
+        comm: The ranks, which get equal shares.
+        total: The bytes of all.
+        what: As for :func:`require_memory`.
+        advice: Likewise.
+    """
+    machine = MPI.Get_processor_name()
+    neighbours = comm.allgather(machine).count(machine)
+    with shared_errors(comm):
+        require_memory(total // comm.size, what, advice, neighbours * total // comm.size)
