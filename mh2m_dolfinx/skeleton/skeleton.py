@@ -228,16 +228,17 @@ def fine_skeleton(
 def _needed_nodes(conditions: Conditions) -> list[Bools | bool]:
     """By batch, which boundary nodes ``(element, node)`` are fixed or shared. Collective.
 
-    Like elements keep all of them, and so stay alike, unless they have no neighbours. So does an
-    element that would keep none.
+    Like elements keep all of them, and so stay alike, unless each is a whole sample. So does an
+    element that would keep none, or that is the whole mesh, whose walls then correct its round-off.
     """
     partition = conditions.partition
+    has_samples = len(partition.sample_boxes) > 1
 
     def has_needless_walls(batch: Batch) -> bool:
         is_isolated = batch.exterior.all(axis=1)
         if is_isolated.any():
             # A few fixed nodes may not keep the interior of a solid from turning.
-            return bool(is_isolated.all()) and conditions.element.block_size == 1
+            return has_samples and bool(is_isolated.all()) and conditions.element.block_size == 1
         return is_lone(batch) and bool(batch.exterior.any())
 
     may_drop = list(map(has_needless_walls, partition.batches))
