@@ -1,6 +1,7 @@
 """Read an image, or any grid of ``read_permeability``, as ``docs/formats.md`` describes."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,16 +10,17 @@ from mh2m_dolfinx.media.image import Image
 from mh2m_dolfinx.media.medium import Shape
 from mh2m_dolfinx.media.readers import checked_shape, checked_spacing, read_grid
 from mh2m_dolfinx.media.readers.arrays import is_numpy, numpy_values
-from mh2m_dolfinx.media.readers.files import is_binary, naming, read_bytes
+from mh2m_dolfinx.media.readers.files import naming, read_bytes
 from mh2m_dolfinx.media.readers.headers import merged_spacing, require_same_shape
 from mh2m_dolfinx.media.readers.images.metaimage import is_metaimage, read_metaimage
 from mh2m_dolfinx.media.readers.images.nrrd import is_nrrd, read_nrrd
-from mh2m_dolfinx.media.readers.images.raw import RAW_SUFFIXES, fits, read_raw
+from mh2m_dolfinx.media.readers.images.raw import has_raw_suffix, is_raw, read_raw
 from mh2m_dolfinx.media.readers.images.slices import is_picture, read_folder, read_picture
 from mh2m_dolfinx.media.readers.images.stack import Stack, as_damage
 from mh2m_dolfinx.media.readers.images.tiff import is_tiff, read_tiff
 
 _HEAD = 4096
+_HAS_TYPE = "This file gives the type of its values. Leave out --dtype."
 _READERS = (
     (is_tiff, read_tiff),
     (is_picture, read_picture),
@@ -68,8 +70,8 @@ def read_image(
         nx, ny, nz = stack.values.shape[::-1]
         require_same_shape((nx, ny, nz), cells)
         if dtype is not None:
-            raise InputError("This file gives the type of its values. Leave out --dtype.")
-        return Image(stack.values.T, merged_spacing(stack.spacing, widths))
+            raise InputError(_HAS_TYPE)
+        return Image(stack.values.T, merged_spacing(_stored_spacing(stack, widths), widths))
 
 
 def is_image(path: Path) -> bool:
@@ -92,17 +94,34 @@ def _read_stack(file: Path) -> Stack | None:
     return None
 
 
+def _stored_spacing(stack: Stack, given: tuple[float, ...] | None) -> tuple[float, ...] | None:
+    stored = stack.spacing
+    if stored is None or len(stored) > 2 or len(stack.values) == 1 or len(given or ()) > 2:
+        return stored
+    depth = (given or stored)[0]
+    warnings.warn(
+        f"The file gives no distance between its slices, so it is taken as {depth:g}, the width "
+        "of a pixel. If that is wrong, give --spacing.",
+        stacklevel=2,
+    )
+    return (*stored, depth)
+
+
 def _read_without_header(
     file: Path, shape: Shape | None, spacing: tuple[float, ...] | None, dtype: str | None
 ) -> Image:
     head = read_bytes(file, _HEAD)
-    if is_numpy(head) and dtype is None:
+    if not head:
+        raise InputError("The file is empty. Copy or export it again.")
+    if is_numpy(head):
+        if dtype is not None:
+            raise InputError(_HAS_TYPE)
         return Image(*numpy_values(read_bytes(file), shape, spacing))
-    if dtype is None and not is_binary(head):
-        try:
-            return Image.of(read_grid(file, shape, spacing))
-        except InputError:
-            # Labels such as 48 and 49 are letters too.
-            if not (RAW_SUFFIXES & {*map(str.lower, file.suffixes)} and fits(file, shape)):
-                raise
-    return Image(read_raw(file, shape, dtype), spacing or 1.0)
+    if dtype is not None or is_raw(file, head):
+        return Image(read_raw(file, shape, dtype), spacing or 1.0)
+    try:
+        return Image.of(read_grid(file, shape, spacing))
+    except InputError as error:
+        hint = " If it is a raw image, give --shape and --dtype."
+        needs_hint = has_raw_suffix(file) or not head.isascii()
+        raise InputError(f"{error}{hint * needs_hint}") from None

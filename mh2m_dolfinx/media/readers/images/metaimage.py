@@ -14,6 +14,7 @@ from mh2m_dolfinx.media.readers.images.stack import (
     Stack,
     as_slices,
     damaged,
+    require_right_angles,
     require_room,
 )
 
@@ -23,7 +24,7 @@ _TYPES |= {"FLOAT": "f4", "DOUBLE": "f8"}
 
 
 def is_metaimage(head: bytes) -> bool:
-    return re.search(rb"(?im)^(\xef\xbb\xbf)?\s*(NDims|DimSize)\s*=", head) is not None
+    return re.search(rb"(?im)(^|\r)(\xef\xbb\xbf)?\s*(NDims|DimSize)\s*=", head) is not None
 
 
 def read_metaimage(path: Path) -> Stack:
@@ -37,6 +38,8 @@ def read_metaimage(path: Path) -> Stack:
         if int(header.get("elementnumberofchannels", 1)) != 1:
             raise InputError(COLOURED)
         require_room(shape, dtype)
+        for key in header.keys() & {"transformmatrix", "rotation", "orientation"}:
+            require_right_angles(np.array(header[key].split(), float).reshape(len(shape), -1))
         name = header["elementdatafile"]
         if (
             name.upper().startswith("LIST")
@@ -69,6 +72,8 @@ def _read_header(file: BinaryIO) -> dict[str, str]:
     """The values by their keys in lower case. The name of the data file comes last."""
     header: dict[str, str] = {}
     while "elementdatafile" not in header and (line := file.readline(4096)):
+        if not header and b"\r" in line.strip():
+            raise InputError("The lines of its header end in CR alone. Save it with LF or CRLF.")
         key, _, value = line.decode("utf-8-sig", "replace").partition("=")
         header[key.strip().lower()] = value.strip()
     for key in ("DimSize", "ElementType", "ElementDataFile"):

@@ -1,6 +1,7 @@
 """Raw files: values with x fastest, and nothing to say what type they have."""
 
 import math
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,11 @@ from numpy.typing import NDArray
 
 from mh2m_dolfinx.errors import InputError
 from mh2m_dolfinx.media.medium import Shape
-from mh2m_dolfinx.media.readers.files import read_bytes
+from mh2m_dolfinx.media.readers.files import is_binary, read_bytes
 from mh2m_dolfinx.media.readers.images.stack import require_room
 from mh2m_dolfinx.media.readers.words import format_shape
 
-RAW_SUFFIXES = {".raw", ".bin", ".vol", ".img"}
+_SUFFIXES = {".raw", ".bin", ".vol", ".img"}
 _SIZES = (1, 2, 4, 8)
 _SAMPLE = 2**20
 # Read with the wrong byte order or sign, neighbours differ at least this much more.
@@ -22,9 +23,14 @@ _ROUGHER = 4
 _FEW_LABELS = 32
 
 
-def fits(path: Path, shape: Shape | None) -> bool:
-    """Whether the file has the size of a raw image of this shape."""
-    return shape is not None and len(_content(path, shape)) / math.prod(shape) in _SIZES
+def has_raw_suffix(path: Path) -> bool:
+    return not _SUFFIXES.isdisjoint(map(str.lower, path.suffixes))
+
+
+def is_raw(path: Path, head: bytes) -> bool:
+    """Labels such as 48 and 87 are letters too, so the suffix counts unless numbers show."""
+    is_table = re.fullmatch(rb"[\s -~]*", head) and re.search(rb"\d[\s,;]", head)
+    return is_binary(head) or (has_raw_suffix(path) and not is_table)
 
 
 def read_raw(path: Path, shape: Shape | None, dtype: str | None) -> NDArray[Any]:
@@ -36,8 +42,8 @@ def read_raw(path: Path, shape: Shape | None, dtype: str | None) -> NDArray[Any]
         )
     given = None if dtype is None else _named_type(dtype)
     require_room(shape[::-1], given or np.uint8)
-    data = _content(path, shape)
     count = math.prod(shape)
+    data = read_bytes(path, 8 * count + 1)
     if len(data) / count not in ([given.itemsize] if given else _SIZES):
         needed = f"{count * given.itemsize:,}" if given else f"1, 2, 4 or 8 times {count:,}"
         found = f"{len(data):,}" if len(data) <= 8 * count else f"more than {8 * count:,}"
@@ -48,10 +54,6 @@ def read_raw(path: Path, shape: Shape | None, dtype: str | None) -> NDArray[Any]
     return (
         np.frombuffer(data, given or _likely_type(data, len(data) // count)).reshape(shape[::-1]).T
     )
-
-
-def _content(path: Path, shape: Shape) -> bytes:
-    return read_bytes(path, 8 * math.prod(shape) + 1)
 
 
 def _named_type(name: str) -> np.dtype:
@@ -74,6 +76,9 @@ def _likely_type(data: bytes, size: int) -> np.dtype:
         if len(pairs) > 32 and pairs.any(axis=0).sum() == 1:
             raise _ambiguous("Every other byte is zero, as in half of a 16-bit image", ["uint8"])
         return np.dtype(np.uint8)
+    if _has_labels_of_one_byte(data, size):
+        reason = f"The file looks like an 8-bit image with {size} times as many voxels"
+        raise _ambiguous(reason, [f"uint{8 * size}"])
 
     def sample(code: str) -> NDArray[Any]:
         values = np.frombuffer(data, code)
@@ -89,8 +94,19 @@ def _likely_type(data: bytes, size: int) -> np.dtype:
     return np.dtype(likely[0])
 
 
+def _has_labels_of_one_byte(data: bytes, size: int) -> bool:
+    """A shape that is too small leaves the same few labels in each byte of a voxel."""
+    voxels = np.frombuffer(data, np.uint8).reshape(-1, size)
+    voxels = voxels[max(len(voxels) - _SAMPLE, 0) // 2 :][:_SAMPLE]
+    first, *others = (set(np.unique(column)) for column in voxels.T)
+    are_alike = len(first) <= _FEW_LABELS and all(own == first for own in others)
+    return are_alike and bool((voxels != voxels[:, :1]).any())
+
+
 def _by_smoothness(sample: Any) -> list[str]:
     """Unsigned and little-endian, unless another reading has neighbours that differ far less."""
+    if np.isin(sample("<u2"), (0, 2**16 - 1)).all():  # A mask, though 0 and -1 are smoother.
+        return ["<u2"]
     roughness = {code: np.abs(np.diff(sample(code))).sum() for code in ("<u2", ">u2", "<i2", ">i2")}
     best = "<u2"
     for code in roughness:
@@ -114,6 +130,10 @@ def _by_magnitude(sample: Any, size: int) -> list[str]:
         likely = [f"{order}f{size}"] * is_within(f"{order}f{size}", 1e-30, 1e30)
         likely += [f"{order}i{size}"] * is_within(f"{order}i{size}", 1, 2**16)
         if likely:
+            # Swapped, a few labels can pass for other numbers: the float 1 for the integer 32831.
+            is_plain = likely[0][1] == "i" or is_within(likely[0], 1e-6, 1e6)
+            most = 1e6 if is_plain else 1e30
+            likely += [f"{other}f{size}"] * is_within(f"{other}f{size}", 1 / most, most)
             return likely + [f"{other}i{size}"] * is_within(f"{other}i{size}", 1, 255)
     return []
 

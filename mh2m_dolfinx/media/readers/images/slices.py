@@ -1,10 +1,12 @@
 """Single pictures, and folders that have one for each slice."""
 
+import io
 import itertools
 import re
 import warnings
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -24,17 +26,36 @@ def is_picture(head: bytes) -> bool:
 
 def read_picture(path: Path) -> Stack:
     """One slice. With a palette, its values are the indices."""
-    from PIL import Image
+    import imagecodecs
 
-    with Image.open(path) as picture:
-        require_room(picture.size[::-1], np.float32)
-        if getattr(picture, "n_frames", 1) > 1:
-            raise InputError("The picture is an animation. Save its frames as a TIFF stack.")
-        values = np.asarray(picture)
-        palette = bytes(picture.getpalette() or ()) if picture.mode == "P" else None
+    data = path.read_bytes()
+    picture = _open(data)
+    require_room(picture.size[::-1], np.float32)
+    if getattr(picture, "n_frames", 1) > 1:
+        raise InputError("The picture is an animation. Save its frames as a TIFF stack.")
+    if picture.format == "PNG":
+        _open(data).verify()  # Decoding alone passes over the checksums.
+    elif picture.format == "BMP" and picture.mode in ("1", "L"):
+        # Pillow guesses the bits of a pixel from a grey palette, so its first colour gets a tint.
+        at = 14 + int.from_bytes(data[14:18], "little")
+        picture = _open(data[:at] + b"\1" + data[at + 1 :])
+    # Of several 16-bit channels, Pillow keeps the high bytes only.
+    is_deep = picture.format == "PNG" and data[24] == 16 and len(picture.getbands()) > 1
+    values = imagecodecs.png_decode(data) if is_deep else np.asarray(picture)
+    palette = bytes(picture.getpalette() or ()) if picture.mode == "P" else None
     # Pillow's true is the byte 255, which NumPy does not expect.
     values = values.view(np.uint8) > 0 if values.dtype == bool else values
     return Stack((grey(values, 2) if values.ndim == 3 else values)[None], None, palette)
+
+
+def _open(data: bytes) -> Any:
+    """Unlike ``Image.open``, this leaves the limit on the size to the memory that is free."""
+    from PIL.BmpImagePlugin import BmpImageFile
+    from PIL.JpegImagePlugin import JpegImageFile
+    from PIL.PngImagePlugin import PngImageFile
+
+    kinds = {b"BM": BmpImageFile, b"\xff\xd8": JpegImageFile}
+    return kinds.get(data[:2], PngImageFile)(io.BytesIO(data))
 
 
 def read_folder(folder: Path) -> Stack:

@@ -1,6 +1,7 @@
 """What the readers of images share."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,6 +16,9 @@ from mh2m_dolfinx.support.system.memory import require_memory
 
 # The file's bytes, the array, and the masks of its labels.
 _COPIES = 4
+# ImageJ writes the micro sign as an escape, and people type the Greek letter for it.
+_MICRONS = dict.fromkeys(["µm", "μm", "\\u00b5m", "um", "micron", "microns"], 1.0)
+_MICRONS |= {"nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}
 COLOURED = (
     "The image has colours or several channels. Save one channel, as 8 or 16 bits of grey or with "
     "a palette."
@@ -27,7 +31,7 @@ class Stack:
 
     Attributes:
         values: Indexed ``[z, y, x]``.
-        spacing: The widths of a voxel along x, y and z, if the file gives them.
+        spacing: The widths of a voxel along x, y and z, as far as the file gives them.
         palette: The colours that the values stand for, if they do.
     """
 
@@ -68,6 +72,29 @@ def require_room(shape: Sequence[int], dtype: DTypeLike) -> None:
         f"An image of {format_shape(sizes)} voxels",
         "Check its header, or use a smaller image.",
     )
+
+
+def in_one_unit(widths: Sequence[float], units: Sequence[object]) -> tuple[float, ...]:
+    """The widths in the unit of the first."""
+    names = [str(unit).lower() for unit in units[: len(widths)]]
+    if len(set(names)) < 2:
+        return tuple(widths)
+    if len(names) < len(widths) or set(names) - _MICRONS.keys():
+        warnings.warn(
+            f"The axes have the units {', '.join(names)}, which are not converted. "
+            "Give the widths of a voxel in one unit with --spacing.",
+            stacklevel=2,
+        )
+        return tuple(widths)
+    scales = [_MICRONS[name] / _MICRONS[names[0]] for name in names]
+    return tuple(h * scale for h, scale in zip(widths, scales, strict=True))
+
+
+def require_right_angles(directions: NDArray[Any]) -> None:
+    """Refuse a sheared image. Each row is the direction of an axis."""
+    lengths = np.linalg.norm(directions, axis=1)
+    if np.triu(np.abs(directions @ directions.T) > 1e-3 * np.outer(lengths, lengths), 1).any():
+        raise InputError("The axes of the image are not at right angles. Resample it.")
 
 
 def grey(values: NDArray[Any], axis: int) -> NDArray[Any]:

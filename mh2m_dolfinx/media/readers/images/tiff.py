@@ -1,5 +1,6 @@
 """TIFF stacks, as ImageJ and scanners save them."""
 
+import html
 import logging
 import re
 import warnings
@@ -11,9 +12,17 @@ from typing import Any
 import numpy as np
 
 from mh2m_dolfinx.errors import InputError
-from mh2m_dolfinx.media.readers.images.stack import Stack, as_slices, damaged, grey, require_room
+from mh2m_dolfinx.media.readers.images.stack import (
+    Stack,
+    as_slices,
+    damaged,
+    grey,
+    in_one_unit,
+    require_room,
+)
 
-_MICRONS = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "micron": 1.0, "\\u00B5m": 1.0, "mm": 1e3, "cm": 1e4}
+_NOT_DEPTH = {"C": "channels", "T": "times"}
+_LOST_SPACING = re.compile(r"TiffTag (270|282|283) .*invalid value offset")
 
 
 def is_tiff(head: bytes) -> bool:
@@ -40,6 +49,8 @@ def read_tiff(path: Path) -> Stack:
         series = file.series[0]
         if complaints:
             raise damaged(complaints[0])
+        if file.is_ome and len(file.series) > 1:
+            raise InputError(f"The file has {len(file.series)} images. Save one of them alone.")
         # A series knows of channels, and of the slices that ImageJ stores under one page.
         if series.size >= len(pages) * pages[0].size:
             require_room(series.shape, series.dtype)
@@ -54,9 +65,16 @@ def read_tiff(path: Path) -> Stack:
             warnings.warn(
                 "Viewers show 0 as white here. Labels are the stored values.", stacklevel=2
             )
-    if "S" in axes:
-        values = grey(values, axes.index("S"))
-    return Stack(as_slices(values), spacing, palette)
+    slices = as_slices(grey(values, axes.index("S")) if "S" in axes else values)
+    # Plain stacks are often saved under these names, so they are not refused.
+    for axis in _NOT_DEPTH.keys() & set(axes):
+        if len(slices) == values.shape[axes.index(axis)] > 1:
+            warnings.warn(
+                f"The file has {len(slices)} {_NOT_DEPTH[axis]}, which are read as slices along z. "
+                "If they are not, save one of them alone.",
+                stacklevel=2,
+            )
+    return Stack(slices, spacing, palette)
 
 
 @contextmanager
@@ -66,7 +84,9 @@ def _complaints() -> Iterator[list[str]]:
 
     def note(record: logging.LogRecord) -> bool:
         source, _, text = record.getMessage().partition("> ")
-        if record.levelno >= logging.WARNING and "TiffTag" not in source:
+        if _LOST_SPACING.search(record.getMessage()):
+            found.append("its description or its resolution is missing")
+        elif record.levelno >= logging.WARNING and "TiffTag" not in source:
             found.append(text or source)
         return False
 
@@ -84,28 +104,19 @@ def _complaints() -> Iterator[list[str]]:
 def _spacing(file: Any, page: Any) -> tuple[float, ...] | None:
     """From the metadata of OME or ImageJ. Otherwise only the ratio of the resolutions is known."""
     if file.is_ome:
-        text = file.ome_metadata
-        sizes = dict(re.findall(r'PhysicalSize([XYZ])="([^"]+)"', text))
-        units = dict(re.findall(r'PhysicalSize([XYZ])Unit="([^"]+)"', text))
+        found = re.findall(r"""PhysicalSize(\w+)\s*=\s*["']([^"']+)""", file.ome_metadata)
+        sizes = {key: html.unescape(value) for key, value in found}
         if "X" not in sizes:
             return None
-        scales = [_MICRONS.get(units.get(axis, "µm"), 1.0) for axis in "XYZ"]
-        return tuple(
-            float(sizes[axis]) * scale / scales[0] if axis in sizes else float(sizes["X"])
-            for axis, scale in zip("XYZ", scales, strict=True)
-        )
+        axes = "XYZ" if "Z" in sizes else "XY"
+        widths = [float(sizes.get(axis, sizes["X"])) for axis in axes]
+        return in_one_unit(widths, [sizes.get(f"{axis}Unit", "µm") for axis in axes])
     resolutions = page.resolution
     if not all(0 < own < np.inf for own in resolutions):
         return None
     dx, dy = (1 / own for own in resolutions)
     if (metadata := file.imagej_metadata) is None:
-        return None if dx == dy else (1.0, dy / dx, 1.0)
-    names = [metadata.get(key, metadata.get("unit")) for key in ("unit", "yunit", "zunit")]
-    scales = [_MICRONS.get(unit, 1.0) / _MICRONS.get(names[0], 1.0) for unit in names]
-    if "spacing" not in metadata and dx != 1 and metadata.get("images", 1) > 1:
-        warnings.warn(
-            f"The file gives no distance between its slices, so it is taken as {dx:g}, the width "
-            "of a pixel. If that is wrong, give --spacing.",
-            stacklevel=2,
-        )
-    return dx, dy * scales[1], abs(metadata.get("spacing", 0)) * scales[2] or dx
+        return None if dx == dy else (1.0, dy / dx)
+    widths = [dx, dy, abs(dz)] if (dz := metadata.get("spacing")) else [dx, dy]
+    units = [metadata.get(key, metadata.get("unit")) for key in ("unit", "yunit", "zunit")]
+    return None if widths == [1, 1] else in_one_unit(widths, units)
