@@ -37,7 +37,7 @@ class VoxelFile:
     def __init__(self, path: Path, widths: Sequence[Floats], arrays: dict[str, int]):
         self._path = path
         self._sizes = [4 * n * math.prod(map(len, widths)) for n in arrays.values()]
-        planes = [np.append(0.0, np.cumsum(own)) for own in (*widths, [])][:3]
+        planes = [np.append(0.0, np.cumsum(own)) for own in [*widths, np.empty(0)][:3]]
         extent = " ".join(f"0 {len(own) - 1}" for own in planes)
         offsets = np.cumsum([0, *(size + 8 for size in self._sizes)])
         cell_data = "".join(
