@@ -108,6 +108,14 @@ def periodic(turns, folder):
     subprocess.run(command, env=os.environ | ONE_THREAD, check=True)
 
 
+def images(turns, folder):
+    if not HAS_SPE10 or not (SPE10.parent / "images" / "electrode.tiff").exists():
+        print("Images and blocks: skipped, as MH2M_DATA is not set")
+        return
+    command = [sys.executable, HERE / "images.py", str(min(turns, 3))]
+    subprocess.run(command, env=os.environ | ONE_THREAD, check=True)
+
+
 def preconditioner(turns, folder):
     command = [sys.executable, HERE / "preconditioned.py", str(turns)]
     subprocess.run(command, env=os.environ | ONE_THREAD, check=True)
@@ -182,7 +190,7 @@ GROUPS = {
     group.__name__: group
     for group in (
         *(linear_problem, elasticity, handed_over, preconditioner, questions, questions_3d),
-        *(periodic, bounds, scaling, pymhm, huge, start_up),
+        *(periodic, images, bounds, scaling, pymhm, huge, start_up),
     )
 }
 

@@ -85,7 +85,7 @@ def _squares_about_base(state: SolveState) -> Floats:
     squares = np.full(len(local.stiffness), np.inf)
     for tile in local.tiling.tiles:
         coupling = state.skeleton.couplings[tile.coupling]
-        if coupling.members is None:
+        if coupling.parts is None:
             continue
         places = local.tiling.places(tile)
         u = by_node(state.fluctuation.values[tile.batch.number][tile.batch.rows], tile.block_size)

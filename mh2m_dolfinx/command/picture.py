@@ -174,6 +174,7 @@ def draw_blocks(coarse: UpscaledGrid, value: str, path: Path) -> None:
     rows: list[list[_Panel]] = [[], []]
     for name, own, ratio in zip("xyz", K, ratios[chosen], strict=True):
         rows[0].append(_Panel(f"K{name}{where}", *plane, own, "viridis", _scale_for(own)))
-        norm = Normalize(1, max(np.nanmax(ratio, initial=1), 1.01))
+        widest = np.nanmax(ratio, initial=1.01)
+        norm = (LogNorm if widest > 10 else Normalize)(1, widest)
         rows[1].append(_Panel(f"Upper over lower bound of K{name}", *plane, ratio, "magma", norm))
     _save(rows, path, "Blocks by mh2m")

@@ -97,7 +97,7 @@ class ImplicitFactors(Factors):
             "symbolic": tables.symbolic,
             "order": tile.interior.order,
             "ends": tables.ends,
-            "members": tables.members,
+            "members": None,
             "num_elements": len(tile.batch),
             "matrices": self.K,
             "factors": self._cholesky,
@@ -105,6 +105,11 @@ class ImplicitFactors(Factors):
             "base_nodes": self.diagonals.argmax(axis=1) // tile.block_size,
         }
         self.struct = Struct("ImplicitSchur", self.fields)
+
+    def project(self, projection: Projection, first: int) -> None:
+        """Fill in PᵀSP for these elements, whose substructures count from ``first``."""
+        schur = self.struct.replaced(members=self.tile.interior.members)
+        self.tile.native.implicit_project(schur=schur, projection=projection.struct, first=first)
 
     def _forward(self, F: list[Floats], results: list[Eliminated]) -> None:
         for load, result in zip(F, results, strict=True):
@@ -130,7 +135,7 @@ class ImplicitFactors(Factors):
         holders = self.tile.holders()
         dofs = sparse.csr_array(np.kron((np.arange(count) == row)[:, None], holders))
         projection = Projection(sparse.eye_array(size, format="csr"), dofs)
-        self.tile.native.implicit_project(schur=self.struct, projection=projection.struct, first=0)
+        self.project(projection, 0)
         S = np.zeros((size, size))
         for own, first in zip(holders, projection.first_entry[row * len(holders) :], strict=False):
             S[np.outer(own, own)] += projection.entries[first : first + own.sum() ** 2]
@@ -247,11 +252,7 @@ class ImplicitSolver(LocalSolver[ImplicitFactors]):
         def work(stretch: tuple[Tile, slice]) -> None:
             tile, rows = stretch
             part = tile.part(rows)
-            tile.native.implicit_project(
-                schur=self.factors_of(tile, part).struct,
-                projection=projection.struct,
-                first=first[self.tiling.places(part).start],
-            )
+            self.factors_of(tile, part).project(projection, first[self.tiling.places(part).start])
 
         run_tasks(work, self.tiling.stretches(places), "Local problems")
 

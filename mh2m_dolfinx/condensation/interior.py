@@ -32,13 +32,11 @@ class SolveTables:
         graph: The edges of K.
         symbolic: The panels of the factor.
         ends: The nodes of each edge.
-        members: :attr:`Coupling.members`.
     """
 
     graph: Struct
     symbolic: Struct
     ends: Ints
-    members: Keys | None
 
 
 class Interior:
@@ -78,6 +76,8 @@ class Interior:
         self._has_been_factored = False
         if self._is_lone:
             graph.forget_rows()
+        if not self._keeps:
+            layout.forget()
 
     @property
     def symbolic(self) -> SymbolicFactor:
@@ -100,15 +100,15 @@ class Interior:
         unused = dict.fromkeys(["cell_nodes", "positions", "starts", "neighbours", "entries"])
         graph = symbolic.graph.struct.replaced(ends=ends, **unused)
         unused = dict.fromkeys(["basis", "basis_transposed", "first_update", "updates"])
-        members = self._coupling.members
-        tables = SolveTables(
-            graph,
-            symbolic.struct.replaced(graph=graph, **unused),
-            ends,
-            None if members is None else gather(members, self._nodes),
-        )
+        tables = SolveTables(graph, symbolic.struct.replaced(graph=graph, **unused), ends)
         self._for_solves = tables if self._keeps else None
         return tables
+
+    @property
+    def members(self) -> Keys | None:
+        """:attr:`Coupling.members` in the order of the factor."""
+        members = self._coupling.members
+        return None if members is None else gather(members, self._nodes)
 
     def note_factored(self) -> None:
         """Drop what only a new matrix needs, unless there has been a second one.

@@ -24,6 +24,7 @@ from mh2m_dolfinx.global_system.state import SolveState
 from mh2m_dolfinx.skeleton.components import of_only_component
 from mh2m_dolfinx.skeleton.null_space import Offset
 from mh2m_dolfinx.skeleton.skeleton import Skeleton
+from mh2m_dolfinx.support.system.memory import release_free_memory
 from mh2m_dolfinx.support.system.timing import step
 
 
@@ -125,6 +126,8 @@ class Engine:
             for load in loads:
                 require_balanced_components(error, SchurComplement(local), load.load)
             raise
+        if not local.keeps_factors:
+            release_free_memory()
         is_floating = solver.grounding.is_floating and local.skeleton.components.count == 1
         for load in loads:
             if is_floating and load.imposed is None:

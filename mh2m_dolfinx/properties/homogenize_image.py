@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mh2m_dolfinx.errors import ConvergenceError, InputError, fraction, whole_number
+from mh2m_dolfinx.errors import ConvergenceError, InputError, fraction, warn, whole_number
 from mh2m_dolfinx.homogenization.load_cases import check_boundary
 from mh2m_dolfinx.media.image import Image
 from mh2m_dolfinx.media.material import Material, conductor, solid
@@ -169,9 +169,7 @@ class ImageJob:
         rtol = min(self.rtol, math.sqrt(max(self.gap or math.inf, level.least_gap)) / 4)
         low_memory = self._needs_low_memory(material, lattice.num_cells)
         if low_memory and not self.low_memory:
-            self.announce(
-                "The factors would not fit in memory, so this goes on as with --low-memory"
-            )
+            warn("Memory is short, so this goes on more slowly, as with --low-memory.")
         readers: list[Reader] = [level.add_errors] if self.gap and not material.is_solid else []
         last: list[Reader] = [*readers, level.fields.read] if self.wants_fields else readers
         with in_own_words():

@@ -127,9 +127,11 @@ class Bounds:
         return np.where(is_open[:, :, None] & is_open[:, None], widened, 0.0)
 
     def _solve(self, is_conservative: bool, rtol: float, readers: Sequence[Reader]) -> Tensors:
-        release_free_memory()
         sample = self.sample
         is_open = self._loaded.is_open
+        # Many samples come a few at a time, which take too little room to be worth this.
+        if len(is_open) == 1:
+            release_free_memory()
         a = sample.form(is_conservative)
         cases = LoadCases(a, sample.submeshes, self._cell, not self._low_memory)
         bound = "Lower" if is_conservative else "Upper"

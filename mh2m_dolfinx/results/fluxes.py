@@ -207,7 +207,7 @@ def left_on_cuts(state: SolveState) -> list[Floats]:
     skeleton = state.skeleton
     index = skeleton.index
     left = np.zeros(index.size)
-    if any_rank(index.comm, any(c.members is not None for c in skeleton.couplings)):
+    if any_rank(index.comm, any(c.parts is not None for c in skeleton.couplings)):
         is_private = skeleton.free & (index.counts() == 1)
         left = is_private * index.spread(state.residual(is_private))
     pairs = zip(index.at_occurrences(left), skeleton.couplings, strict=True)

@@ -16,6 +16,20 @@ from mh2m_dolfinx.skeleton.boundary import (
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.layout import DofLayout, Sites
 from mh2m_dolfinx.support.arrays import Bools, Ints, Keys, selection
+from mh2m_dolfinx.support.native.bindings import contiguous, library
+
+
+def members_of(layout: DofLayout, parts: Ints) -> Keys:
+    """At each node, a bit for each part that one of its cells lies in."""
+    members = np.zeros(layout.num_nodes, np.uint64)
+    library().mark_members(
+        num_cells=len(layout.cell_nodes),
+        cell_size=layout.cell_nodes.shape[1],
+        cell_nodes=contiguous(layout.cell_nodes, np.int32),
+        labels=contiguous(parts, np.int32),
+        members=members,
+    )
+    return members
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +50,7 @@ class Coupling:
         needs_dirichlet: The flux misses one trace mode, which only a Dirichlet face removes.
         extension: Of shape ``(interface node, site)``.
         slack: Of shape ``(interface node, w)``; ``None`` if the trace fixes all interface nodes.
-        members: If the element is cut, a bit at each node for each substructure that holds it.
+        parts: If the element is cut, the substructure of each cell.
     """
 
     batch: Batch
@@ -48,7 +62,12 @@ class Coupling:
     trace: BoundarySpace | None = None
     flux: BoundarySpace | None = None
     needs_dirichlet: bool = False
-    members: Keys | None = None
+    parts: Ints | None = None
+
+    @property
+    def members(self) -> Keys | None:
+        """If the element is cut, a bit at each node for each substructure that holds it."""
+        return None if self.parts is None else members_of(self.layout, self.parts)
 
     @functools.cached_property
     def interface(self) -> Ints:
@@ -68,10 +87,10 @@ class Coupling:
 
     def holders(self) -> Bools:
         """Which substructures have each trace dof, of shape ``(substructure, dof)``."""
-        if self.members is None:
+        if (members := self.members) is None:
             return np.ones((1, self.num_dofs), bool)
-        bits = np.repeat(self.members[self.nodes], self.layout.element.block_size)
-        numbers = np.arange(int(self.members.max()).bit_length(), dtype=np.uint64)
+        bits = np.repeat(members[self.nodes], self.layout.element.block_size)
+        numbers = np.arange(int(members.max()).bit_length(), dtype=np.uint64)
         return (bits >> numbers[:, None] & 1).astype(bool)
 
     def basis(self) -> sparse.csr_array:

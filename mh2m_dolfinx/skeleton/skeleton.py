@@ -13,7 +13,7 @@ from mh2m_dolfinx.skeleton.components import Components
 from mh2m_dolfinx.skeleton.conditions.coarse_facets import FREE
 from mh2m_dolfinx.skeleton.conditions.marks import Conditions
 from mh2m_dolfinx.skeleton.conditions.values import BoundaryValues, PeriodicValues
-from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling, interface_nodes
+from mh2m_dolfinx.skeleton.coupling import Coupling, identity_coupling, interface_nodes, members_of
 from mh2m_dolfinx.skeleton.globs import Globs
 from mh2m_dolfinx.skeleton.substructures import Substructures, cut, is_lone
 from mh2m_dolfinx.submeshes.batch import Batch
@@ -210,14 +210,14 @@ def fine_skeleton(
         layout = batch.submesh.layout(conditions.element)
         is_kept = conditions.fixed_nodes(batch, layout).copy()
         is_kept[:, layout.boundary] = is_needed
-        members = cut(batch, layout) if is_lean else None
-        if members is not None:
-            is_kept |= np.bitwise_count(members) > 1
+        parts = cut(batch, layout) if is_lean else None
+        if parts is not None:
+            is_kept |= np.bitwise_count(members_of(layout, parts)) > 1
         for rows in equal_rows(is_kept):
             alike = batch if len(rows) == len(batch) else batch[rows]
             nodes = interface_nodes(layout, is_kept[rows[0]])
             coupling = identity_coupling(alike, layout, nodes[is_kept[rows[0], nodes]])
-            couplings.append(replace(coupling, members=members))
+            couplings.append(replace(coupling, parts=parts))
     degree = conditions.element.facet_degree
     skeleton = Skeleton(conditions, couplings, degree, degree)
     skeleton.is_fine = True

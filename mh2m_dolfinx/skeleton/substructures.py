@@ -16,8 +16,8 @@ from mh2m_dolfinx.skeleton.coupling import Coupling
 from mh2m_dolfinx.submeshes.agglomerated.labels import bisected
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.layout import DofLayout
-from mh2m_dolfinx.support.arrays import Bools, Ints, Keys, flatten
-from mh2m_dolfinx.support.native.bindings import contiguous, library, library_for
+from mh2m_dolfinx.support.arrays import Bools, Ints, flatten
+from mh2m_dolfinx.support.native.bindings import library_for
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
 # By dimension, the nodes in a substructure of a cut element.
@@ -34,8 +34,8 @@ def is_lone(batch: Batch) -> bool:
     return library_for(len(batch)).lanes == 1
 
 
-def cut(batch: Batch, layout: DofLayout) -> Keys | None:
-    """For each node, a bit for each substructure that holds it; ``None`` if one will do.
+def cut(batch: Batch, layout: DofLayout) -> Ints | None:
+    """The substructure of each cell; ``None`` if one will do.
 
     Args:
         batch: Like elements, which are all cut as the first is.
@@ -46,15 +46,7 @@ def cut(batch: Batch, layout: DofLayout) -> Keys | None:
     count = min(round(layout.num_nodes / nodes), _MOST)
     if count < 2 or not (is_lone(batch) or layout.num_nodes > _MOST_NODES_IF_ALIKE[dim]):
         return None
-    members = np.zeros(layout.num_nodes, np.uint64)
-    library().mark_members(
-        num_cells=len(layout.cell_nodes),
-        cell_size=layout.cell_nodes.shape[1],
-        cell_nodes=contiguous(layout.cell_nodes, np.int32),
-        labels=bisected(batch[:1].vertices()[0], batch.submesh.cells, count),
-        members=members,
-    )
-    return members
+    return bisected(batch[:1].vertices()[0], batch.submesh.cells, count).astype(np.uint8)
 
 
 class Substructures:

@@ -1,5 +1,6 @@
 """Points of a submesh, and the layout of a space's dofs on it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -61,14 +62,34 @@ class DofLayout:
 
     Attributes:
         cell_nodes: The nodes of each cell.
-        sites: Where each node lies.
         facets: For each boundary facet, its cell and its number in that cell.
+        in_parent: :meth:`ReferenceSubmesh.in_parent`; ``None`` if each cell is its own parent.
     """
 
     element: Element
     cell_nodes: Ints
-    sites: Nodes
+    num_nodes: int
     facets: tuple[Ints, Ints]
+    in_parent: Callable[[Ints, Floats], Sites] | None
+
+    @cached_property
+    def sites(self) -> Nodes:
+        """Where each node lies. It is found in any one of its cells."""
+        width = self.element.num_nodes
+        entries = np.empty(self.num_nodes, np.int32)
+        flat = self.cell_nodes.ravel().astype(np.int64)
+        entries[flat] = np.arange(len(flat), dtype=np.int32)
+        cells = entries // width
+        dofs = entries - cells * width
+        points = None
+        if self.in_parent is not None:
+            points = self.in_parent(cells, np.take(self.element.node_points, dofs, axis=0)).points
+        return Nodes(self.element, cells, dofs.astype(np.int16), points)
+
+    def forget(self) -> None:
+        """Drop the tables that are built on demand."""
+        for name in ("sites", "boundary", "on_facet"):
+            vars(self).pop(name, None)
 
     @property
     def facet_dofs(self) -> Ints:
@@ -91,10 +112,6 @@ class DofLayout:
     def on_facet(self) -> Ints:
         """For each boundary facet, its nodes as positions in ``boundary``."""
         return np.searchsorted(self.boundary, self.facet_nodes)
-
-    @property
-    def num_nodes(self) -> int:
-        return len(self.sites.cells)
 
     @property
     def size(self) -> int:

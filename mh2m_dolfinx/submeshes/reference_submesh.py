@@ -14,7 +14,7 @@ from mh2m_dolfinx.meshes.reference_cells import (
     on_facets,
     vertex_weights,
 )
-from mh2m_dolfinx.submeshes.layout import DofLayout, Nodes, Sites
+from mh2m_dolfinx.submeshes.layout import DofLayout, Sites
 from mh2m_dolfinx.support.arrays import Floats, Ints
 from mh2m_dolfinx.support.memo import Memo
 
@@ -146,16 +146,8 @@ class ReferenceSubmesh:
 
     def _find_layout(self, element: Element) -> DofLayout:
         cell_nodes = element.number_nodes(self.cells)
-        # Each node is found in any one of its cells.
-        entries = np.empty(cell_nodes.max() + 1, np.int32)
-        entries[cell_nodes.ravel().astype(np.int64)] = np.arange(cell_nodes.size, dtype=np.int32)
-        cells = entries // element.num_nodes
-        in_cell = entries - cells * element.num_nodes
-        points = None
-        if self.weights is not None:
-            points = self.in_parent(cells, np.take(element.node_points, in_cell, axis=0)).points
-        nodes = Nodes(element, cells, in_cell.astype(np.int16), points)
-        return DofLayout(element, cell_nodes, nodes, self.boundary)
+        in_parent = None if self.weights is None else self.in_parent
+        return DofLayout(element, cell_nodes, int(cell_nodes.max()) + 1, self.boundary, in_parent)
 
 
 class CutCell(ReferenceSubmesh):

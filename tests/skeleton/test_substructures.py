@@ -94,7 +94,7 @@ def test_like_elements_are_cut_if_they_are_large(monkeypatch):
     a, L, bcs = posed(domain, "linear")
     problem = LinearProblem(a, L, bcs=bcs, submeshes=boxes(domain, 5), rtol=1e-6)
     assert energy_error(a, problem.solve(), plain_solve(a, L, bcs)) <= 1e-6
-    assert all(c.members is not None for c in problem.solution._state.skeleton.couplings)
+    assert all(c.parts is not None for c in problem.solution._state.skeleton.couplings)
 
 
 @pytest.mark.parametrize("kind", ["linear", "solid"])

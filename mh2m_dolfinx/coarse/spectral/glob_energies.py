@@ -210,7 +210,7 @@ class ChainEnergySolver(EdgeEnergySolver):
     """N_g from the chains of ``chains.py``, for an element whose dofs are means on facets."""
 
     # These N_g are further from the true energy.
-    lower_bounds: ClassVar[dict[int, tuple[float, float]]] = {2: (0.02, 0.02), 3: (0.0015, 0.0015)}
+    lower_bounds: ClassVar[dict[int, tuple[float, float]]] = {2: (0.02, 0.02), 3: (0.004, 0.004)}
 
     def _room_for(self, tile: Tile) -> dict[str, Any]:
         num_facets = len(facets_of(tile.batch.submesh.cell_type).vertices)
