@@ -86,9 +86,9 @@ class Grid:
 
     def require_room_for_bounds(self, comm: MPI.Intracomm) -> None:
         """Refuse a grid whose solve for either bound would not fit. Collective."""
-        total = footprint.bytes_for_lower_bound(self.dim) * self.num_cells
+        each = footprint.bytes_for_lower_bound(self.dim, has_holes=not self.clusters.all())
         what = f"The lower bound at --refine {self.refine}"
-        footprint.require_room(comm, total, what, "Use more machines.")
+        footprint.require_room(comm, each * self.num_cells, what, "Use more machines.")
 
 
 def flow_grid(

@@ -183,10 +183,11 @@ class ImageJob:
         """Raises an :class:`InputError` if not even that would do."""
         release_free_memory()
         dim = len(material.shape)
+        has_holes = not material.table.any(axis=1).all()
 
         def require_room(is_low: bool) -> None:
             each = footprint.bytes_for_upper_bound(dim, material.is_solid, is_low)
-            each = max(each, footprint.bytes_for_lower_bound(dim, is_low))
+            each = max(each, footprint.bytes_for_lower_bound(dim, is_low, has_holes))
             what = f"Even with --low-memory, a problem with {num_cells:,} cells"
             advice = "Use --crop, less refinement, or more machines."
             footprint.require_room(self.comm, each * num_cells, what, advice)

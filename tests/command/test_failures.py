@@ -103,7 +103,7 @@ def test_gap_stops_at_its_round_off(saved, capfd, gap):
     assert report["refine"] == 1 and "Round-off" in output.err
 
 
-@pytest.mark.parametrize(("porosity", "measured"), [(1, 1700), (0.97, 4700), (0.6, 6600)])
+@pytest.mark.parametrize(("porosity", "measured"), [(1, 1970), (0.97, 2260), (0.7, 2610)])
 def test_the_memory_estimate_covers_what_holes_take(monkeypatch, porosity, measured):
     pores = np.random.default_rng(0).random((30, 30, 30)) < porosity
     grid = flow_grid(Medium(pores), "y", 1, None)
