@@ -53,7 +53,7 @@ class MultiscaleProblem(FixedAttributes):
         point_sources: Pairs of a point and a rate, the same on all ranks. A rate is a number or
             a ``fem.Constant``, and adds ``rate * v(point)`` to L. For a solid it is a force.
         low_memory: Keep no local factors, and compute them again whenever they are needed. With
-            ``rtol``, that is twice in each iteration.
+            ``rtol``, that is in each iteration.
         petsc_options: Options for the global solver, on top of CG with algebraic multigrid.
             Those that start with ``coarse_`` are for the coarse level of ``solve(rtol=...)``.
         petsc_options_prefix: The solver's prefix in PETSc's options database.
