@@ -17,33 +17,53 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 from peers import SETTINGS
-from problems import MULTIGRID, darcy_flow, spe10
+from problems import MULTIGRID, reservoir, spe10
 
-from mh2m_dolfinx import Flux, Trace
+from mh2m_dolfinx import Flux, MultiscaleProblem, Trace, agglomerate, box_labels
 from mh2m_dolfinx.darcy import Medium
 from mh2m_dolfinx.media.generated import channelised
 
 WELLS = [((300.0, 550.0), 1.0), ((900.0, 1650.0), -1.0), ((610.0, 1115.0), 0.5)]
+DIRECT = {
+    "petsc_options_prefix": "plain_",
+    "petsc_options": SETTINGS["MUMPS"] | {"ksp_type": "preonly"},
+}
 
 
 def polynomial(segments):
     return {"trace": Trace(1, segments), "flux": Flux(0, 2 * segments)}
 
 
+class Flow:
+    """A drop along y, in coarse elements of 10 x 10 data cells."""
+
+    def __init__(self, medium, refine):
+        case = reservoir(medium, refine)
+        self.a, self.L, self.bcs = case.a, case.L, case.bcs
+        self.V = self.a.arguments()[0].ufl_function_space()
+        self.mesh = self.V.mesh
+        self.num_dofs = self.V.dofmap.index_map.size_global
+        self.num_dofs -= sum(bc.dof_indices()[1] for bc in self.bcs)
+        self._counts = [n // 10 for n in medium.shape[:2]]
+
+    def problem(self, L=None, **options):
+        submeshes = agglomerate(self.mesh, box_labels(self.mesh, self._counts))
+        return MultiscaleProblem(self.a, L or self.L, bcs=self.bcs, submeshes=submeshes, **options)
+
+    def reference(self):
+        return LinearProblem(self.a, self.L, bcs=self.bcs, **DIRECT).solve()
+
+
 class Layer:
     """A layer driven by the pressure drop alone, by a uniform source alone, or by wells alone."""
 
     def __init__(self, medium):
-        self.flow = flow = darcy_flow(medium, refine=4)
+        self.flow = flow = Flow(medium, refine=4)
         self.drop, self.source = (fem.Constant(flow.mesh, 0.0) for _ in range(2))
         flow.bcs[0] = fem.dirichletbc(self.drop, flow.bcs[0].dof_indices()[0], flow.V)
         self.L = self.source * ufl.TestFunction(flow.V) * ufl.dx
         self.rates = [fem.Constant(flow.mesh, 0.0) for _ in WELLS]
-        options = {
-            "petsc_options_prefix": "plain_",
-            "petsc_options": SETTINGS["MUMPS"] | {"ksp_type": "preonly"},
-        }
-        plain = LinearProblem(flow.a, self.L, bcs=flow.bcs, **options)
+        plain = LinearProblem(flow.a, self.L, bcs=flow.bcs, **DIRECT)
         self.drive("pressure")
         start = time.perf_counter()
         self.references = {"pressure": plain.solve().copy()}
@@ -126,7 +146,7 @@ def contrasts(options):
     for i, j in np.random.default_rng(0).integers(0, 117, (150, 2)):
         base[i : i + 3, j : j + 3] = True
     for contrast in 10.0 ** np.arange(0, 9, 2):
-        flow = darcy_flow(Medium(np.where(base, contrast, 1.0)), refine=3)
+        flow = Flow(Medium(np.where(base, contrast, 1.0)), refine=3)
         reference, cells = flow.reference(), [f"{contrast:.0e}"]
         for solution in (
             flow.problem().solve(rtol=0.01),
@@ -143,7 +163,7 @@ def contrasts(options):
 def picture(options):
     """The README's picture, and its numbers as CSV."""
     medium = channelised()
-    flow = darcy_flow(medium, refine=4)
+    flow = Flow(medium, refine=4)
     reference = flow.reference()
     families = {
         "Polynomial trace (P1)": [polynomial(s) for s in (1, 2, 4, 5, 10)],

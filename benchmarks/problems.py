@@ -12,8 +12,6 @@ import ufl
 from dolfinx import fem, mesh
 
 from mh2m_dolfinx.darcy import read_permeability
-from mh2m_dolfinx.properties.flow import Flow
-from mh2m_dolfinx.properties.grid import flow_grid
 
 COMM = MPI.COMM_WORLD
 DATA = Path(os.environ.get("MH2M_DATA", ""))
@@ -81,5 +79,21 @@ def spe10():
     return read_permeability(path) if path.exists() else None
 
 
-def darcy_flow(medium, refine=1, block=None):
-    return Flow(COMM, flow_grid(medium, "y", refine, block))
+def reservoir(medium, refine):
+    """A unit drop along y, on a mesh of DOLFINx's own making. One layer is 2D."""
+    dim = 2 if medium.shape[2] == 1 else 3
+    widths = np.array([own[0] for own in medium.spacing[:dim]])
+    counts = np.array(medium.shape[:dim])
+    create = mesh.create_rectangle if dim == 2 else mesh.create_box
+    cell = mesh.CellType.quadrilateral if dim == 2 else mesh.CellType.hexahedron
+    corners = [0 * widths, counts * widths]
+    domain = create(COMM, corners, counts * refine, cell, ghost_mode=mesh.GhostMode.none)
+    values = medium.permeability[:dim].reshape(dim, *counts)
+    k = fem.Function(fem.functionspace(domain, ("DG", 0, (dim,))))
+    k.interpolate(lambda x: values[:, *(x[:dim] / widths[:, None]).astype(int)])
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = ufl.inner(ufl.elem_mult(k, ufl.grad(u)), ufl.grad(v)) * ufl.dx(degree=2)
+    ends = (fem.locate_dofs_geometrical(V, lambda x, y=y: np.isclose(x[1], y[1])) for y in corners)
+    bcs = [fem.dirichletbc(value, dofs, V) for value, dofs in zip((1.0, 0.0), ends, strict=True)]
+    return Case(a, fem.Constant(domain, 0.0) * v * ufl.dx(degree=0), bcs)

@@ -11,7 +11,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import mesh
-from problems import COMM, darcy_flow, oscillatory, spe10, unit_mesh
+from problems import COMM, oscillatory, reservoir, spe10, unit_mesh
 
 from mh2m_dolfinx import (
     FineBC,
@@ -22,6 +22,8 @@ from mh2m_dolfinx import (
     graph_labels,
     subdivide,
 )
+from mh2m_dolfinx.properties.flow import Flow
+from mh2m_dolfinx.properties.grid import flow_grid
 from mh2m_dolfinx.support.system.locks import turn
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mh2m_benchmarks"
@@ -101,9 +103,9 @@ def agglomerated(fine, labels, size, rtol):
 
 
 def darcy(medium, refine, rtol):
-    """With the command's mesh and its default blocks."""
-    flow = darcy_flow(medium, refine)
-    return Posed(*flow.on_fine_mesh(), lambda: flow.problem().solve(rtol=rtol), rtol)
+    """As the command solves it, with no mesh."""
+    grid = flow_grid(medium, "y", refine, None)
+    return Posed(None, None, [], lambda: Flow(COMM, grid).problem().solve(rtol=rtol), rtol)
 
 
 ROWS = {
@@ -122,6 +124,7 @@ ROWS = {
         "SPE10 layer 36, refine 8, rtol 0.01",
         2,
         lambda: darcy(spe10().layer(36), 8, 0.01),
+        lambda: reservoir(spe10().layer(36), 8),
         needs_spe10=True,
     ),
     "cube": Row(
@@ -129,7 +132,13 @@ ROWS = {
         3,
         lambda: agglomerated(unit_mesh(3, 96), box_labels, 12, 0.05),
     ),
-    "spe10": Row("All of SPE10, rtol 0.1", 3, lambda: darcy(spe10(), 1, 0.1), needs_spe10=True),
+    "spe10": Row(
+        "All of SPE10, rtol 0.1",
+        3,
+        lambda: darcy(spe10(), 1, 0.1),
+        lambda: reservoir(spe10(), 1),
+        needs_spe10=True,
+    ),
     "gmsh2": Row(
         "Gmsh 2D, `graph_labels`, rtol 0.01",
         2,

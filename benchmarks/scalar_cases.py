@@ -5,16 +5,12 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from peers import SETTINGS
-from problems import COMM, DATA, Case, coefficient, darcy_flow, oscillatory, spe10
+from problems import COMM, DATA, Case, coefficient, oscillatory, reservoir, spe10
 from rows import CACHE, gmsh_mesh
 from scipy import ndimage
 
 ELECTRODE = DATA / "images" / "electrode.tiff"
 SPE10 = DATA / "spe_perm.dat.gz"
-
-
-def reservoir(medium, refine):
-    return Case(*darcy_flow(medium, refine).on_fine_mesh())
 
 
 def diffusion(domain, A, f):

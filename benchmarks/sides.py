@@ -51,9 +51,6 @@ class Ours:
             "seconds": clock() - start,
             "stages": {s: t - before[s] for s, t in stage_seconds().items() if t > before[s]},
             "megabytes": COMM.allreduce(peak_megabytes(), MPI.MAX),
-            "fine_dofs": self.posed.a.arguments()[0]
-            .ufl_function_space()
-            .dofmap.index_map.size_global,
             "global_dofs": self.solution.num_global_dofs,
             "iterations": self.solution.iterations,
         }
