@@ -18,13 +18,11 @@ dependencies:
   - pip
   - setuptools>=77
   - python-gmsh>=4.13
-  # All that pyproject.toml asks for, so that pip adds nothing.
+  # All that pyproject.toml asks for.
   - cffi>=1.15
-  - imagecodecs>=2024.1.1
   - matplotlib-base>=3.8
   - numpy>=2
   - pillow>=10
-  - pynrrd>=1.0
   - scipy>=1.13
   - threadpoolctl>=3.2
   - tifffile>=2024.1.30
@@ -36,3 +34,7 @@ dependencies:
   - pytest-xdist
   - mypy>=1.20,<1.21
   - ruff>=0.16,<0.17
+  # conda-forge's builds of these clash with DOLFINx's libraries and with NumPy 2.
+  - pip:
+      - imagecodecs>=2024.1.1
+      - pynrrd>=1.0

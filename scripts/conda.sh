@@ -11,14 +11,17 @@ create_environment() {
         return 1
     fi
     # Not `env create`, as conda cannot be kept from the user's other channels there.
-    read -ra packages <<<"$(sed -n '/^dependencies:/,$ s/^  - //p' "$1/environment.yml" | tr '\n' ' ')"
+    # install_checkout.py adds the packages under `pip:`.
+    read -ra packages <<<"$(sed -n '/pip:$/d; /^dependencies:/,$ s/^  - //p' "$1/environment.yml" |
+        tr '\n' ' ')"
     # Their shell hooks set these variables, and may leave the program itself off PATH.
     tool=$(type -P micromamba "${MAMBA_EXE:-mamba}" mamba "${CONDA_EXE:-conda}" conda | sed -n 1p) ||
         true
     say "Installing conda-forge's DOLFINx in $prefix with ${tool:-py-rattler}. It takes a few minutes."
     if [[ $tool ]]; then
-        "$tool" create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge \
-            "${packages[@]}" >&2
+        # Not --quiet, which also hides why micromamba fails.
+        "$tool" create --yes --prefix "$prefix" --override-channels --channel conda-forge \
+            "${packages[@]}" >"$prefix.log" || { tail -n 40 "$prefix.log" >&2 && return 1; }
     else
         create_with_rattler "$1" "$prefix" "${packages[@]}" >&2
     fi

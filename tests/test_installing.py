@@ -32,7 +32,7 @@ class Machine:
         shutil.copytree(ROOT / "scripts", self.checkout / "scripts")
         shutil.copy(ROOT / "environment.yml", self.checkout)
         (home / "bin").mkdir()
-        for tool in "bash cat dirname ln mkdir mktemp rm sed tee tr".split():
+        for tool in "bash cat dirname ln mkdir mktemp rm sed tail tee tr".split():
             (home / "bin" / tool).symlink_to(shutil.which(tool))
         (home / "builds").touch()
         self.add("succeed", "exit 0").rename(home / "succeed")
@@ -77,6 +77,14 @@ def test_the_first_tool_builds_once(machine, tools):
     arguments = (machine.home / "arguments").read_text()
     assert "--override-channels --channel conda-forge python>=3.12 " in arguments
     assert " libblas=*=*openblas " in arguments
+    assert "pip:" not in arguments and "pynrrd" not in arguments
+
+
+def test_a_failed_build_shows_the_reason(machine):
+    machine.add("micromamba", "echo nothing provides petsc; exit 1")
+    run = machine.run()
+    assert run.returncode == 1
+    assert "nothing provides petsc" in run.stderr
 
 
 def test_without_any_tool_the_message_names_them(machine):
@@ -100,7 +108,7 @@ def test_an_interruption_a_change_and_a_move_each_rebuild(machine):
     (machine.home / "interrupt").unlink()
     assert len(machine.builds()) == 2
     with open(machine.checkout / "environment.yml", "a") as file:
-        file.write("  - h5py\n")
+        file.write("      - h5py\n")
     assert len(machine.builds()) == 3
     machine.checkout = machine.checkout.rename(machine.home / "moved")
     assert len(machine.builds()) == 4
@@ -112,7 +120,7 @@ def test_environment_yml_has_all_that_pyproject_asks_for():
     wanted = settings["project"]["dependencies"] + extras["test"] + extras["lint"]
     wanted += settings["build-system"]["requires"]
     text = (ROOT / "environment.yml").read_text().replace("matplotlib-base", "matplotlib")
-    assert {*wanted, "libblas=*=*openblas"} <= set(re.findall(r"^  - (\S+)", text, re.MULTILINE))
+    assert {*wanted, "libblas=*=*openblas"} <= set(re.findall(r"^ +- (\S+)", text, re.MULTILINE))
 
 
 @pytest.fixture
