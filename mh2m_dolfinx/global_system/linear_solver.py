@@ -65,7 +65,7 @@ ADAPTED_TRACE = {
 }
 COARSE_LEVEL = {
     2: DirectLimits(2_000_000, 2_000_000, 100_000, is_shortcut=False),
-    3: DirectLimits(200_000, 200_000, 0, is_shortcut=False),
+    3: DirectLimits(200_000, 200_000, 30_000, is_shortcut=False),
 }
 
 WHOLE_SKELETON = {

@@ -10,9 +10,18 @@ from basix import CellType
 
 from mh2m_dolfinx.submeshes.batch import Batch
 from mh2m_dolfinx.submeshes.reference_submesh import ReferenceSubmesh
-from mh2m_dolfinx.support.arrays import Bools, Floats, Ints, positions_by_label
+from mh2m_dolfinx.support.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Keys,
+    flatten,
+    positions_by_label,
+    unflatten,
+)
 from mh2m_dolfinx.support.native.bindings import contiguous, library
 from mh2m_dolfinx.support.native.gather import gather
+from mh2m_dolfinx.support.native.numbering import number_keys
 from mh2m_dolfinx.support.parallel.collective import require_indices
 from mh2m_dolfinx.support.parallel.shared_index import SharedIndex
 
@@ -50,9 +59,17 @@ def form_batches(
     """
     require_indices(comm, cells.vertices.size, "The vertices of one rank's cells")
     batches, indices = _by_shape(cells, splits)
-    facets = SharedIndex(comm, [batch.facet_keys() for batch in batches])
-    lone = facets.at_occurrences(facets.counts() == 1)
+    lone = _occur_once(comm, [batch.facet_keys() for batch in batches])
     return [replace(b, exterior=flags) for b, flags in zip(batches, lone, strict=True)], indices
+
+
+def _occur_once(comm: MPI.Intracomm, keys: list[Keys]) -> list[Bools]:
+    """Which keys occur once on all ranks. None occurs thrice, so pairs need no message."""
+    distinct, numbers = number_keys(flatten(keys, np.uint64))
+    is_lone = np.bincount(numbers) == 1
+    unpaired = SharedIndex(comm, [distinct[is_lone]])
+    is_lone[np.flatnonzero(is_lone)] = unpaired.at_occurrences(unpaired.counts() == 1)[0]
+    return unflatten(gather(is_lone, numbers), keys)
 
 
 def _by_shape(cells: Cells, splits: bool) -> tuple[list[Batch], list[Ints]]:
