@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
-from peers import HAS_HYPRE
+from peers import AVAILABLE, DIRECT
 from scipy import sparse
 from scipy.spatial import KDTree
 from workers import Worker
@@ -39,10 +39,8 @@ def compare(name, row, turns, folder):
         plain_megabytes = plain.result()
         error = energy_error(system, folder / "ours.npz")
 
-        # MUMPS would take minutes in 3D.
-        peers = ["GAMG", "GAMG, threshold 0.02", *["MUMPS"] * (row.dim == 2)]
-        if HAS_HYPRE:
-            peers += ["BoomerAMG, aggressive", "BoomerAMG", "BoomerAMG, threshold 0.5"]
+        # A direct solver would take minutes in 3D.
+        peers = [peer for peer in AVAILABLE if row.dim == 2 or peer not in DIRECT]
 
         runs = []
         assembly = np.inf
