@@ -11,7 +11,7 @@ from mh2m_dolfinx.command.report import announcer, plain_warnings
 from mh2m_dolfinx.errors import ConvergenceError, InputError
 from mh2m_dolfinx.media.material import Material, name_of
 from mh2m_dolfinx.media.readers.doubts import likely_labels
-from mh2m_dolfinx.media.readers.images import read_image
+from mh2m_dolfinx.media.readers.images import is_image, read_image
 from mh2m_dolfinx.media.readers.words import format_shape
 from mh2m_dolfinx.media.writers import vtk
 from mh2m_dolfinx.properties.homogenize_image import ImageJob, materials_of
@@ -58,14 +58,16 @@ def run(options: Namespace) -> None:
 
 def _read(options: Namespace) -> list[Material]:
     phases, elastic = _once_each(options.phase), _once_each(options.elastic)
-    image = read_image(
-        options.file, shape=options.shape, spacing=options.spacing, dtype=options.dtype
-    )
+    file: Path = options.file
+    image = read_image(file, shape=options.shape, spacing=options.spacing, dtype=options.dtype)
     if options.crop:
         image = image.cropped(options.crop)
     materials = materials_of(image, phases, elastic)
-    if not phases and not elastic and (doubt := likely_labels(image.values, False)):
-        warnings.warn(doubt, stacklevel=2)
+    if not phases and not elastic:
+        # ImageJ saves labels as floats too.
+        is_scan = file.is_dir() or (file.is_file() and is_image(file))
+        if doubt := likely_labels(image.values, is_scan):
+            warnings.warn(doubt, stacklevel=2)
     return materials
 
 

@@ -17,6 +17,8 @@ _GRIDS = (
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if found := re.match("argument (--phase|--elastic): expected one", message):
+            message += f". Join a negative label to the option, as in {found[1]}=-1=0"
         raise InputError(f"{message}. See '{self.prog} --help'.")
 
 
@@ -73,7 +75,9 @@ def _assignment(example: str) -> Callable[[str], tuple[Any, Any]]:
 
 def _crop(text: str) -> tuple[slice, ...]:
     parts = [re.fullmatch(r"\s*(?:(\d*):)?(\d*)\s*", part) for part in re.split("[xX,×]", text)]
-    if len(parts) not in (2, 3) or not all(part and part[0].strip() for part in parts):
+    # Among ranges, a lone number could mean a count or one slice.
+    is_mixed = 0 < text.count(":") < len(parts)
+    if len(parts) not in (2, 3) or is_mixed or not all(p and p[0].strip() for p in parts):
         raise argparse.ArgumentTypeError(
             f"expected a form like 64x64x64 or 0:64,32:96,:, not '{text}'"
         )
@@ -154,7 +158,7 @@ def _add_homogenize(parser: argparse.ArgumentParser) -> None:
     _add_boundary(add)
     _add_shared(parser, images)
     add("--dtype", metavar="TYPE", help="that of a raw file, such as uint16 or '>f4', if in doubt")
-    about = "keep the first NXxNYxNZ voxels, or the box X0:X1,Y0:Y1,Z0:Z1 as Python slices it"
+    about = "keep the first NXxNYxNZ voxels, or the box X0:X1,Y0:Y1,Z0:Z1, from 0 and without X1"
     add("--crop", type=_crop, metavar="BOX", help=about)
     _add_rtol(add)
     _add_gap(add)

@@ -28,6 +28,7 @@ _NAMES = _DECK, _BOUNDS, _PICTURE, _REPORT = (
 )
 # The coarse model is solved on finer cells, so that its own range is narrow.
 _MOST_REFINEMENT = 4
+_WIDE = 0.1
 
 
 def run(options: Namespace) -> None:
@@ -107,7 +108,7 @@ def _write(coarse: UpscaledGrid, report: dict[str, Any], options: Namespace) -> 
 
 def _as_text(report: dict[str, Any], options: Namespace) -> str:
     def percent(gap: float | None) -> str:
-        return "unknown" if gap is None else f"{100 * gap:,.{1 if gap < 1 else 0}f} %"
+        return "infinitely far" if gap is None else f"{100 * gap:,.{1 if gap < 1 else 0}f} %"
 
     shapes = (
         f"{format_shape(report['shape'])} blocks, from {format_shape(report['fine_shape'])} cells"
@@ -120,6 +121,8 @@ def _as_text(report: dict[str, Any], options: Namespace) -> str:
             text = f"{text}; " * (blocked < math.prod(report["shape"]))
             text += f"0 in {blocked:,} blocked or inactive blocks"
         rows.append((f"Bounds along {name}", text))
+    if any(gap is not None and gap > _WIDE for gap in report["median_gap"]):
+        rows.append(("To narrow them", f"use --refine {2 * options.refine}"))
     for name, flow in report.get("flow", {}).items():
         distance = flow["distance"]
         verdict = "the ranges overlap" if distance == 0 else "only the coarse grid has a flow"

@@ -120,11 +120,19 @@ def derived(tensor: Floats, noise: Floats, is_solid: bool) -> list[str]:
     scales = np.where(np.arange(len(tensor)) < dim, 1, 2**0.5)
     values = np.linalg.eigvalsh(tensor * np.outer(scales, scales))[::-1]
     lines = [f"Principal values: {_listed(values)}"]
-    if is_solid and values[-1] > 2 * len(values) * noise.max():
+    if is_solid and _is_definite(tensor, noise):
         lines += _moduli(np.linalg.inv(tensor), _names(len(tensor), True), dim)
     elif is_solid:
         lines.append("Some strain meets no stiffness, so there are no engineering moduli.")
     return lines
+
+
+def _is_definite(tensor: Floats, noise: Floats) -> bool:
+    """Despite the noise. Scaled to a unit diagonal, a soft direction counts like a stiff one."""
+    if not (tensor.diagonal() > 0).all():
+        return False
+    scales = np.outer(tensor.diagonal(), tensor.diagonal()) ** -0.5
+    return bool(np.linalg.eigvalsh(scales * tensor)[0] > 2 * len(tensor) * (scales * noise).max())
 
 
 def table(tensor: Floats, noise: Floats, is_solid: bool) -> list[str]:

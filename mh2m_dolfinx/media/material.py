@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -32,6 +32,7 @@ class Material:
         rows: Indexed ``[x, y, z]``; ``None`` if each voxel has its own, in C order.
         labels: The label of each row, if the rows are phases.
         is_solid: Whether the table has λ and μ.
+        is_raised: Which entries of the table stand for a zero, if :meth:`elliptic` has made any.
     """
 
     table: Floats
@@ -39,6 +40,7 @@ class Material:
     rows: Ints | None = None
     labels: tuple[Label, ...] = ()
     is_solid: bool = False
+    is_raised: Bools | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -80,7 +82,10 @@ class Material:
         assert self.rows is None
         table = self.by_voxel(self.table)[box].reshape(-1, self.table.shape[1])
         widths = tuple(own[part] for own, part in zip(self.widths, box, strict=True))
-        return Material(table, widths)
+        if self.is_raised is None:
+            return Material(table, widths)
+        is_raised = self.by_voxel(self.is_raised)[box].reshape(table.shape)
+        return Material(table, widths, is_raised=is_raised)
 
     def elliptic(self) -> "Material":
         """The material with a tiny conductivity where that is zero along some axes only."""
@@ -93,7 +98,26 @@ class Material:
             f"Those components are raised to {_FLOOR:g} of the cell's largest."
         )
         floor = _FLOOR * self.table.max(axis=1, keepdims=True)
-        return replace(self, table=np.where(is_raised, floor, self.table))
+        return replace(self, table=np.where(is_raised, floor, self.table), is_raised=is_raised)
+
+    def seals(self, sample: Sequence[int]) -> Bools:
+        """Whether a whole slice conducts nothing across itself, of shape ``(sample, axis)``.
+
+        Args:
+            sample: The voxels along each axis of one sample.
+        """
+        assert self.is_raised is not None
+        conducts = (self.table > 0) & ~self.is_raised
+        found = []
+        for axis in range(len(sample)):
+            passes = self.by_voxel(conducts[:, axis])
+            # Any voxel of a slice will do, and all slices must.
+            for other in sorted(range(len(sample)), key=lambda other: other == axis):
+                starts = np.arange(0, self.shape[other], sample[other])
+                combine = np.logical_and if other == axis else np.logical_or
+                passes = combine.reduceat(passes, starts, other)
+            found.append(~passes.ravel())
+        return np.column_stack(found)
 
 
 def of_medium(medium: Medium) -> Material:
@@ -120,10 +144,12 @@ def conductor(image: Image, phases: Mapping[Any, Any] | None) -> Material:
     rows = []
     for label, given in _items(phases):
         k = _numbers(given)
+        if len(k) == 2 and image.shape[2] == 1:
+            k = k[[0, 1, 1]]
         if k.shape not in ((1,), (3,)) or not (np.isfinite(k) & (k >= 0)).all():
             raise InputError(
                 f"The conductivity of the label {name_of(label)} is {given!r}. Give one finite "
-                "number that is not negative, or three for x, y and z."
+                "number that is not negative, or one for each axis."
             )
         rows.append(np.broadcast_to(k, 3))
     table = np.array(rows)

@@ -19,7 +19,12 @@ from mh2m_dolfinx.media.medium import Medium, Spacing
 from mh2m_dolfinx.properties import footprint
 from mh2m_dolfinx.properties.arguments import in_own_words, require_same
 from mh2m_dolfinx.properties.grading import Grading
-from mh2m_dolfinx.properties.image_properties import ImageProperties, ranges, widest_gap
+from mh2m_dolfinx.properties.image_properties import (
+    ImageProperties,
+    how_far_apart,
+    ranges,
+    widest_gap,
+)
 from mh2m_dolfinx.properties.range import margin
 from mh2m_dolfinx.properties.sample import Sample
 from mh2m_dolfinx.properties.tensors import Bounds, Loaded, Reader, loaded_voxels
@@ -32,6 +37,7 @@ from mh2m_dolfinx.support.system.memory import release_free_memory
 # By what factor one refinement tries to narrow the gap. The least must be worth a solve.
 _MOST_GAIN = 4.0
 _LEAST_GAIN = 1.3
+_BEYOND_PRECISION = "Thinner cells at this contrast are beyond double precision."
 
 
 def homogenize_image(
@@ -206,17 +212,17 @@ class ImageJob:
             if self.gap <= best.least_gap:
                 reason = f"Round-off alone leaves a gap of {best.least_gap:.2g}."
             else:
-                self.announce(f"The bounds are {best.gap:.2%} apart. Refining")
+                self.announce(f"{how_far_apart(best.gap)} Refining")
                 try:
                     finer = self._solve(loaded, self._finer(loaded, best, self.gap))
                 except (InputError, ConvergenceError) as error:
                     reason = str(error)
                 else:
-                    is_stalled = finer.gap > max(best.gap / 1.05, self.gap)
-                    reason = "Thinner cells are beyond double precision." if is_stalled else None
+                    has_gained = finer.gap < best.gap / 1.05 or finer.gap <= self.gap
+                    reason = None if has_gained else _BEYOND_PRECISION
                     best = min(best, finer, key=lambda level: level.gap)
             if reason:
-                reached = f"The bounds are {100 * best.gap:.3g} % apart."
+                reached = how_far_apart(best.gap)
                 return best, f"--gap {self.gap:g} was not reached. {reached} {reason}"
         return best, None
 

@@ -57,28 +57,24 @@ class ImageProperties:
         if lower is None or upper is None:
             return []
         conditions = with_conditions(self.boundary)
-        lines = [f"Effective conductivity {conditions}. That of these voxels lies in:"]
+        lines = [f"Bounds on the effective conductivity of these voxels, {conditions}:"]
         for axis, found in enumerate(ranges(lower, upper)):
             text = str(found) if found.upper else "0, as this direction is blocked"
             if self.tortuosity is not None and found.upper:
                 text = f"{text:<24} tortuosity factor {Range(*self.tortuosity[axis])}"
             lines.append(f"{'xyz'[axis]:>4}  {text}")
         if self.boundary != "mixed":
-            noise = np.full(lower.shape, 1e-9 * upper.max())
-            lines += ["Lower bound", *table(lower, noise, False)]
-            lines += ["Upper bound", *table(upper, noise, False)]
+            lines += ["Lower bound", *table(lower, _noise(lower), False)]
+            lines += ["Upper bound", *table(upper, _noise(upper), False)]
         if (gap := widest_gap(lower, upper)) > _WIDE:
-            apart = f"up to {gap:.0%} apart" if gap < 10 else "far apart"
-            lines.append(
-                f"The bounds are {apart}. --gap G refines until they are within the share G."
-            )
+            lines.append(f"{how_far_apart(gap)} --gap G refines until they are within the share G.")
         return lines
 
     def _stiffness(self) -> list[str]:
         if (C := self.stiffness) is None:
             return []
         kind = "stiffness" if len(C) == 6 else "stiffness in plane strain"
-        noise = np.full(C.shape, 1e-9 * C.max())
+        noise = _noise(C)
         lines = [f"Effective {kind} {with_conditions(self.boundary)}. This is an upper bound:"]
         lines += table(C, noise, True)
         blocked = [
@@ -88,6 +84,19 @@ class ImageProperties:
         ]
         lines += [f"It is 0 along {name}, as this direction is blocked." for name in blocked]
         return lines + derived(C, noise, True)
+
+
+def _noise(tensor: Floats) -> Floats:
+    """What is too small to print. It never hides the diagonal, whatever the contrast."""
+    roots = np.sqrt(np.abs(tensor.diagonal()))
+    return 1e-9 * np.outer(roots, roots)
+
+
+def how_far_apart(gap: float) -> str:
+    """A sentence on the widest gap."""
+    if gap == math.inf:
+        return "A lower bound is 0, as the cells are too few or the contrast is too high."
+    return f"The bounds are up to {100 * gap:{'.3g' if gap < 1 else ',.0f'}} % apart."
 
 
 def ranges(lower: Floats, upper: Floats) -> list[Range]:

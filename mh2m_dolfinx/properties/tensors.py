@@ -75,9 +75,10 @@ def loaded_voxels(material: Material, boundary: str, sample: Sequence[int] | Non
         either = np.logical_or if boundary == "dirichlet" else np.logical_and
         shears = [either(held[:, i], held[:, j]) for i, j in PAIRS[dim][dim:]]
         is_open = np.column_stack([is_open, *shears])
-    return Loaded(
-        material, boundary, found.only(is_open.any(axis=1)), found.by_sample(is_open, count)
-    )
+    by_sample = found.by_sample(is_open, count)
+    if material.is_raised is not None and boundary in ("mixed", "periodic"):
+        by_sample &= ~material.seals(sample)
+    return Loaded(material, boundary, found.only(is_open.any(axis=1)), by_sample)
 
 
 class Bounds:

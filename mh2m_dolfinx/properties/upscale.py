@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mh2m_dolfinx.errors import InputError, fraction, warn, whole_number
+from mh2m_dolfinx.errors import ConvergenceError, InputError, fraction, warn, whole_number
 from mh2m_dolfinx.homogenization.effective_tensor import with_conditions
 from mh2m_dolfinx.homogenization.load_cases import check_boundary
 from mh2m_dolfinx.media.material import Material, of_medium
@@ -141,6 +141,13 @@ def upscale(
         box = tuple(slice(s.start * n, s.stop * n) for s, n in zip(part, sizes, strict=True))
         found = _diagonals(comm, material.part(box), sizes, boundary, rtol, refine)
         lower[:, *part], upper[:, *part] = found.reshape(2, *lower[:, *part].shape)
+    # With Dirichlet conditions, a lone cell on a side has the lower bound 0 at any contrast.
+    if boundary != "dirichlet" and len(lost := np.argwhere((lower == 0) & (upper > 0))):
+        axis, *place = lost[0].tolist()
+        raise ConvergenceError(
+            f"The block {place}, counted from 0, conducts along {'xyz'[axis]}, but its contrast is "
+            "beyond double precision. Limit it to about 1e12, or give 0 to the tightest cells."
+        )
     widths = tuple(map(np.add.reduceat, medium.spacing, starts))
     return UpscaledGrid(lower, upper, widths, _porosity(medium, starts, widths), boundary)
 

@@ -103,3 +103,17 @@ def test_a_coarse_deck_from_spe9(capfd, tmp_path):
     for flow in report["flow"].values():
         overlap = max(flow["fine"][0], flow["coarse"][0]) <= min(flow["fine"][1], flow["coarse"][1])
         assert (flow["distance"] == 0) == overlap and abs(flow["distance"]) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"), [("--crop :,:,3", "0:64,32:96,:"), ("--phase -1=1", "--phase=-1=0")]
+)
+def test_an_ambiguous_option_is_refused(scan, capfd, options, advice):
+    assert main(["homogenize", scan, *PHASES, *options.split()]) == 2
+    assert advice in capfd.readouterr().err
+
+
+def test_labels_that_are_stored_as_floats_get_a_warning(tmp_path, capfd):
+    tifffile.imwrite(tmp_path / "mask.tif", 1 + (LABELS.T > 0).astype(np.float32))
+    assert main(["homogenize", str(tmp_path / "mask.tif")]) == 0
+    assert "look like the labels" in capfd.readouterr().err

@@ -196,3 +196,24 @@ def test_cast_iron():
     found = homogenize_image(image, phases={87: 129, 182: 80.4}, boundary="periodic", rtol=1e-4)
     assert diagonals(found)[1] == pytest.approx([85.24925, 85.16646, 85.03290], abs=1e-5)
     assert found.upper_bound[0, 1] == pytest.approx(0.04308, abs=1e-5)
+
+
+LAYERS = np.repeat([0, 0, 1, 1, 1, 1], 5).reshape(6, 5)
+
+
+@pytest.mark.timeout(120)
+def test_refinement_ends_where_round_off_hides_the_lower_bound():
+    with pytest.raises(ConvergenceError, match="contrast"):
+        homogenize_image(LAYERS, phases={0: 1, 1: 1e20}, gap=0.1)
+
+
+def test_a_soft_direction_is_printed_beside_a_stiff_one():
+    lines = str(homogenize_image(LAYERS, elastic={0: (1, 0), 1: (1e10, 0)})).splitlines()
+    (row,) = (line.split() for line in lines if line.startswith("  xx"))
+    assert float(row[1]) == pytest.approx(3, rel=1e-3)
+    assert any(line.startswith("Young's moduli in the plane: x 3") for line in lines)
+
+
+def test_a_plane_takes_two_conductivities():
+    found = homogenize_image(LAYERS, phases={(0, 1): (2, 5)})
+    assert diagonals(found) == pytest.approx(np.array([[2, 5]] * 2), rel=1e-3)

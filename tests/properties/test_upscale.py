@@ -8,7 +8,7 @@ import pytest
 from helpers import data_file
 from random_images import direct_tensor, multilinear, raviart_thomas, refined
 
-from mh2m_dolfinx import InputError, homogenize_image, upscale
+from mh2m_dolfinx import ConvergenceError, InputError, homogenize_image, upscale
 from mh2m_dolfinx.darcy import Medium, read_permeability
 
 pytestmark = pytest.mark.parallel
@@ -77,3 +77,24 @@ def test_a_block_of_spe10():
     assert coarse.upper[:, 1, 0, 0] == pytest.approx([160.47, 347.27, 0.28627], rel=2e-4)
     finer = homogenize_image(K[:, 10:], spacing=(20, 10, 2), refine=5)
     assert finer.upper_bound[2, 2] / finer.lower_bound[2, 2] == pytest.approx(1.37, abs=0.01)
+
+
+@pytest.mark.parametrize("boundary", ["mixed", "periodic"])
+def test_a_tight_layer_seals_its_blocks(boundary):
+    K = np.full((3, 4, 4, 5), 8.0)
+    K[2, :, :2, 1] = 0
+    K[2, 0, 3, 4] = 0
+    with pytest.warns(UserWarning, match="raised"):
+        coarse = upscale(K, (2, 2, 3), boundary=boundary)
+    is_sealed = np.zeros(coarse.upper.shape, bool)
+    is_sealed[2, :, 0, 0] = True
+    assert ((coarse.upper == 0) == is_sealed).all()
+    assert coarse.lower[:2] == pytest.approx(8, rel=1e-3)
+
+
+def test_a_block_that_conducts_never_gets_zero():
+    K = np.full((6, 5, 4), 1e20)
+    K[:2] = 1.5
+    with pytest.raises(ConvergenceError, match="conducts along x"):
+        upscale(K, K.shape)
+    assert upscale(np.minimum(K, 1e12), K.shape).lower[0] == pytest.approx(4.5, rel=1e-3)

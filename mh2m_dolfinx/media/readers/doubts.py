@@ -73,6 +73,6 @@ def likely_labels(values: np.ndarray, are_integers: bool) -> str | None:
         return None
     return (
         f"The values {', '.join(f'{label:g}' for label in labels)} look like the labels of an "
-        "image, but are taken as the permeability itself. To give each label a value, use "
-        "mh2m homogenize with --phase LABEL=VALUE."
+        "image, but are taken as the permeability itself. To give each label a value, add "
+        "--phase LABEL=VALUE to mh2m homogenize."
     )
