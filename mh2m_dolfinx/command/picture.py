@@ -33,7 +33,7 @@ class _Panel:
 
 
 def _save(rows: list[list[_Panel]], path: Path, title: str) -> None:
-    """The longer side of each panel lies along the page."""
+    """A panel that is clearly taller than wide is turned."""
     lengths = [sorted(own.sum() for own in row[0].widths) for row in rows]
     aspects = [np.clip(short / long, 0.3, 1) for short, long in lengths]
     heights = [3.6 * aspect + 0.9 for aspect in aspects]
@@ -42,7 +42,7 @@ def _save(rows: list[list[_Panel]], path: Path, title: str) -> None:
     grid = figure.add_gridspec(len(rows), columns, height_ratios=heights)
     for i, row in enumerate(rows):
         for j, panel in enumerate(row):
-            turn = -1 if panel.widths[1].sum() > panel.widths[0].sum() else 1
+            turn = -1 if panel.widths[1].sum() > 1.1 * panel.widths[0].sum() else 1
             edges = [np.append(0, np.cumsum(own)) for own in panel.widths[::turn]]
             values = panel.values.T if turn == 1 else panel.values
             axis = figure.add_subplot(grid[i, j], facecolor="0.85")
