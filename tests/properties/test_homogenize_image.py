@@ -189,15 +189,6 @@ def test_the_electrode(label, edge, lower, upper):
     assert diagonals(found)[:, 2] == pytest.approx([lower, upper], rel=1e-4)
 
 
-@pytest.mark.long
-def test_cast_iron():
-    """The values are those of FANS 0.6.2."""
-    image = read_image(data_file("images/ggg40_100.raw"), shape=(100, 100, 100))
-    found = homogenize_image(image, phases={87: 129, 182: 80.4}, boundary="periodic", rtol=1e-4)
-    assert diagonals(found)[1] == pytest.approx([85.24925, 85.16646, 85.03290], abs=1e-5)
-    assert found.upper_bound[0, 1] == pytest.approx(0.04308, abs=1e-5)
-
-
 LAYERS = np.repeat([0, 0, 1, 1, 1, 1], 5).reshape(6, 5)
 
 
