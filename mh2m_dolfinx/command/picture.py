@@ -169,9 +169,9 @@ def draw_blocks(coarse: UpscaledGrid, value: str, path: Path) -> None:
     layer = int(np.nansum(np.log(ratios), axis=(0, *np.add(axes, 1))).argmax())
     plane = ("".join("xyz"[a] for a in axes), [coarse.spacing[a] for a in axes])
     where = f", {'xyz'[across]} index {layer + 1}"
-    K = _positive(coarse.medium(value).permeability).take(layer, 1 + across)
+    K = np.moveaxis(_positive(coarse.medium(value).permeability), 1 + across, 0)[layer]
     rows: list[list[_Panel]] = [[], []]
-    for name, own, ratio in zip("xyz", K, ratios.take(layer, 1 + across), strict=True):
+    for name, own, ratio in zip("xyz", K, np.moveaxis(ratios, 1 + across, 0)[layer], strict=True):
         rows[0].append(_Panel(f"K{name}{where}", *plane, own, "viridis", _scale_for(own)))
         widest = np.nanmax(ratio, initial=1.01)
         norm = (LogNorm if widest > 10 else Normalize)(1, widest)
