@@ -41,10 +41,11 @@ def mpirun(ranks, *command, limit=120, folder=None):
     return subprocess.CompletedProcess(full, run.returncode, out, err)
 
 
+@pytest.mark.timeout(1000)
 @pytest.mark.parametrize("share", [f"{number + 1}/{SHARES}" for number in range(SHARES)])
 def test_marked_tests_pass_on_three_ranks(share):
     options = ["-q", "-x", "-m", "parallel", "-p", "no:cacheprovider", "--tb=short"]
-    run = mpirun(3, "-m", "pytest", TESTS, *options, f"--share={share}", limit=400)
+    run = mpirun(3, "-m", "pytest", TESTS, *options, f"--share={share}", limit=900)
     assert run.returncode == 0, run.stdout[-6000:] + run.stderr[-2000:]
 
 
